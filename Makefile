@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: install run test lint ui bench lock
+
+install: $(INSTALLED)
+
+# torch goes first and alone, so that pip takes a CPU build where one is on offer.
+$(INSTALLED): pyproject.toml requirements.lock
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint requirements.lock torch
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[dev]'
+	touch $@
+
+run: install
+	$(BIN)/python -m hbench $(ARGS)
+
+test: install
+	$(BIN)/pytest --numprocesses auto --dist loadfile $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+ui: install
+	$(BIN)/python -m hbench ui $(ARGS)
+
+bench: install
+	$(BIN)/python -m bench $(ARGS)
+
+# Records the versions in .venv, less what depends on the machine's build of torch.
+lock:
+	$(BIN)/pip list --format freeze --exclude-editable --exclude pip \
+		| grep -viE '^(nvidia-|cuda-|triton)' | sed 's/+.*//' > requirements.lock
