@@ -1,0 +1,24 @@
+# A group can override only those above it, so the dataset, which brings its usual parts, comes late.
+defaults:
+  - _self_
+  - evaluator: null
+  - inferencer: gen
+  - retriever: zero
+  - load: fixed
+  - runner: local
+  - model: hf_local
+  - dataset: custom
+  - experiment: null
+
+mode: all             # all, infer, eval, viz or perf
+run_dir: null         # default: a new folder under outputs/. An existing one is resumed
+seed: 0
+repeats: 1            # draws for each question
+dry_run: false        # print the first prompts and the request count, and send nothing
+max_failed: 0         # more failed samples than this give exit status 1
+
+mlflow:
+  _target_: hbench.reports.MlflowLogger
+  enabled: true
+  tracking_uri: null  # default: MLFLOW_TRACKING_URI, else SQLite under outputs/
+  experiment: hbench

@@ -1,0 +1,2 @@
+# The final number, compared by value.
+_target_: hbench.evaluators.Number

@@ -1,0 +1,3 @@
+# One prompt, one generated reply.
+_target_: hbench.inferencers.GenInferencer
+save_every: 1

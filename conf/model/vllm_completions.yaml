@@ -1,0 +1,3 @@
+# Plain completions on vLLM or any other OpenAI-style server.
+defaults: [_server, _self_]
+_target_: hbench.models.OpenAICompletions

@@ -1,0 +1,2 @@
+# No in-context examples.
+_target_: hbench.prompts.ZeroRetriever

@@ -1,0 +1,2 @@
+# On this machine.
+_target_: hbench.runners.LocalRunner

@@ -1,0 +1,50 @@
+"""Checked setting types, and the parts of a component that identify its results."""
+
+import hashlib
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from pathlib import PurePath
+from typing import Annotated, Any
+
+import msgspec
+
+PositiveInt = Annotated[int, msgspec.Meta(gt=0)]
+NonNegativeInt = Annotated[int, msgspec.Meta(ge=0)]
+PositiveFloat = Annotated[float, msgspec.Meta(gt=0)]
+NonNegativeFloat = Annotated[float, msgspec.Meta(ge=0)]
+
+
+def _describe(value: object) -> str:
+    return str(value) if isinstance(value, PurePath) else type(value).__qualname__
+
+
+def plain(value: object) -> Any:
+    """The value as it reads back from JSON."""
+    return msgspec.json.decode(msgspec.json.encode(value, enc_hook=_describe, order="deterministic"))
+
+
+def settings_of(component: object, skip: Collection[str] = ()) -> dict[str, Any]:
+    """A component's class and public attributes."""
+    public = {key: value for key, value in vars(component).items() if key[0] != "_" and key not in skip}
+    return {"class": type(component).__qualname__, **plain(public)}
+
+
+def digest(values: Iterable[object]) -> str:
+    encoder = msgspec.json.Encoder(enc_hook=_describe, order="deterministic")
+    running = hashlib.sha256()
+    for value in values:
+        running.update(encoder.encode(value) + b"\n")
+    return running.hexdigest()[:16]
+
+
+def derive_seed(*parts: object) -> int:
+    """A seed that depends only on its parts, so that order and partitioning cannot change a draw."""
+    return int(digest(parts), 16) % 2**31
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The remedy for a mistyped name."""
+    names = sorted(known)
+    if close := get_close_matches(word, names, n=1):
+        return f"Did you mean {close[0]}?"
+    return f"Choose from: {', '.join(names)}."

@@ -1,0 +1,17 @@
+"""Errors that are shown as one message, each naming its cause and the remedy."""
+
+__all__ = ["HbenchError", "InputError", "RunError"]
+
+
+class HbenchError(Exception):
+    exit_status = 1
+
+
+class InputError(HbenchError):
+    """Bad config or input, found before any request is sent."""
+
+    exit_status = 2
+
+
+class RunError(HbenchError):
+    """The run began and could not finish. What it had received is saved."""

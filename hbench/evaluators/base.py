@@ -1,0 +1,65 @@
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hbench.records import Figure, Outcome, Prediction, Sample, Score
+
+
+@dataclass(kw_only=True)
+class Evaluator(ABC):
+    """Scores predictions. A subclass writes `score`, which never sees a failed request."""
+
+    metric: str = "accuracy"
+
+    @abstractmethod
+    def score(self, sample: Sample, prediction: Prediction) -> Score:
+        """Usually `self.verdict(...)`."""
+
+    def check(self, samples: Sequence[Sample]) -> None:  # noqa: B027 (optional to override)
+        """Raise `InputError` now, before inference, if these samples cannot be scored here."""
+
+    def scores(self, sample: Sample) -> bool:
+        """Whether there is anything to score this sample against."""
+        return sample.gold is not None
+
+    def score_all(self, pairs: Sequence[tuple[Sample, Prediction]]) -> Iterator[Score]:
+        """A score for each pair, in any order. Override it to work on several at once."""
+        for sample, prediction in pairs:
+            yield self.score(sample, prediction)
+
+    def cache_key(self) -> Any:
+        """All that decides a score, if scoring costs enough to save and resume; else None."""
+        return None
+
+    def overall(
+        self, pairs: Sequence[tuple[Sample, Prediction]], scores: Sequence[Score], folder: Path
+    ) -> list[Figure]:
+        """Figures of the whole set, failed requests included. Extra files may be written in `folder`."""
+        return []
+
+    def notes(self) -> list[str]:
+        """What the reader of the results should know about this scoring."""
+        return []
+
+    def verdict(self, sample: Sample, prediction: Prediction, answer: Any, result: bool | float) -> Score:
+        """The score for `answer` (None if none was found): right or wrong, or a grade from 0 to 1."""
+        outcome: Outcome
+        if answer is None:
+            outcome, result = "truncated" if prediction.cut_off else "unparsed", 0.0
+        else:
+            outcome = ("correct" if result else "wrong") if isinstance(result, bool) else "scored"
+        return Score(
+            id=sample.id,
+            outcome=outcome,
+            score=float(result),
+            answer=answer,
+            gold=sample.gold,
+            subset=sample.subset,
+            repeat=prediction.repeat,
+        )
+
+    def failure(self, sample: Sample, prediction: Prediction, cause: str) -> Score:
+        """The score when the request, judge or sandbox failed, which is no fault of the model."""
+        return self.verdict(sample, prediction, None, False).replace(outcome="failed", note=cause)

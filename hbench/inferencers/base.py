@@ -1,0 +1,110 @@
+"""The base classes do the pacing, counting and timing, so that a plug-in writes only its requests."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hbench._clock import epoch_s
+from hbench._settings import PositiveInt, settings_of
+from hbench.errors import InputError
+from hbench.load import Load
+from hbench.load.health import watching
+from hbench.load.loop import run_async
+from hbench.load.pacer import Pacer
+from hbench.models import ApiModel, LocalModel, Model
+from hbench.prompts import Retriever
+from hbench.records import ClientHealth, Prediction, Reply, Request, Traffic
+
+Emit = Callable[[Prediction | Traffic | ClientHealth], None]
+
+
+@dataclass(kw_only=True)
+class BaseInferencer(ABC):
+    save_every: PositiveInt = 1
+
+    @abstractmethod
+    def get_data_list(self, retriever: Retriever) -> list[Request]:
+        """One request for each of `retriever.samples`."""
+
+    def identity(self) -> dict[str, Any]:
+        return settings_of(self, {"save_every"})
+
+    def check(self, model: Model) -> None:
+        """Raise `InputError` now if this inferencer cannot drive `model`."""
+        served = isinstance(model, ApiModel)
+        if not isinstance(self, BaseApiInferencer if served else BaseLocalInferencer):
+            kind, method = ("a server", "do_request") if served else ("a local model", "batch_inference")
+            raise InputError(f"{type(self).__name__} cannot drive {kind}. Give it {method}, or change model.")
+
+    def run(self, requests: Sequence[Request], model: Model, load: Load, emit: Emit) -> None:
+        """Answer every request, emitting each prediction as it arrives."""
+        if isinstance(model, ApiModel) and isinstance(self, BaseApiInferencer):
+            run_async(self._run_served(requests, model, load, emit))
+        elif isinstance(model, LocalModel) and isinstance(self, BaseLocalInferencer):
+            self._run_local(requests, model, emit)
+        else:
+            self.check(model)
+
+
+class BaseApiInferencer(BaseInferencer):
+    @abstractmethod
+    async def do_request(self, request: Request, model: ApiModel) -> Reply:
+        """The reply for one sample, from as many `model.generate` calls as it takes."""
+
+    async def _run_served(self, requests: Sequence[Request], model: ApiModel, load: Load, emit: Emit) -> None:
+        async with model.connect(on_traffic=emit):
+            await send_paced(self, model, load.schedule(requests), emit, cap=load.cap(model.batch_size))
+
+
+class BaseLocalInferencer(BaseInferencer):
+    @abstractmethod
+    def batch_inference(self, requests: Sequence[Request], model: LocalModel) -> list[Reply]:
+        """A reply for each request, in order."""
+
+    def _run_local(self, requests: Sequence[Request], model: LocalModel, emit: Emit) -> None:
+        for batch in model.batches(requests):
+            emit(Traffic(sent=len(batch)))
+            for request, reply in zip(batch, self.batch_inference(batch, model), strict=True):
+                emit(Traffic(answered=1, failed=int(reply.error is not None)))
+                emit(Prediction.of(request, reply))
+
+
+async def send_paced(
+    inferencer: BaseApiInferencer,
+    model: ApiModel,
+    schedule: Iterable[tuple[float | None, Request]],
+    emit: Emit,
+    *,
+    cap: int | None,
+    duration_s: float | None = None,
+) -> None:
+    """Call `do_request` on schedule, on a model that is connected."""
+    tasks: set[asyncio.Task[None]] = set()
+
+    async def answer(request: Request, due_ns: int | None) -> None:
+        try:
+            reply = await inferencer.do_request(request, model)
+            first = (reply.turns or [reply])[0]
+            if due_ns is not None and first.timings and first.attempts == 1:
+                first.timings.queued_ms = round(1e3 * (first.timings.sent_s - epoch_s(due_ns)), 3)
+            emit(Prediction.of(request, reply))
+        except Exception as error:
+            pacer.abort(error)
+        else:
+            pacer.finished()
+
+    def launch(request: Request, due_ns: int | None) -> None:
+        task = asyncio.create_task(answer(request, due_ns))
+        tasks.add(task)
+        task.add_done_callback(tasks.discard)
+
+    pacer = Pacer(schedule, launch, cap=cap, duration_s=duration_s)
+    try:
+        with watching(emit):
+            await pacer.run()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)

@@ -1,0 +1,5 @@
+"""When requests are sent."""
+
+from hbench.load.shape import Load
+
+__all__ = ["Load"]

@@ -1,0 +1,109 @@
+"""Time-stamped server-sent events to one timed reply."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, pairwise
+
+from msgspec import Struct
+
+from hbench._clock import elapsed_ms
+from hbench.models.reasoning import answer_start
+from hbench.models.transports.base import Exchange
+from hbench.records import Reply, Timings, ToolCall
+
+
+class Delta(Struct, kw_only=True):
+    """What one event of a stream adds to the reply."""
+
+    text: str = ""
+    reasoning: str = ""
+    tool_calls: tuple[tuple[int, ToolCall], ...] = ()  # parts of the call at each index
+    whole_text: str | None = None  # replaces all text so far
+    finish_reason: str | None = None
+    input_tokens: int | None = None
+    output_tokens: int | None = None
+    cached_tokens: int | None = None
+
+
+class StrayText(ValueError):
+    """A stream held something that is not a server-sent event."""
+
+
+def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
+    """Each event's data, with the arrival time of the piece that completed it."""
+    unfinished: list[bytes] = []
+    data: list[bytes] = []
+    data_ns = 0
+    # The closing line ends let a last event count without its blank line.
+    ending = (exchange.arrivals_ns[-1] if exchange.arrivals_ns else 0, b"\n\n")
+    for arrived_ns, piece in [*zip(exchange.arrivals_ns, exchange.pieces, strict=True), ending]:
+        if b"\n" not in piece:
+            unfinished.append(piece)
+            continue
+        if unfinished:
+            piece = b"".join([*unfinished, piece])
+        *lines, rest = piece.split(b"\n")
+        unfinished = [rest] if rest else []
+        for line in lines:
+            if line.startswith(b"data:"):
+                data.append(line[5:].strip())
+                data_ns = arrived_ns
+            elif not line.strip():
+                if any(data):
+                    yield data_ns, b"\n".join(data)
+                data = []
+            elif not line.startswith((b":", b"event:", b"id:", b"retry:")):
+                raise StrayText(line.decode(errors="replace"))
+
+
+def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings) -> Reply:
+    reply = Reply(timings=timings)
+    texts: list[str] = []
+    thoughts: list[str] = []
+    texts_ns: list[int] = []
+    outputs_ns: list[int] = []
+    calls: dict[int, list[ToolCall]] = {}
+    first_call_ns = whole_text = None
+    for arrived_ns, delta in deltas:
+        text = delta.text
+        if delta.whole_text is not None:
+            whole_text = delta.whole_text
+            text = text or whole_text[sum(map(len, texts)) :]
+        # A role-only chunk can arrive before prefill ends, so it must not stop the clock.
+        if text or delta.reasoning or delta.tool_calls:
+            outputs_ns.append(arrived_ns)
+        if text:
+            texts.append(text)
+            texts_ns.append(arrived_ns)
+        if delta.reasoning:
+            thoughts.append(delta.reasoning)
+        for index, part in delta.tool_calls:
+            calls.setdefault(index, []).append(part)
+            first_call_ns = first_call_ns or arrived_ns
+        reply.finish_reason = delta.finish_reason or reply.finish_reason
+        if delta.output_tokens is not None:
+            reply.output_tokens = delta.output_tokens
+        if delta.input_tokens is not None:
+            reply.input_tokens = delta.input_tokens
+        if delta.cached_tokens is not None:
+            reply.cached_tokens = delta.cached_tokens
+
+    reply.text, reply.reasoning = "".join(texts) if whole_text is None else whole_text, "".join(thoughts)
+    reply.tool_calls = [
+        ToolCall("".join(part.name for part in parts), "".join(part.arguments for part in parts))
+        for _, parts in sorted(calls.items())
+    ]
+    if outputs_ns:
+        timings.ttft_ms = elapsed_ms(sent_ns, outputs_ns[0])
+        timings.gaps_ms = [elapsed_ms(before, after) for before, after in pairwise(outputs_ns)]
+    if answer_ns := _first_answer_ns(texts, texts_ns) or first_call_ns:
+        timings.ttfa_ms = elapsed_ms(sent_ns, answer_ns)
+    return reply
+
+
+def _first_answer_ns(texts: list[str], texts_ns: list[int]) -> int | None:
+    start = answer_start("".join(texts))
+    if start is None:
+        return None
+    index = bisect_right(list(accumulate(map(len, texts))), start) if start else 0
+    return texts_ns[index] if index < len(texts_ns) else None

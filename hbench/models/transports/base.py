@@ -1,0 +1,42 @@
+import ssl
+from dataclasses import dataclass
+from typing import Protocol
+
+from msgspec import Struct
+
+from hbench.records import ErrorKind
+
+MAX_REPLY_BYTES = 256 << 20
+TOO_LARGE = f"The reply passed {MAX_REPLY_BYTES >> 20} MB without ending."
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    url: str  # without a final slash
+    headers: dict[str, str]
+    timeout_s: float
+    tls: ssl.SSLContext | None = None
+
+    @property
+    def timed_out(self) -> str:
+        return f"No complete reply within {self.timeout_s:g} s. Raise model.timeout_s if that is too short."
+
+
+class Exchange(Struct, kw_only=True):
+    """What came back for one request: the body's pieces, each with the time at which it arrived."""
+
+    sent_ns: int
+    ended_ns: int = 0
+    status: int = 0
+    headers: dict[str, str] = {}  # names in lower case
+    arrivals_ns: list[int] = []
+    pieces: list[bytes] = []
+    error: str | None = None  # the transport's own; a status or a body is for the codec to judge
+    error_kind: ErrorKind | None = None
+
+
+class Transport(Protocol):
+    async def send(self, path: str, body: bytes | None) -> Exchange:
+        """POST `body`, or GET without one. A failure is reported in the exchange, not raised."""
+
+    async def close(self) -> None: ...

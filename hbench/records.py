@@ -1,0 +1,247 @@
+"""The records that pass between the stages of a run.
+
+They are stored as JSON with defaults left out, so a new field with a default keeps old folders readable.
+"""
+
+from typing import Any, Literal, Self
+
+from msgspec import Struct, structs
+
+Outcome = Literal["correct", "wrong", "scored", "unparsed", "truncated", "failed"]
+ErrorKind = Literal["auth", "connection", "context", "protocol", "rate_limit", "request", "server", "timeout"]
+
+
+class _Record(Struct, omit_defaults=True):
+    def replace(self, **changes: Any) -> Self:
+        return structs.replace(self, **changes)
+
+
+class Media(_Record):
+    type: Literal["image", "video", "audio"]
+    source: str  # an absolute path, or a URL that the server fetches
+    digest: str | None = None  # of a file's bytes, so that a changed picture counts as changed data
+
+
+class Message(_Record):
+    role: str  # system, user or assistant
+    content: str
+    media: tuple[Media, ...] = ()
+
+
+Prompt = str | list[Message]
+
+
+def as_messages(prompt: Prompt) -> list[Message]:
+    return [Message("user", prompt)] if isinstance(prompt, str) else list(prompt)
+
+
+class Turn(_Record, kw_only=True):
+    """One question of a conversation."""
+
+    question: str
+    reference: str | None = None
+    max_out_len: int | None = None
+
+
+class ToolCall(_Record):
+    name: str
+    arguments: str  # JSON as the model wrote it, which may be malformed
+
+
+class Sample(_Record, kw_only=True):
+    """One row of a dataset."""
+
+    id: str
+    fields: dict[str, Any]  # what a prompt template's placeholders are filled from
+    gold: Any = None  # None: inferred and timed, but not scored. With options, the right one's letter
+    options: tuple[str, ...] = ()  # the texts of options A, B, C, ...
+    subset: str | None = None
+    max_out_len: int | None = None
+    media: tuple[Media, ...] = ()
+    tools: tuple[dict[str, Any], ...] = ()  # function schemas: name, description, parameters
+    turns: tuple[Turn, ...] = ()  # a whole conversation, its first question included
+    input_len: int | None = None  # the prompt's intended length in tokens
+    ignore_eos: bool = False  # hold the reply at max_out_len
+    at_s: float | None = None  # a trace's arrival time
+
+
+class Request(_Record, kw_only=True):
+    """What is asked of a model, once."""
+
+    id: str
+    prompt: Prompt
+    max_out_len: int
+    dataset: str = ""
+    gold: Any = None
+    repeat: int = 0  # which of several draws for one sample
+    seed: int | None = None
+    stop: tuple[str, ...] = ()
+    ignore_eos: bool = False
+    tools: tuple[dict[str, Any], ...] = ()
+    turns: tuple[Turn, ...] = ()
+    input_len: int | None = None
+    at_s: float | None = None
+    dropped_examples: int = 0  # in-context examples removed to fit the model's window
+    details: dict[str, Any] = {}  # an inferencer's own
+
+    @property
+    def key(self) -> tuple[str, int]:
+        return self.id, self.repeat
+
+    def followed_by(self, reply: "Reply", question: str) -> Self:
+        """The same conversation, one turn on."""
+        turn = [Message("assistant", reply.text), Message("user", question)]
+        return self.replace(prompt=as_messages(self.prompt) + turn)
+
+
+class Likelihood(_Record, kw_only=True):
+    """How probable a model finds one continuation of one context."""
+
+    logprob: float  # summed over the continuation's tokens
+    tokens: int
+    greedy: bool | None = None  # whether greedy decoding would have written it; None if not known
+    context_cut: bool = False  # the context's start was dropped to fit the window
+
+
+class Timings(_Record, kw_only=True):
+    sent_s: float  # Unix time
+    e2e_ms: float
+    ttft_ms: float | None = None  # to the first generated output, reasoning included
+    ttfa_ms: float | None = None  # to the first token of the answer
+    gaps_ms: list[float] = []  # between the stream events that carried output
+    queued_ms: float | None = None  # from the scheduled time to sending, in a paced run
+
+
+class _Response(_Record, kw_only=True):
+    reasoning: str = ""
+    finish_reason: str | None = None  # "length" when the output limit cut it off
+    error_kind: ErrorKind | None = None
+    input_tokens: int | None = None
+    output_tokens: int | None = None
+    cached_tokens: int | None = None
+    token_source: Literal["server", "tokenizer"] | None = None
+    tool_calls: list[ToolCall] = []
+    logprobs: list[float] | None = None  # one per option
+    attempts: int = 1
+    context_cut: bool = False  # the prompt was shortened to fit the window
+    details: dict[str, Any] = {}  # an inferencer's own, saved with the prediction
+
+
+class Reply(_Response, kw_only=True):
+    """What a model gave for one request. With `error` set, `text` is empty."""
+
+    text: str = ""
+    error: str | None = None
+    timings: Timings | None = None
+    turns: "list[Reply]" = []  # every model call behind this reply, when there were several
+
+
+class Prediction(_Response, kw_only=True):
+    """A request and its reply, as saved."""
+
+    id: str
+    prompt: Prompt
+    prediction: str | None
+    error: str | None
+    timings: Timings | None
+    repeat: int = 0
+    turns: list[Reply] = []
+    asked_input_len: int | None = None
+    asked_output_len: int | None = None  # set when the reply was to be held at this length
+    dropped_examples: int = 0
+
+    @classmethod
+    def of(cls, request: Request, reply: Reply) -> Self:
+        return cls(
+            id=request.id,
+            prompt=request.prompt,
+            prediction=reply.text if reply.error is None else None,
+            error=reply.error,
+            timings=reply.timings,
+            repeat=request.repeat,
+            turns=reply.turns,
+            asked_input_len=request.input_len,
+            asked_output_len=request.max_out_len if request.ignore_eos else None,
+            dropped_examples=request.dropped_examples,
+            **{name: getattr(reply, name) for name in _Response.__struct_fields__},
+        )
+
+    @property
+    def key(self) -> tuple[str, int]:
+        return self.id, self.repeat
+
+    @property
+    def text(self) -> str:
+        return self.prediction or ""
+
+    @property
+    def cut_off(self) -> bool:
+        return self.finish_reason == "length"
+
+
+class Score(_Record, kw_only=True):
+    id: str
+    outcome: Outcome
+    score: float  # 0 to 1
+    answer: Any
+    gold: Any
+    subset: str | None = None
+    repeat: int = 0
+    fuzzy: bool = False  # the answer is the nearest option by edit distance
+    note: str | None = None  # why it failed, or how it was judged
+    # Further metrics, each of which gets a summary row: a share from 0 to 1, or (count, out of).
+    metrics: dict[str, float | tuple[float, float]] = {}
+    repeats: "list[Score]" = []  # with several draws, each one's score; `score` is then their mean
+    sample_digest: str | None = None  # of the question and gold, so that runs can be paired safely
+
+
+class Figure(_Record, kw_only=True):
+    """A metric of a whole set that is no mean of its samples' scores, such as perplexity."""
+
+    metric: str
+    value: float | None
+    ci95: tuple[float, float] | None = None
+    headline: bool = False
+
+
+class Traffic(_Record, kw_only=True):
+    """Requests sent, answered and failed since the last such record."""
+
+    sent: int = 0
+    answered: int = 0
+    failed: int = 0
+
+
+class ClientHealth(_Record, kw_only=True):
+    """How well one hbench process kept up while it was timing requests."""
+
+    duration_s: float
+    cpu_share: float
+    lag_mean_ms: float
+    lag_p99_ms: float
+    lag_max_ms: float
+    details: dict[str, float] = {}
+
+
+class Entry(_Record, kw_only=True):
+    """One model on one dataset, at one load, as listed in `run.json`."""
+
+    model: str
+    dataset: str
+    file: str  # <model>/<dataset>.jsonl, under predictions/ and scores/
+    fingerprint: dict[str, Any]
+    job: int = 0  # its place in the experiment's list of jobs
+    step: str | None = None  # its label in a load sweep or search
+    load_run: bool = False
+    load: dict[str, Any] = {}
+    endpoint: str | None = None
+    finished: bool = False  # inference ran to its end
+    started_s: list[float] = []  # when each stretch of inference began; several after a resume
+    client: list[ClientHealth] = []
+    metric: str | None = None
+    figures: list[Figure] = []
+    notes: list[str] = []
+    details: dict[str, Any] = {}
+
+    def note(self, *texts: str) -> None:
+        self.notes = list(dict.fromkeys([*self.notes, *texts]))

@@ -1,0 +1,1 @@
+"""The stages of `Experiment.run`, one a file. Private to hbench."""

@@ -1,0 +1,41 @@
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from hbench._settings import PositiveInt, derive_seed
+from hbench.datasets import Dataset
+from hbench.evaluators import Auto, Evaluator
+from hbench.inferencers import BaseInferencer, GenInferencer
+from hbench.models import Model
+from hbench.prompts import Retriever, ZeroRetriever
+from hbench.records import Request, Sample
+
+
+@dataclass(kw_only=True)
+class Job:
+    """One model on one dataset."""
+
+    model: Model
+    dataset: Dataset
+    inferencer: BaseInferencer = field(default_factory=GenInferencer)
+    retriever: Retriever = field(default_factory=ZeroRetriever)
+    evaluator: Evaluator = field(default_factory=Auto)
+    repeats: PositiveInt = 1
+    seed: int = 0
+
+    @cached_property
+    def bound_retriever(self) -> Retriever:
+        return self.retriever.bind(self.dataset, self.model.max_out_len, self.model.fits)
+
+    @cached_property
+    def requests(self) -> list[Request]:
+        """In the dataset's order, a sample's repeats together."""
+        requests = [
+            request.replace(repeat=repeat, seed=derive_seed(self.seed, request.id, repeat))
+            for request in self.inferencer.get_data_list(self.bound_retriever)
+            for repeat in range(self.repeats)
+        ]
+        return self.model.plan(requests, self.dataset)
+
+    @cached_property
+    def scored_samples(self) -> list[Sample]:
+        return [sample for sample in self.dataset.samples if self.evaluator.scores(sample)]

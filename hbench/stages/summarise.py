@@ -1,0 +1,55 @@
+"""The summary, from the run folder alone."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from hbench.analysis.accuracy import draws, result_rows
+from hbench.records import Entry, Prediction
+from hbench.store import RunFolder
+from hbench.store.folder import FORMAT
+
+
+def summarise(folder: RunFolder) -> dict[str, Any]:
+    from hbench.analysis.latency import perf_row  # numpy must not delay the first request
+
+    summary: dict[str, Any] = {"format": FORMAT, "results": [], "perf": [], "notes": [], "failures": []}
+    for entry in folder.entries:
+        tally = _Tally(folder, entry)
+        if row := perf_row(entry, tally.predictions()):
+            summary["perf"].append(row)
+        if scores := folder.scores(entry):
+            summary["results"] += result_rows(entry, scores)
+        for draw in (draw for score in scores for draw in draws(score) if draw.outcome == "failed"):
+            tally.errors.setdefault((draw.id, draw.repeat), draw.note or "Scoring failed.")
+        place = {"model": entry.model, "dataset": entry.dataset}
+        summary["notes"] += [place | {"text": text} for text in [*entry.notes, *tally.notes()]]
+        if tally.errors:
+            commonest = Counter(tally.errors.values()).most_common(1)[0][0]
+            summary["failures"].append(place | {"count": len(tally.errors), "commonest": commonest})
+    return summary
+
+
+class _Tally:
+    """Counts what needs saying while the predictions stream past, since a load run's do not fit in memory."""
+
+    def __init__(self, folder: RunFolder, entry: Entry) -> None:
+        self._folder, self._entry = folder, entry
+        self._counts: Counter[str] = Counter()
+        self.errors: dict[tuple[str, int], str] = {}
+
+    def predictions(self) -> Iterator[Prediction]:
+        for prediction in self._folder.predictions(self._entry):
+            self._counts["all"] += 1
+            self._counts["prompts lost in-context examples to fit the window"] += (
+                prediction.dropped_examples > 0
+            )
+            self._counts["prompts were cut to fit the window"] += prediction.context_cut
+            if prediction.error is not None:
+                self.errors[prediction.key] = prediction.error
+            yield prediction
+
+    def notes(self) -> list[str]:
+        total = self._counts.pop("all", 0)
+        notes = [f"{count} of {total} {what}." for what, count in self._counts.items() if count]
+        return notes if self._entry.finished else [*notes, f"Unfinished: it stopped after {total} requests."]

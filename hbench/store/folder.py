@@ -1,0 +1,165 @@
+import re
+import secrets
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from importlib import metadata
+from itertools import groupby
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import msgspec
+from filelock import FileLock, Timeout
+
+from hbench import __version__
+from hbench._secrets import scrub
+from hbench._settings import digest
+from hbench.errors import InputError
+from hbench.records import Entry, Prediction, Score
+from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically
+
+FORMAT = 1
+_VERSIONED = ("hydra-core", "aiohttp", "torch", "transformers", "tokenizers")
+
+
+class Manifest(msgspec.Struct, kw_only=True):
+    """`run.json`."""
+
+    format: int = FORMAT
+    id: str = msgspec.field(default_factory=lambda: secrets.token_hex(8))
+    created: str = msgspec.field(
+        default_factory=lambda: datetime.now().astimezone().isoformat("T", "seconds")
+    )
+    status: Literal["running", "finished", "failed", "interrupted"] = "running"
+    command: list[str] = []
+    config: dict[str, Any] = {}
+    fingerprint: str = ""
+    versions: dict[str, str] = {}
+    entries: list[Entry] = []
+    mlflow: dict[str, Any] = {}
+
+
+class _Line(Prediction, kw_only=True):
+    """A line of predictions. A sample with several draws lists their texts, and each in full in `repeats`."""
+
+    prediction: str | list[str | None] | None  # type: ignore[assignment]
+    repeats: list[Prediction] = msgspec.field(default_factory=list)
+
+
+class RunFolder:
+    def __init__(self, path: Path, manifest: Manifest) -> None:
+        self.path, self.manifest = path, manifest
+
+    @classmethod
+    def open(cls, path: str | Path) -> Self:
+        """An existing run."""
+        path = Path(path).expanduser()
+        try:
+            stored = msgspec.json.decode((path / "run.json").read_bytes())
+            if stored["format"] > FORMAT:
+                problem = f"{path} has format {stored['format']}, and this hbench reads up to {FORMAT}."
+                raise InputError(f"{problem} Upgrade hbench.")
+            return cls(path, msgspec.convert(stored, Manifest))
+        except OSError as error:
+            raise InputError(
+                f"{path} is no run folder (run.json: {error.strerror}). Check the path."
+            ) from None
+        except (ValueError, LookupError, TypeError) as error:
+            raise InputError(f"{path / 'run.json'} is damaged ({error}). Restore it, or run anew.") from None
+
+    @classmethod
+    @contextmanager
+    def claim(cls, path: Path) -> Iterator[Self]:
+        """The run at `path`, or a new one, for this process alone."""
+        lock = FileLock(path / ".lock", blocking=False)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"Another hbench is using {path}. Wait for it, or change run_dir.") from None
+        except OSError as error:
+            raise InputError(f"Cannot write in {path}: {error.strerror}. Choose another run_dir.") from None
+        try:
+            if (path / "run.json").exists():
+                yield cls.open(path)
+            elif any((path / name).exists() for name in ("predictions", "scores", "summary.json")):
+                raise InputError(f"{path} holds results but no run.json. Choose another run_dir.")
+            else:
+                yield cls(path, Manifest(versions=_versions()))
+        finally:
+            lock.release()
+
+    @property
+    def entries(self) -> list[Entry]:
+        return self.manifest.entries
+
+    def save(self) -> None:
+        self.manifest.fingerprint = digest(entry.fingerprint for entry in self.entries)
+        self.write("run.json", scrub(msgspec.json.format(msgspec.json.encode(self.manifest).decode())) + "\n")
+
+    def write(self, name: str, text: str) -> None:
+        write_atomically(self.path / name, [text.encode()])
+
+    def add_entry(self, entry: Entry) -> Entry:
+        """List `entry`, under a file name that no other has."""
+        parts = [entry.model, entry.dataset + (f"@{entry.step}" if entry.step else "")]
+        stem = "/".join(re.sub(r"[^\w.@=+-]+", "_", part).strip(".")[:60] or "_" for part in parts)
+        taken = {other.file.casefold() for other in self.entries}
+        names = (f"{stem}{f'-{number}' if number > 1 else ''}.jsonl" for number in range(1, len(taken) + 2))
+        entry.file = next(name for name in names if name.casefold() not in taken)
+        self.entries.append(entry)
+        return entry
+
+    def predictions_path(self, entry: Entry) -> Path:
+        return self.path / "predictions" / entry.file
+
+    def scores_path(self, entry: Entry) -> Path:
+        return self.path / "scores" / entry.file
+
+    def predictions(self, entry: Entry) -> Iterator[Prediction]:
+        """One for each request, read as they are needed."""
+        for line in read_lines(self.predictions_path(entry), _Line):
+            if line.repeats:
+                yield from (draw.replace(prompt=line.prompt) for draw in line.repeats)
+            else:
+                yield Prediction(**{name: getattr(line, name) for name in Prediction.__struct_fields__})
+
+    def write_predictions(self, entry: Entry, predictions: Iterable[Prediction]) -> None:
+        """Replace the file. Neighbouring draws of one sample share a line."""
+        samples = (list(draws) for _, draws in groupby(predictions, lambda prediction: prediction.id))
+        write_atomically(self.predictions_path(entry), (encode_line(_folded(draws)) for draws in samples))
+
+    def append_predictions(self, entry: Entry, save_every: int = 1) -> Appender:
+        # Scores and summaries of fewer predictions would look current.
+        for stale in (self.scores_path(entry), *self.path.glob("summary.*"), self.path / "report.html"):
+            stale.unlink(missing_ok=True)
+        return Appender(self.predictions_path(entry), save_every)
+
+    def scores(self, entry: Entry) -> list[Score]:
+        """One for each sample, in the dataset's order; none if the entry is not scored."""
+        return list(read_lines(self.scores_path(entry), Score))
+
+    def write_scores(self, entry: Entry, scores: Iterable[Score]) -> None:
+        write_atomically(self.scores_path(entry), map(encode_line, scores))
+
+
+def _folded(draws: list[Prediction]) -> Prediction:
+    if len(draws) == 1:
+        return draws[0]
+    return _Line(
+        id=draws[0].id,
+        prompt=draws[0].prompt,
+        prediction=[draw.prediction for draw in draws],
+        error=next((draw.error for draw in draws if draw.error is not None), None),
+        timings=None,
+        repeats=[draw.replace(prompt="") for draw in draws],
+    )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"hbench": __version__, "python": sys.version.split()[0]}
+    for package in _VERSIONED:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
