@@ -1,74 +1,163 @@
-"""Timings to the `perf` row of a summary."""
+"""Timings to the `perf` row of a summary. docs/load-figures.md has the formulas."""
 
-from array import array
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from hbench.records import Entry, Prediction, Reply
+from hbench.analysis.columns import (
+    Columns,
+    Floats,
+    mean_in_flight,
+    measured,
+    peak_in_flight,
+    request_columns,
+    steady_window_s,
+)
+from hbench.analysis.series import statistics
+from hbench.analysis.verdict import verdict
+from hbench.records import ClientHealth, Entry, Prediction
 
-_PERCENTILES = (50, 75, 90, 95, 99)
-_MAX_LAG_MS = 3.0
-
-
-def statistics(values_ms: "array[float]") -> dict[str, float | None]:
-    names = ["mean", "min", "max", *(f"p{rank}" for rank in _PERCENTILES)]
-    if not values_ms:
-        return dict.fromkeys(names)
-    values = np.frombuffer(values_ms)
-    figures = [values.mean(), values.min(), values.max(), *np.percentile(values, _PERCENTILES)]
-    return {name: round(float(figure), 3) for name, figure in zip(names, figures, strict=True)}
+LATENCIES = ("ttft_ms", "ttfa_ms", "tpot_ms", "itl_ms", "e2e_ms", "queued_ms")
 
 
 def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] | None:
     """None if nothing was timed, as with replayed outputs."""
-    columns: dict[str, array[float]] = defaultdict(lambda: array("d"))
-    requests = failed = 0
-    output_tokens: list[int | None] = []
-    sources = set()
-    for prediction in predictions:
-        calls: list[Reply] | list[Prediction] = prediction.turns or [prediction]
-        for call in calls:
-            if (timings := call.timings) is None:
-                continue
-            requests += 1
-            columns["sent_s"].append(timings.sent_s)
-            columns["ended_s"].append(timings.sent_s + timings.e2e_ms / 1e3)
-            if call.error is not None:
-                failed += 1
-                continue
-            output_tokens.append(call.output_tokens)
-            sources.add(call.token_source)
-            columns["e2e_ms"].append(timings.e2e_ms)
-            columns["itl_ms"].extend(timings.gaps_ms)
-            if timings.ttft_ms is not None:
-                columns["ttft_ms"].append(timings.ttft_ms)
-                if call.output_tokens and call.output_tokens > 1:
-                    columns["tpot_ms"].append((timings.e2e_ms - timings.ttft_ms) / (call.output_tokens - 1))
-    if not requests:
+    columns = request_columns(predictions)
+    if not len(columns):
         return None
-
     # The pause before a resume is no part of the run.
-    sent_s, ended_s = np.frombuffer(columns["sent_s"]), np.frombuffer(columns["ended_s"])
-    stretch = np.searchsorted(entry.started_s[1:], sent_s)
-    duration_s = float(sum(ended_s[stretch == i].max() - sent_s[stretch == i].min() for i in set(stretch)))
-    tokens = None if None in output_tokens or not output_tokens else sum(filter(None, output_tokens))
-    lag_ms = max((health.lag_mean_ms for health in entry.client), default=0.0)
-    faults = [f"hbench ran {lag_ms:.1f} ms late on average. Lower the load."] if lag_ms > _MAX_LAG_MS else []
-    return {
+    stretch = np.searchsorted(entry.started_s[1:], columns.sent_s)
+    spans_s = [columns.ended_s[stretch == i].max() - columns.sent_s[stretch == i].min() for i in set(stretch)]
+    duration_s = max(float(sum(spans_s)), 1e-6)
+    whole = np.ones(len(columns))
+    concurrency = float((columns.ended_s - columns.sent_s).sum()) / duration_s
+    row = {
         "model": entry.model,
         "dataset": entry.dataset,
-        **({"step": entry.step} if entry.step else {}),
-        "requests": requests,
-        "failed": failed,
+        "step": entry.step,
+        "load_run": entry.load_run,
+        "load": {name: entry.load.get(name) for name in ("concurrency", "rate")},
+        "requests": len(columns),
+        "failed": int(columns.failed.sum()),
         "duration_s": round(duration_s, 4),
-        "requests_per_s": round((requests - failed) / duration_s, 3),
-        "output_tokens": tokens,
-        "output_tokens_per_s": None if tokens is None else round(tokens / duration_s, 2),
-        "token_source": " and ".join(sorted(filter(None, sources))) or None,
-        **{name: statistics(columns[name]) for name in ("ttft_ms", "tpot_ms", "itl_ms", "e2e_ms")},
-        "valid": not faults,
-        "warnings": faults,
+        **_throughput(columns, whole, whole, duration_s),
+        **{name: _total(columns, name) for name in ("input_tokens", "output_tokens", "cached_tokens")},
+        "token_source": columns.token_source,
+        "achieved_rate": _achieved_rate(columns) if len(spans_s) == 1 else None,
+        "achieved_concurrency": round(concurrency, 2),
+        "peak_concurrency": peak_in_flight(columns.sent_s, columns.ended_s),
+        **_latencies(columns, concurrency),
+        "goodput": _goodput(columns, entry, whole, whole, duration_s),
+        "steady": _steady(columns, entry) if entry.load_run and not entry.load.get("ramp_to") else None,
+        "client": _client(entry.client),
+    }
+    faults, cautions = verdict(entry, columns)
+    return row | {"valid": not faults, "faults": faults, "warnings": [*faults, *cautions]}
+
+
+def _latencies(columns: Columns, concurrency: float) -> dict[str, Any]:
+    # Requests in flight together share their luck, so a stretch holds at least that many.
+    waves = int(len(columns) / max(1.0, concurrency))
+    return {name: statistics(getattr(columns, name), waves) for name in LATENCIES}
+
+
+def _total(columns: Columns, name: str) -> int | None:
+    counts = getattr(columns, name)[~columns.failed]
+    # Some servers leave out the cached count when it is zero. Any other gap would understate the total.
+    known = measured(counts)
+    complete = len(known) == len(counts) or name == "cached_tokens"
+    return int(known.sum()) if len(known) and complete else None
+
+
+def _throughput(columns: Columns, of_call: Floats, of_output: Floats, duration_s: float) -> dict[str, Any]:
+    """`of_call` and `of_output` are the shares of each call, and of its output, that fall in the period."""
+    good = ~columns.failed
+    inputs = (columns.input_tokens * of_call)[good].sum() if good.any() else np.nan
+    outputs = (columns.output_tokens * of_output)[good].sum() if good.any() else np.nan
+    return {
+        "requests_per_s": _per_s(of_call[good].sum(), duration_s),
+        "input_tokens_per_s": _per_s(inputs, duration_s),
+        "output_tokens_per_s": _per_s(outputs, duration_s),
+        "total_tokens_per_s": _per_s(inputs + outputs, duration_s),
+    }
+
+
+def _per_s(amount: float, duration_s: float) -> float | None:
+    return None if np.isnan(amount) else round(float(amount) / duration_s, 3)
+
+
+def _achieved_rate(columns: Columns) -> float | None:
+    sent_s = columns.sent_s[columns.opens]
+    return _per_s(len(sent_s) - 1, float(np.ptp(sent_s))) if np.ptp(sent_s) else None
+
+
+def _goodput(
+    columns: Columns, entry: Entry, of_call: Floats, of_output: Floats, duration_s: float
+) -> dict[str, Any] | None:
+    limits = {name: limit for name, limit in (entry.load.get("limits") or {}).items() if limit is not None}
+    if not limits:
+        return None
+    met, within = ~columns.failed, {}
+    for name, limit_ms in limits.items():
+        values_ms = getattr(columns, name)
+        if name != "tpot_ms":  # a user waits from when the request was due
+            values_ms = values_ms + np.nan_to_num(columns.queued_ms)
+        kept = values_ms <= limit_ms
+        if name == "tpot_ms":  # a reply of one token has no pace to miss
+            kept |= columns.output_tokens <= 1
+        known = (~np.isnan(values_ms) | kept).any() or columns.failed.all()
+        within[name] = _percent(kept, of_call) if known else None
+        met = met & kept
+    if None in within.values():
+        return {"limits": limits, "within": within} | dict.fromkeys(
+            ["percent", "requests_per_s", "output_tokens_per_s"]
+        )
+    return {
+        "limits": limits,
+        "within": within,
+        "percent": _percent(met, of_call),
+        "requests_per_s": _per_s(of_call[met].sum(), duration_s),
+        "output_tokens_per_s": _per_s((columns.output_tokens * of_output)[met].sum(), duration_s),
+    }
+
+
+def _percent(chosen: Any, weights: Floats) -> float:
+    return round(float(100 * weights[chosen].sum() / weights.sum()), 4)
+
+
+def _steady(columns: Columns, entry: Entry) -> dict[str, Any] | None:
+    """Latencies are those of the requests sent in the window, throughput is the work done in it."""
+    if (window := steady_window_s(columns)) is None:
+        return None
+    start_s, end_s = window
+
+    def share_inside(from_s: Floats) -> Floats:
+        to_s = np.maximum(columns.ended_s, from_s + 1e-6)
+        return (np.clip(to_s, start_s, end_s) - np.clip(from_s, start_s, end_s)) / (to_s - from_s)
+
+    of_call = share_inside(columns.sent_s)
+    of_output = share_inside(columns.sent_s + np.nan_to_num(columns.ttft_ms) / 1e3)
+    inside = columns.where((columns.sent_s >= start_s) & (columns.sent_s <= end_s))
+    concurrency = mean_in_flight(columns.sent_s, columns.ended_s, start_s, end_s)
+    return {
+        "start_s": round(start_s - float(columns.sent_s.min()), 4),
+        "duration_s": round(end_s - start_s, 4),
+        "requests": len(inside),
+        "failed": int(inside.failed.sum()),
+        **_throughput(columns, of_call, of_output, end_s - start_s),
+        "achieved_rate": _achieved_rate(inside),
+        "achieved_concurrency": round(concurrency, 2),
+        **_latencies(inside, concurrency),
+        "goodput": _goodput(columns, entry, of_call, of_output, end_s - start_s),
+    }
+
+
+def _client(processes: list[ClientHealth]) -> dict[str, Any] | None:
+    """The worst of the processes that sent the load."""
+    if not processes:
+        return None
+    lags = ("lag_mean_ms", "lag_p99_ms", "lag_max_ms")
+    return {"cpu_percent": round(100 * max(health.cpu_share for health in processes), 1)} | {
+        name: round(max(getattr(health, name) for health in processes), 3) for name in lags
     }

@@ -1,0 +1,119 @@
+"""Whether a run's timings can be trusted. docs/load-figures.md states each rule."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hbench.analysis.columns import Columns, mean_in_flight, measured, peak_in_flight, steady_window_s
+from hbench.analysis.series import PERCENTILES
+from hbench.records import Entry
+
+_MORE_CLIENT = "Give hbench a core of its own, add processes with runner.workers, or lower the load."
+# The error allowed in a timing: so many milliseconds, or this share of the wait for a first token.
+_LOAD_RUN_ERROR = (2.5, 0.01)
+_OTHER_RUN_ERROR = (10.0, 0.10)
+_RATE_SHORTFALL = 0.01
+_CONCURRENCY_SHORTFALL = 0.05
+_STREAMED_TOKENS = 4  # a shorter reply may fairly come in one piece
+
+
+def verdict(entry: Entry, columns: Columns) -> tuple[list[str], list[str]]:
+    """The faults that make the timings invalid, and lesser cautions."""
+    faults = [*_client_faults(entry, columns)]
+    if columns.failed.all():
+        faults.append("Every request failed, so nothing was measured. See the errors in predictions/.")
+    if not entry.load_run:
+        return faults, []
+    if entry.endpoint:
+        faults += [*_rate_faults(entry, columns), *_concurrency_faults(entry, columns)]
+        faults += _stream_faults(entry, columns)
+    return faults, [*_sample_cautions(entry, columns), *_length_cautions(columns)]
+
+
+def _client_faults(entry: Entry, columns: Columns) -> Iterator[str]:
+    waits_ms = measured(np.where(np.isnan(columns.ttft_ms), columns.e2e_ms, columns.ttft_ms))
+    if not entry.client or not len(waits_ms):
+        return
+    floor_ms, share = _LOAD_RUN_ERROR if entry.load_run else _OTHER_RUN_ERROR
+    worst = max(entry.client, key=lambda health: health.lag_mean_ms)
+    if worst.lag_mean_ms > max(floor_ms, share * waits_ms.mean()):
+        remedy = _MORE_CLIENT if entry.load_run else "Scores are not affected. For timings, use mode=perf."
+        yield (
+            f"hbench was the bottleneck: it read replies {worst.lag_mean_ms:.1f} ms late on average, "
+            f"using {worst.cpu_share:.0%} of a core. {remedy}"
+        )
+
+
+def _rate_faults(entry: Entry, columns: Columns) -> Iterator[str]:
+    paced = ~np.isnan(columns.queued_ms)
+    if paced.sum() < 2:
+        return
+    sent_s = columns.sent_s[paced]
+    planned_s, taken_s = np.ptp(sent_s - columns.queued_ms[paced] / 1e3), np.ptp(sent_s)
+    if taken_s - planned_s > max(0.02, _RATE_SHORTFALL * taken_s):
+        cap = entry.load.get("concurrency")
+        capped = cap and peak_in_flight(*columns.sample_spans_s()) >= cap
+        remedy = f"Requests queued behind load.concurrency={cap}: raise it, or lower the rate."
+        yield (
+            f"The rate was missed: sending took {taken_s:.2f} s instead of {planned_s:.2f} s, "
+            f"at {(len(sent_s) - 1) / taken_s:.4g} requests a second. {remedy if capped else _MORE_CLIENT}"
+        )
+
+
+def _concurrency_faults(entry: Entry, columns: Columns) -> Iterator[str]:
+    asked = entry.load.get("concurrency")
+    if not asked or len(measured(columns.queued_ms)):  # on a schedule it is only a cap
+        return
+    sent_s, ended_s = columns.sample_spans_s()
+    window = steady_window_s(columns)
+    held = mean_in_flight(sent_s, ended_s, *window) if window else peak_in_flight(sent_s, ended_s)
+    if held < (1 - _CONCURRENCY_SHORTFALL) * asked:
+        remedy = "Raise load.requests, or lower load.concurrency." if len(sent_s) < asked else _MORE_CLIENT
+        yield f"The concurrency was missed: {held:.4g} requests were in flight, not {asked}. {remedy}"
+
+
+def _stream_faults(entry: Entry, columns: Columns) -> Iterator[str]:
+    if not entry.details.get("stream"):
+        return
+    tokens = np.where(np.isnan(columns.output_tokens), columns.gap_counts + 1, columns.output_tokens)
+    long_enough = tokens >= _STREAMED_TOKENS
+    flowed_ms = columns.e2e_ms - columns.ttft_ms
+    at_once = long_enough & (flowed_ms < np.minimum(0.2 * tokens, 0.05 * columns.e2e_ms))
+    whole = ~columns.failed & np.isnan(columns.ttft_ms) & ~(columns.output_tokens <= 1)
+    unstreamed, judged = (whole | at_once).sum(), (whole | long_enough).sum()
+    if unstreamed > judged / 2:
+        yield (
+            f"Replies did not really stream: {unstreamed} of {judged} came all at once, so there is no true "
+            "TTFT, TPOT or ITL. Turn off buffering in the server or proxy, or set model.stream=false."
+        )
+
+
+def _sample_cautions(entry: Entry, columns: Columns) -> Iterator[str]:
+    failed = int(columns.failed.sum())
+    answered = len(columns) - failed
+    if not entry.finished:
+        yield f"The run was stopped early. The figures are those of the {len(columns)} requests that ended."
+    if failed and answered:
+        yield f"{failed} of {len(columns)} requests failed. Latency and throughput count only the others."
+    if answered and (thin := [f"p{rank}" for rank in PERCENTILES if answered * (100 - rank) < 100]):
+        yield f"{answered} requests are too few for {', '.join(thin)}. Send 100, or 400 for all intervals."
+
+
+def _length_cautions(columns: Columns) -> Iterator[str]:
+    if np.isnan(columns.output_tokens[~columns.failed]).any():
+        yield "The server gave no token counts, so TPOT and token rates are missing. Set model.tokenizer."
+    held = ~np.isnan(columns.asked_output_tokens + columns.output_tokens)
+    asked, got = columns.asked_output_tokens[held], columns.output_tokens[held]
+    if got.sum() < 0.99 * asked.sum():
+        yield (
+            f"Outputs fell short of the asked length: {got.mean():.1f} tokens on average, "
+            f"not {asked.mean():.1f}. The server may not honour ignore_eos."
+        )
+    sized = ~np.isnan(columns.asked_input_tokens + columns.input_tokens)
+    asked, got = columns.asked_input_tokens[sized], columns.input_tokens[sized]
+    # A chat template adds a few dozen tokens.
+    if sized.any() and not 0.9 * asked.mean() <= got.mean() <= 1.1 * asked.mean() + 64:
+        yield (
+            f"The server counted {got.mean():.0f} tokens a prompt, not the {asked.mean():.0f} asked for. "
+            "Set model.tokenizer to the served model's."
+        )
