@@ -2,5 +2,12 @@
 
 from hbench.inferencers.base import BaseApiInferencer, BaseInferencer, BaseLocalInferencer
 from hbench.inferencers.gen import GenInferencer
+from hbench.inferencers.multi_turn import MultiTurnGenInferencer
 
-__all__ = ["BaseApiInferencer", "BaseInferencer", "BaseLocalInferencer", "GenInferencer"]
+__all__ = [
+    "BaseApiInferencer",
+    "BaseInferencer",
+    "BaseLocalInferencer",
+    "GenInferencer",
+    "MultiTurnGenInferencer",
+]

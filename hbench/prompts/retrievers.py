@@ -1,14 +1,55 @@
-import copy
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Self
+"""Choosing in-context examples, and fitting them to the model's window."""
 
+import copy
+import random
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Any, Self
+
+from hbench._settings import NonNegativeInt, derive_seed
 from hbench.datasets import Dataset
+from hbench.errors import InputError
 from hbench.prompts.template import PromptTemplate
-from hbench.records import Request, Sample
+from hbench.records import Prompt, Request, Sample
 
 _FALLBACK_OUT_LEN = 512
+
+
+class _Binding:
+    """One dataset as one model will see it, and what is worked out once for all its samples."""
+
+    def __init__(self, dataset: Dataset, max_out_len: int | None, fits: Callable[[Request], bool]) -> None:
+        self.dataset, self.max_out_len, self.fits = dataset, max_out_len, fits
+        self.template = PromptTemplate(dataset.prompt, self._known_columns)
+        self._pools: dict[str | None, list[Sample]] = {}
+        # By identity, because the ids of examples and of samples may coincide. The pools keep them alive.
+        self._questions: dict[int, str] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_pools": {}, "_questions": {}}  # identities do not survive pickling
+
+    def pool(self, subset: str | None) -> list[Sample]:
+        if subset not in self._pools:
+            pool = self.dataset.examples(subset)
+            if pool is None:
+                solved = (each for each in self.dataset.unlimited_samples if each.gold is not None)
+                pool = [each for each in solved if each.subset == subset]
+            self._pools[subset] = pool
+            self._questions |= {id(each): self.template.question(each) for each in pool}
+        return self._pools[subset]
+
+    def question(self, sample: Sample) -> str:
+        return self._questions.get(id(sample)) or self.template.question(sample)
+
+    @cached_property
+    def _columns(self) -> set[str]:
+        return {name for sample in self.dataset.unlimited_samples for name in sample.fields}
+
+    def _known_columns(self) -> set[str]:
+        return self._columns
 
 
 @dataclass(kw_only=True)
@@ -22,14 +63,14 @@ class Retriever(ABC):
 
     @abstractmethod
     def retrieve(self, sample: Sample, pool: Sequence[Sample]) -> list[Sample]:
-        """The examples to show before `sample`, out of `pool`."""
+        """The examples to show before `sample`, out of `pool`. The last are the first to be dropped."""
 
     def bind(self, dataset: Dataset, max_out_len: int | None, fits: Callable[[Request], bool]) -> Self:
         """A copy that serves `dataset`, for a model with this output limit and window."""
         bound = copy.copy(self)
-        bound._dataset, bound._max_out_len, bound._fits = dataset, max_out_len, fits
-        bound._template = PromptTemplate(dataset.prompt)
-        bound._samples = None
+        bound._binding, bound._samples = _Binding(dataset, max_out_len, fits), None
+        if dataset.prompt is not None:
+            bound.template.check(dataset.samples[0])
         return bound
 
     def over(self, samples: list[Sample]) -> Self:
@@ -39,27 +80,38 @@ class Retriever(ABC):
         return part
 
     def __post_init__(self) -> None:
-        self._dataset: Dataset
-        self._max_out_len: int | None
-        self._fits: Callable[[Request], bool]
-        self._template: PromptTemplate
+        self._binding: _Binding
         self._samples: list[Sample] | None
 
     @property
     def dataset(self) -> Dataset:
-        return self._dataset
+        return self._binding.dataset
+
+    @property
+    def template(self) -> PromptTemplate:
+        return self._binding.template
 
     @property
     def samples(self) -> list[Sample]:
-        return self._dataset.samples if self._samples is None else self._samples
+        return self.dataset.samples if self._samples is None else self._samples
+
+    def examples(self, sample: Sample) -> list[Sample]:
+        """What `retrieve` chooses, without any row that asks the sample's own question."""
+        return self._others(sample, self.retrieve(sample, self._binding.pool(sample.subset)))
 
     def request(self, sample: Sample) -> Request:
-        dataset = self._dataset
+        """The request to generate an answer, with as many examples as fit."""
+        return self.fitted(sample, lambda shown: self.asking(sample, self.template.render(sample, shown)))
+
+    def asking(self, sample: Sample, prompt: Prompt) -> Request:
+        """The sample's request, with this prompt."""
+        dataset = self.dataset
+        limit = sample.max_out_len or self._binding.max_out_len or dataset.max_out_len or _FALLBACK_OUT_LEN
         return Request(
             id=sample.id,
             dataset=dataset.label,
-            prompt=self._template.render(sample),
-            max_out_len=sample.max_out_len or self._max_out_len or dataset.max_out_len or _FALLBACK_OUT_LEN,
+            prompt=prompt,
+            max_out_len=limit,
             gold=sample.gold,
             stop=tuple(dataset.stop),
             ignore_eos=sample.ignore_eos,
@@ -69,7 +121,79 @@ class Retriever(ABC):
             at_s=sample.at_s,
         )
 
+    def fitted(self, sample: Sample, build: Callable[[Sequence[Sample]], Request]) -> Request:
+        """What `build` makes of the most examples that fit the model's window."""
+        examples = self.examples(sample)
+        kept = len(examples)
+        request = build(examples)
+        while kept and not self._binding.fits(request):
+            kept -= 1
+            request = build(examples[:kept])
+        request.dropped_examples = len(examples) - kept
+        return request
+
+    def _others(self, sample: Sample, ranked: Iterable[Sample], k: int | None = None) -> list[Sample]:
+        question = self._binding.question
+        own = question(sample)
+        return list(islice((each for each in ranked if question(each) != own), k))
+
 
 class ZeroRetriever(Retriever):
     def retrieve(self, sample: Sample, pool: Sequence[Sample]) -> list[Sample]:
         return []
+
+    def examples(self, sample: Sample) -> list[Sample]:
+        return []  # and the dataset's examples, which may be absent, are never read
+
+
+@dataclass(kw_only=True)
+class RankingRetriever(Retriever):
+    """Shows the first `k` rows of a ranking."""
+
+    k: NonNegativeInt = 5
+
+    @abstractmethod
+    def ranked(self, sample: Sample, pool: Sequence[Sample]) -> Iterable[Sample]:
+        """The pool, best first. Only its start is read."""
+
+    def retrieve(self, sample: Sample, pool: Sequence[Sample]) -> list[Sample]:
+        return self._others(sample, self.ranked(sample, pool), self.k)
+
+    def examples(self, sample: Sample) -> list[Sample]:
+        if not self.k:
+            return []
+        if len(pool := self._binding.pool(sample.subset)) < self.k:
+            where = f"{self.dataset.label} ({sample.subset})" if sample.subset else self.dataset.label
+            remedy = f"Set retriever.k={len(pool)} or less." if pool else "Use retriever=zero."
+            raise InputError(f"retriever.k is {self.k}, but {where} has {len(pool)} solved rows. {remedy}")
+        return self.retrieve(sample, pool)
+
+
+@dataclass(kw_only=True)
+class FixedRetriever(RankingRetriever):
+    """The first `k` rows for every sample, or the rows at the places in `ids`."""
+
+    ids: list[NonNegativeInt] | None = None
+
+    def ranked(self, sample: Sample, pool: Sequence[Sample]) -> Iterable[Sample]:
+        return pool
+
+    def examples(self, sample: Sample) -> list[Sample]:
+        if self.ids is None:
+            return super().examples(sample)
+        pool = self._binding.pool(sample.subset)
+        if (last := max(self.ids, default=-1)) >= len(pool):
+            raise InputError(f"retriever.ids has {last}, but there are {len(pool)} examples. Count from 0.")
+        return self._others(sample, (pool[place] for place in self.ids))
+
+
+class RandomRetriever(RankingRetriever):
+    """A draw of its own for each sample, which neither `limit` nor the order of the samples changes."""
+
+    def ranked(self, sample: Sample, pool: Sequence[Sample]) -> Iterable[Sample]:
+        draw = random.Random(derive_seed(self.seed, "examples", sample.id))
+        drawn: set[int] = set()
+        while len(drawn) < len(pool):
+            if (place := draw.randrange(len(pool))) not in drawn:
+                drawn.add(place)
+                yield pool[place]

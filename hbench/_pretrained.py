@@ -1,0 +1,36 @@
+"""Loading from the Hugging Face hub or a folder, quietly and with one clear error."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from hbench.errors import HbenchError, InputError
+
+
+def quiet_transformers() -> Any:
+    import transformers
+
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    logging.getLogger("huggingface_hub").setLevel(logging.ERROR)
+    return transformers
+
+
+@contextmanager
+def loading(name: str, key: str) -> Iterator[None]:
+    """`key` is the setting that holds `name`."""
+    try:
+        yield
+    except HbenchError:
+        raise
+    except Exception as error:  # each file format and each architecture raises its own kind
+        cause = str(error).strip().partition("\n")[0]
+        remedy = f"Set {key} to a hub id or to a folder that holds a model."
+        if "trust_remote_code" in str(error):
+            cause, remedy = "it needs code of its own", "If you trust it, set model.trust_remote_code=true."
+        elif "gated" in cause or "401" in cause or "403" in cause:
+            remedy = f"Check {key}. For a gated or private model, accept its terms and export HF_TOKEN."
+        elif isinstance(error, MemoryError) or "out of memory" in cause:
+            remedy = "Choose a smaller model or model.dtype, or another model.device."
+        raise InputError(f"Cannot load {name} ({cause.rstrip('.')}). {remedy}") from None
