@@ -1,0 +1,14 @@
+# The 30 problems of the 2024 American Invitational Mathematics Examination.
+defaults: [_benchmark, _self_]
+name: aime24
+hub: {id: HuggingFaceH4/aime_2024}
+splits: {test: train}
+files: test.jsonl
+convert: hbench.datasets.benchmark.convert.aime
+id_column: id
+fields: {question: [problem, Problem]}
+gold: {column: answer}
+prompt: "Problem: {question}\nReason step by step, then give the answer in \\boxed{}.\nSolution: {answer}"
+stop: ["\nProblem:"]
+max_out_len: 8192         # a model that thinks at length needs model.max_out_len=32768
+evaluator: {_target_: hbench.evaluators.Number}

@@ -1,0 +1,12 @@
+# 500 competition maths problems from MATH (Hendrycks et al. 2021; Lightman et al. 2023).
+defaults: [_benchmark, _self_]
+name: math500
+hub: {id: HuggingFaceH4/MATH-500}
+files: "{split}.jsonl"
+id_column: unique_id
+fields: {question: [problem, question]}
+gold: {column: [answer, gt]}
+prompt: "Problem: {question}\nReason step by step, then give the answer in \\boxed{}.\nSolution: {answer}"
+stop: ["\nProblem:"]
+max_out_len: 4096
+evaluator: {_target_: hbench.evaluators.Math}
