@@ -7,10 +7,7 @@ files: "{split}.jsonl"
 convert: hbench.datasets.benchmark.convert.gsm8k
 fields: {question: question, solution: solution}
 gold: {column: answer, after: "####"}
-prompt:
-  gen: "Question: {question}\nReason step by step, then give the answer in \\boxed{}.\nAnswer:"
-  example: "Question: {question}\nReason step by step, then give the answer in \\boxed{}.\nAnswer: {solution}\n\
-    The answer is \\boxed{{answer}}."
+prompt: "Question: {question}\nReason step by step, then give the answer in \\boxed{}.\nAnswer:"
 stop: ["\nQuestion:"]
 max_out_len: 1024
 evaluator: {_target_: hbench.evaluators.Number}

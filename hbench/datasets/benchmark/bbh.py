@@ -20,7 +20,7 @@ _WORKED_ANSWER = re.compile(
 
 @dataclass(kw_only=True)
 class BigBenchHard(Benchmark):
-    """Gives each sample its task's description and three examples as `{worked}`, and `{cue}` to go on from."""
+    """Gives each sample its task's description and examples as `{worked}`, and `{cue}` to go on from."""
 
     chain_of_thought: bool = True
     prompts_hub: Hub | None = None  # used when the source has no cot-prompts/ folder

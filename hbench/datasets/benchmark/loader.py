@@ -143,7 +143,7 @@ class Benchmark(Dataset):
         samples = []
         seen: Counter[str] = Counter()
         for index, row in enumerate(map(self._converted, rows)):
-            own_id = row.values.get(self.id_column or "")
+            own_id = row.values.get(self.id_column) if self.id_column else None
             id = str(own_id) if own_id not in (None, "") else f"{part}/{index}" if part else str(index)
             seen[id] += 1
             id = id if seen[id] == 1 else f"{id}#{seen[id]}"  # public sets do repeat rows
@@ -231,7 +231,7 @@ class Benchmark(Dataset):
         config = self._config(subset)
         expected = [*self._patterns(split, subset)[:1], f"{config or 'data'}/{split}-*.parquet"]
         return InputError(
-            f"{self._layout.source.label} has no {split} split of {self.label}{f' for {subset}' if subset else ''} "
+            f"{self._layout.source.label} has no {split} split of {subset or self.label} "
             f"(such as {' or '.join(expected)}). "
             + (remedy or "Set dataset.path to the authors' folder, a download from the hub, or one file.")
         )
