@@ -1,0 +1,179 @@
+"""Runs one Python program, and says whether it reached its end."""
+
+import marshal
+import os
+import secrets
+import selectors
+import subprocess
+import sys
+import sysconfig
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from hbench.errors import InputError
+from hbench.sandbox import jail
+from hbench.sandbox.jail import Sandbox, SandboxError
+from hbench.sandbox.meter import TICK_S, Limit, Meter, Starved
+
+_PACKAGES = "/opt/packages"
+_KEPT_BYTES = 4096
+# It passes only by saying a word that it is told for this one run, so an exit status proves nothing.
+_HARNESS = """
+import marshal, os, site, sys
+word, sources = marshal.loads(sys.stdin.buffer.read())
+report, write, leave = os.dup(1), os.write, os._exit
+os.dup2(2, 1)
+site.setquit()
+if any("random" in source for source in sources):
+    import random
+    random.seed(0)
+module = sys.modules["solution"] = type(sys)("solution")
+write(report, b"started\\n")
+try:
+    for source in sources:
+        exec(compile(source, "<program>", "exec"), vars(module))
+except BaseException as error:
+    write(report, f"{type(error).__name__}: {error}"[:300].encode(errors="replace"))
+else:
+    write(report, word)
+leave(0)
+"""
+
+
+@dataclass(frozen=True)
+class ProgramResult:
+    passed: bool  # it ran to its last line
+    cause: str = ""  # why it did not
+
+
+def run_python(sandbox: Sandbox, sources: Sequence[str], time_s: float) -> ProgramResult:
+    """Run `sources` one after another in one module. Raises `SandboxError` if they never got to start."""
+    word = secrets.token_hex(16).encode()
+    with ExitStack() as stack:
+        process = stack.enter_context(_start(sandbox, time_s, stack))
+        stack.callback(jail.stop, process)
+        try:
+            report, output, limit = _exchange(process, marshal.dumps((word, list(sources))), sandbox, time_s)
+        except Starved as starved:
+            raise SandboxError(f"the machine is too busy: {starved}") from None
+    started, _, said = report.partition(b"\n")
+    if started != b"started":
+        raise SandboxError(output.decode(errors="replace").strip() or "Python did not start in it")
+    if word in said:
+        return ProgramResult(True)
+    amounts = {
+        "time": f"{time_s:g} s",
+        "memory": f"{sandbox.memory_mb} MB",
+        "output": f"{sandbox.output_mb} MB",
+    }
+    if limit:
+        return ProgramResult(False, f"Over the {limit} limit of {amounts[limit]}.")
+    return ProgramResult(False, said.decode(errors="replace").strip(": ") or "It ended before its last line.")
+
+
+def check_python(sandbox: Sandbox) -> None:
+    """Raise `InputError` if programs cannot run here."""
+    try:
+        trial = run_python(sandbox, ["import math, re"], 30)
+    except SandboxError as error:
+        trial = ProgramResult(False, str(error))
+    if trial.passed:
+        return
+    if sandbox != (
+        roomy := replace(Sandbox(), unsafe_run_without_sandbox=sandbox.unsafe_run_without_sandbox)
+    ):
+        check_python(roomy)
+        raise InputError(f"Python cannot start within the sandbox's limits ({trial.cause}). Raise them.")
+    raise InputError(
+        f"Model-written code needs a sandbox, and there is none: {trial.cause}. Install bubblewrap "
+        "(apt install bubblewrap) and allow user namespaces. To run that code with your own files and "
+        "network in its reach, set sandbox.unsafe_run_without_sandbox=true."
+    )
+
+
+def _start(sandbox: Sandbox, time_s: float, stack: ExitStack) -> "subprocess.Popen[bytes]":
+    python, binds, options = _interpreter()
+    command = [python, "-S", "-P", "-B", "-W", "ignore", "-c", _HARNESS]
+    environment = {"PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    cpu_s = 2 * time_s  # a backstop: the meter comes first, and can say why
+    if sandbox.unsafe_run_without_sandbox:
+        folder = stack.enter_context(TemporaryDirectory(prefix="hbench-", ignore_cleanup_errors=True))
+        packages = str(_numpy()[0].parent) if _numpy() else ""
+        environment |= {"HOME": folder, "PYTHONPATH": packages}
+        return jail.start_unconfined(
+            sandbox, command, cpu_s=cpu_s, environment=environment, folder=folder, **pipes
+        )
+    environment |= {"HOME": "/tmp", "PYTHONPATH": _PACKAGES}
+    options = [*options, "--chdir", "/tmp"]
+    return jail.start(
+        sandbox, command, cpu_s=cpu_s, environment=environment, binds=binds, options=options, **pipes
+    )
+
+
+@cache
+def _interpreter() -> tuple[str, dict[str, str], list[str]]:
+    """This Python, what it needs to see, and the options that hide the user's packages again."""
+    python = Path(getattr(sys, "_base_executable", sys.executable)).resolve()
+    library = Path(sysconfig.get_path("stdlib", vars={"installed_base": sys.base_prefix})).resolve()
+    # Its shared libraries lie beside the standard library.
+    needed = [
+        path for path in (python, library.parent) if not any(map(path.is_relative_to, jail.SYSTEM_FOLDERS))
+    ]
+    binds = {str(path): str(path) for path in needed}
+    binds |= {f"{_PACKAGES}/{folder.name}": str(folder) for folder in _numpy()}
+    hidden = str(library / "site-packages")
+    return str(python), binds, ["--tmpfs", hidden, "--remount-ro", hidden] * Path(hidden).is_dir()
+
+
+@cache
+def _numpy() -> list[Path]:
+    """Solutions often import it, and the harnesses behind published scores have it."""
+    spec = find_spec("numpy")
+    if spec is None or spec.origin is None:
+        return []
+    package = Path(spec.origin).parent
+    return [folder for folder in (package, package.with_name("numpy.libs")) if folder.is_dir()]
+
+
+def _exchange(
+    process: "subprocess.Popen[bytes]", unsent: bytes, sandbox: Sandbox, time_s: float
+) -> tuple[bytes, bytes, Limit | None]:
+    """The harness's report, the start of the output, and the limit that stopped the program."""
+    assert process.stdin and process.stdout and process.stderr
+    report_fd, output_fd = process.stdout.fileno(), process.stderr.fileno()
+    kept, size_bytes = {report_fd: b"", output_fd: b""}, 0
+    meter = Meter(process.pid, time_s, sandbox.memory_mb)
+    limit: Limit | None = None
+    os.set_blocking(process.stdin.fileno(), False)
+    with selectors.DefaultSelector() as selector:
+        selector.register(process.stdin, selectors.EVENT_WRITE)
+        for descriptor in kept:
+            selector.register(descriptor, selectors.EVENT_READ)
+        # The report is one write, after the line that says it started.
+        while selector.get_map() and not limit and not kept[report_fd].partition(b"\n")[2]:
+            for key, _ in selector.select(TICK_S):
+                if key.fd not in kept:
+                    if not (unsent := _send(key.fd, unsent)):
+                        selector.unregister(process.stdin)
+                        process.stdin.close()
+                elif piece := os.read(key.fd, 1 << 16):
+                    kept[key.fd] += piece[: _KEPT_BYTES - len(kept[key.fd])]
+                    size_bytes += len(piece)
+                else:
+                    selector.unregister(key.fd)
+            limit = "output" if size_bytes > sandbox.output_mb << 20 else meter.exceeded()
+    return kept[report_fd], kept[output_fd], limit
+
+
+def _send(descriptor: int, data: bytes) -> bytes:
+    """Returns what is still to be sent."""
+    try:
+        return data[os.write(descriptor, data) :]
+    except BrokenPipeError:
+        return b""

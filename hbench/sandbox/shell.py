@@ -1,0 +1,228 @@
+"""A small Linux system of one's own, with a shell that persists between commands."""
+
+import asyncio
+import os
+import re
+import secrets
+import shlex
+import subprocess
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from typing import Self
+
+from hbench.sandbox import jail
+from hbench.sandbox.jail import Sandbox, SandboxError
+from hbench.sandbox.meter import TICK_S, Limit, Meter, Starved
+
+_KEPT_BYTES = 1 << 16
+_BACKGROUND_CPU_S = 120  # for any one process, whether or not a command waits for it
+_OWN_TIME_S = 30
+_FOLDERS = (
+    "/root /home /opt /srv /mnt /media /run /var/log /var/tmp /var/lib /var/cache /var/mail "
+    "/usr/local/bin /usr/local/sbin /usr/local/lib /usr/local/share /usr/src /etc/skel"
+)
+_USERS = {"root": 0, "daemon": 1, "bin": 2, "sys": 3, "www-data": 33, "nobody": 65534}
+_GROUPS = _USERS | {"adm": 4, "tty": 5, "mail": 8, "sudo": 27, "staff": 50, "games": 60, "users": 100}
+_FILES = {
+    "/etc/passwd": "".join(
+        f"{name}:x:{id}:{id}:{name}:{'/nonexistent:/usr/sbin/nologin' if id else '/root:/bin/bash'}\n"
+        for name, id in _USERS.items()
+    ),
+    "/etc/group": "".join(f"{name}:x:{id}:\n" for name, id in _GROUPS.items()),
+    "/etc/hostname": "sandbox\n",
+    "/etc/hosts": "127.0.0.1 localhost sandbox\n",
+    "/root/.bashrc": "",
+    "/root/.profile": "[ -f ~/.bashrc ] && . ~/.bashrc\n",
+}
+# Process 1 starts everything else. No signal from inside can end it, so `kill -9 -1` costs only the shell.
+_INIT = 'process_limit=$(ulimit -u); while IFS= read -r -d "" request; do eval "$request"; done'
+# Ids count up, so these are the processes that the last command started.
+_KILL_NEW = "for p in /proc/[0-9]*; do p=${p#/proc/}; ((p > before)) && kill -9 $p; done"
+_RESERVED_PROCESSES = 4  # so that process 1 can still work when a command has used up its share
+_ENTER = f"cd ~; trap - INT QUIT; ulimit -u $((process_limit - {_RESERVED_PROCESSES}))"
+
+
+@dataclass(frozen=True)
+class CommandResult:
+    output: str  # at most its first 64 KiB
+    status: int | None  # None if it was stopped, or took the shell with it
+    limit: Limit | None = None  # the limit that stopped it
+
+
+class Shell:
+    """`async with Shell(sandbox) as shell`. The user is root there, and all but the programs is writable."""
+
+    def __init__(self, sandbox: Sandbox, time_s: float = 10) -> None:
+        self._sandbox, self._time_s = sandbox, time_s
+        self._stack = ExitStack()
+
+    async def __aenter__(self) -> Self:
+        try:
+            self._launch()
+            files = "".join(f" && printf %s {shlex.quote(text)} > {path}" for path, text in _FILES.items())
+            await self._ask(f"mkdir -p {_FOLDERS} && chmod 1777 /tmp /var/tmp{files} && cd /root")
+        except BaseException:
+            self._stack.close()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._stack.close()
+
+    async def type(self, commands: str) -> CommandResult:
+        """Run `commands` in the persistent shell, which starts anew after it has exited or been stopped."""
+        ends = f"<&{self._shell_fds[0]} >&{self._shell_fds[1]} 2>&1 {self._closing}"
+        start = f"({_ENTER}; exec bash --login) {ends} & shell=$!"
+        await self._ask(f"kill -0 $shell || {{ {start}; }}; : & before=$!")
+        mark = secrets.token_hex(8)
+        # The mark goes to a copy of the output that the commands cannot redirect or inherit.
+        line = (
+            f"{{ eval {_quoted(commands)} </dev/null 9>&-; {{ {_marking(mark)} >&9; }} 2>/dev/null; }} 9>&1"
+        )
+        await _write(self._typed, f"{line}\n")
+        result = await self._collect(self._screen, mark, self._time_s, self._shell_lives)
+        if result.limit:
+            await self._ask(f"kill -9 $shell; {_KILL_NEW}; wait $shell; true")
+            _drain(self._screen)
+        return result
+
+    async def run(self, command: Sequence[str], *, quiet: bool = False) -> CommandResult:
+        """Run a program beside the shell, in the home folder, and take its standard output.
+
+        `quiet` discards that, so that what it leaves running cannot write into a later result.
+        """
+        words = " ".join(map(_quoted, command))
+        mark = secrets.token_hex(8)
+        await self._ask(": & before=$!")
+        redirections = f"</dev/null {'>/dev/null' * quiet} 2>/dev/null {self._closing}"
+        # In the background, so that process 1 is free to stop it.
+        await self._ask(
+            f"{{ ({_ENTER}; exec {words}) {redirections}; {_marking(mark)}; }} >&{self._side_fd} &"
+        )
+        result = await self._collect(self._side, mark, self._time_s)
+        if result.limit:
+            await self._ask(f"{_KILL_NEW}; true")
+            _drain(self._side)
+        return result
+
+    def _launch(self) -> None:
+        with ExitStack() as inner:
+            requests, self._requests = _pipe(inner, self._stack)
+            self._answers, answers = _pipe(self._stack, inner)
+            typed, self._typed = _pipe(inner, self._stack)
+            self._screen, screen = _pipe(self._stack, inner)
+            self._side, self._side_fd = _pipe(self._stack, inner)
+            self._shell_fds = (typed, screen)
+            self._closing = " ".join(f"{fd}>&-" for fd in (typed, screen, self._side_fd))
+            self._process = jail.start(
+                replace(self._sandbox, processes=self._sandbox.processes + _RESERVED_PROCESSES),
+                ["bash", "-c", _INIT, "init"],
+                cpu_s=max(_BACKGROUND_CPU_S, 2 * self._time_s),
+                environment={"HOME": "/root", "USER": "root", "SHELL": "/bin/bash", "TERM": "dumb"},
+                options=["--as-pid-1", "--uid", "0", "--gid", "0"],
+                stdin=requests,
+                stdout=answers,
+                stderr=subprocess.STDOUT,
+                pass_fds=(typed, screen, self._side_fd),
+            )
+        self._stack.callback(jail.stop, self._process)
+        for descriptor in (self._requests, self._answers, self._typed, self._screen, self._side):
+            os.set_blocking(descriptor, False)
+
+    async def _ask(self, script: str) -> str:
+        """Have process 1 run a script of ours, which must succeed."""
+        mark = secrets.token_hex(8)
+        await _write(self._requests, f"{script}\n{_marking(mark)}\0")
+        result = await self._collect(self._answers, mark, _OWN_TIME_S, own=True)
+        if result.status != 0:
+            raise SandboxError(result.output.strip()[-300:] or "the sandbox stopped answering")
+        return result.output
+
+    async def _shell_lives(self) -> bool:
+        return "lives" in await self._ask("kill -0 $shell && echo lives; true")
+
+    async def _collect(
+        self,
+        descriptor: int,
+        mark: str,
+        time_s: float,
+        lives: Callable[[], Awaitable[bool]] | None = None,
+        *,
+        own: bool = False,
+    ) -> CommandResult:
+        """Read until the mark, the end of the writer, or a limit."""
+        ending = re.compile(rb"%s:(\d+):" % mark.encode())
+        # Our own scripts must get through when memory is over its limit, since they are what frees it.
+        meter = Meter(self._process.pid, time_s, self._sandbox.memory_mb << (20 if own else 0))
+        kept, tail, size_bytes = b"", b"", 0
+        limit: Limit | None = None
+        while not limit:
+            if not await _ready(descriptor) and lives and not await lives():
+                kept += _drain(descriptor)
+                break
+            try:
+                piece = os.read(descriptor, _KEPT_BYTES)
+            except BlockingIOError:
+                piece = None
+            if piece == b"":
+                raise SandboxError(kept.decode(errors="replace").strip()[-300:] or "the sandbox has ended")
+            if piece:
+                size_bytes += len(piece)
+                kept, tail = kept + piece[: _KEPT_BYTES - len(kept)], tail[-32:] + piece
+                if found := ending.search(tail):
+                    length = size_bytes - len(tail) + found.start()
+                    return CommandResult(kept[:length].decode(errors="replace"), int(found[1]))
+            try:
+                limit = "output" if size_bytes > self._sandbox.output_mb << 20 else meter.exceeded()
+            except Starved as starved:
+                raise SandboxError(f"the machine is too busy: {starved}") from None
+        return CommandResult(ending.split(kept)[0].decode(errors="replace"), None, limit)
+
+
+def _marking(mark: str) -> str:
+    # In two words, so that a trace of this command is not taken for the mark.
+    return f"builtin printf %s:%d: {mark} $?"
+
+
+def _quoted(text: str) -> str:
+    return shlex.quote(text.replace("\0", ""))
+
+
+def _pipe(reader: ExitStack, writer: ExitStack) -> tuple[int, int]:
+    """A pipe whose ends close with these stacks."""
+    ends = os.pipe()
+    reader.callback(os.close, ends[0])
+    writer.callback(os.close, ends[1])
+    os.fchmod(ends[0], 0o666)  # /dev/stdout opens it anew, perhaps as another user
+    return ends
+
+
+def _drain(descriptor: int) -> bytes:
+    with suppress(BlockingIOError):
+        return os.read(descriptor, _KEPT_BYTES)
+    return b""
+
+
+async def _ready(descriptor: int, *, writing: bool = False) -> bool:
+    """Wait for at most a tick."""
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    (loop.add_writer if writing else loop.add_reader)(descriptor, ready.set)
+    try:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(TICK_S):
+                await ready.wait()
+    finally:
+        (loop.remove_writer if writing else loop.remove_reader)(descriptor)
+    return ready.is_set()
+
+
+async def _write(descriptor: int, text: str) -> None:
+    data = text.encode(errors="replace")
+    while data:
+        try:
+            data = data[os.write(descriptor, data) :]
+        except BlockingIOError:
+            await _ready(descriptor, writing=True)
+        except BrokenPipeError:  # reading will show why
+            return
