@@ -8,3 +8,8 @@ batch_size: 16        # requests in flight, unless load.concurrency says otherwi
 api_key_env: null     # the name of the variable that holds the key
 headers: {}
 extra_body: {}        # merged into every request body
+proxy: null           # default: HTTP_PROXY or HTTPS_PROXY, except for this machine; '' for none
+ca_cert: null         # PEM file of the authority that signed the server's certificate
+client_cert: null     # PEM file
+client_key: null      # PEM file, unless the key is in client_cert
+verify_tls: true

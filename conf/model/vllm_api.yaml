@@ -1,3 +1,4 @@
 # Chat completions on vLLM or any other OpenAI-style server.
 defaults: [_server, _self_]
 _target_: hbench.models.OpenAIChat
+limit_field: max_tokens  # or max_completion_tokens

@@ -1,40 +1,34 @@
 """A model behind a server: everything that its wire protocol does not decide."""
 
 import asyncio
-import os
+import re
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
-from contextlib import asynccontextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import aclosing, asynccontextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
-from urllib.parse import urlsplit
 
 import msgspec
 
-from hbench import __version__, _secrets
-from hbench._clock import elapsed_ms, epoch_s
 from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
+from hbench.datasets import Dataset
 from hbench.errors import InputError, RunError
+from hbench.models import decoding
 from hbench.models.base import Model
-from hbench.models.failures import RETRIED, backoff_s, failure, reported_error
-from hbench.models.stream import Delta, StrayText, assemble, events
+from hbench.models.bodies import merged, parse_json_or_text
+from hbench.models.failures import RETRIED, backoff_s
+from hbench.models.media import media_of
+from hbench.models.session import Session, ask_before_run
+from hbench.models.stream import Delta
 from hbench.models.tokens import count_tokens
-from hbench.models.transports.base import Endpoint, Exchange, Transport
+from hbench.models.transports.base import Exchange, Transport
+from hbench.models.transports.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls
 from hbench.models.transports.general import GeneralTransport
-from hbench.records import Likelihood, Prompt, Reply, Request, Timings, Traffic
+from hbench.models.transports.thin import ThinTransport
+from hbench.records import Likelihood, Media, Prompt, Reply, Request, Traffic
 
-_CHECK_TIMEOUT_S = 5.0
-
-
-class _Reported(Exception):
-    """Carries the error body that a server sent under status 200."""
-
-
-@dataclass
-class _Session:
-    transport: Transport
-    retries: int
-    on_traffic: Callable[[Traffic], None]
+_REPLY_BYTES_PER_TOKEN = 1024
 
 
 @dataclass(kw_only=True)
@@ -50,20 +44,34 @@ class ApiModel(Model, ABC):
     retries: NonNegativeInt = 4
     batch_size: PositiveInt = 16  # requests in flight, unless load.concurrency says otherwise
     api_key_env: str | None = None
-    headers: dict[str, str] = field(default_factory=dict)
+    headers: dict[str, Any] = field(default_factory=dict, repr=False)
     extra_body: dict[str, Any] = field(default_factory=dict)
+    proxy: str | None = None
+    ca_cert: str | None = None
+    client_cert: str | None = None
+    client_key: str | None = None
+    verify_tls: bool = True
 
     _OPERATIONAL = frozenset(
-        {"url", "stream", "timeout_s", "retries", "batch_size", "api_key_env", "headers"}
+        {"url", "stream", "timeout_s", "retries", "batch_size", "api_key_env", "headers", "proxy"}
+        | {"ca_cert", "client_cert", "client_key", "verify_tls"}
     )
     # Body fields that hbench adds for its own sake, and leaves out once a server refuses them.
     optional_fields: ClassVar[tuple[str, ...]] = ()
     # False for a protocol whose streams simply stop.
     marks_stream_end: ClassVar[bool] = True
+    carries_tools: ClassVar[bool] = False
+    # Any answer there shows that the server is up.
+    health_path: ClassVar[str] = "/health"
 
     def __post_init__(self) -> None:
+        self._optional_sent: set[str] = set()
         self._refused: set[str] = set()
-        self._session: _Session | None = None
+        self._notes: dict[str, None] = {}
+        self._served: str | None = None  # what the server says is behind the name
+        self._longest_out_len = self.max_out_len or 0
+        self._has_answered = False
+        self._session: Session | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_session": None}
@@ -74,7 +82,7 @@ class ApiModel(Model, ABC):
 
     @abstractmethod
     def request_body(self, request: Request) -> dict[str, Any]:
-        """The JSON body. `extra_body` is merged over it."""
+        """The JSON body, less its fields that are None. `extra_body` is merged over it."""
 
     @abstractmethod
     def parse_response(self, body: Any, headers: Mapping[str, str]) -> Reply:
@@ -84,32 +92,30 @@ class ApiModel(Model, ABC):
     def parse_stream_response(self, event: Any) -> Delta:
         """What one event's parsed JSON adds. The last event of a stream sets `finish_reason`."""
 
+    def describe(self) -> None:
+        """Reach the server, and take from it what the user left unsaid."""
+        self.fetch(self.health_path)
+
+    def check_media(self, media: Media) -> None:
+        """Raise `InputError` if the protocol cannot carry `media`."""
+        raise InputError(
+            f"The dataset has {media.type} files, and {type(self).__name__} carries only text. "
+            "Use model=vllm_api or model=openai."
+        )
+
     async def loglikelihood(self, pairs: Sequence[tuple[Prompt, str]]) -> list[Likelihood] | Reply:
         """How probable each (context, continuation) is, in order; or the reply of a request that failed."""
         raise InputError(f"{self.label} gives no prompt log-probabilities. Use model=vllm_completions.")
 
     async def generate(self, request: Request) -> Reply:
         """Send one request, retrying what is worth retrying. A failure comes back in `Reply.error`."""
-        session = self._session
-        if session is None:
-            async with self.connect():
-                return await self.generate(request)
-        attempt = 1
-        while True:
-            refused_before = len(self._refused)
-            session.on_traffic(Traffic(sent=1))
-            exchange = await session.transport.send(self.request_path(), self.encode(request))
-            reply = self.decode(exchange, request)
-            self.adapt_to(reply)
-            adapted = reply.error_kind == "request" and len(self._refused) > refused_before
-            final = not adapted and (reply.error_kind not in RETRIED or attempt > session.retries)
-            session.on_traffic(Traffic(answered=1, failed=int(final and reply.error is not None)))
-            if final:
-                reply.attempts = attempt
-                return reply
-            if not adapted:
-                await asyncio.sleep(backoff_s(attempt, exchange.headers.get("retry-after")))
-                attempt += 1
+        encode, decode = partial(self.encode, request), partial(self.decode, request=request)
+        return await self._ask(encode, decode, heavy=bool(media_of(request.prompt)))
+
+    async def call(self, body: dict[str, Any], parse: Callable[[Any], Reply]) -> Reply:
+        """As `generate`, with a body and a parser of the caller's own."""
+        decode = partial(decoding.decode, whole=lambda body, _: parse(body), event=self.parse_stream_response)
+        return await self._ask(partial(self._encoded, body), decode)
 
     @asynccontextmanager
     async def connect(
@@ -120,154 +126,150 @@ class ApiModel(Model, ABC):
         on_traffic: Callable[[Traffic], None] = lambda traffic: None,
     ) -> AsyncIterator[None]:
         """Keep connections open for the `generate` calls inside."""
-        transport = transport or GeneralTransport(self.endpoint())
-        self._session = _Session(transport, self.retries if retry else 0, on_traffic)
+        endpoint, outer = self.endpoint(), self._session
+        transport = transport or GeneralTransport(endpoint)
+        self._session = session = Session(endpoint, transport, self.retries if retry else 0, on_traffic)
         try:
             yield
         finally:
-            self._session = None
-            await transport.close()
+            self._session = outer
+            await session.aclose()
+            if isinstance(transport, ThinTransport) and transport.resent:
+                self._note(f"{transport.resent} requests met a connection that was closing, and were resent.")
 
     def endpoint(self) -> Endpoint:
-        url = self.url.strip().rstrip("/").removesuffix("/v1")
-        url = url if "://" in url else f"http://{url}"
-        try:
-            address = urlsplit(url)
-            usable = address.scheme in ("http", "https") and address.hostname and address.port != 0
-        except ValueError:
-            usable = False
-        if not usable:
-            raise InputError(f"model.url={self.url} is no HTTP address. Write it as http://HOST:PORT.")
-        headers = {"Content-Type": "application/json", "User-Agent": f"hbench/{__version__}"}
-        if self.api_key_env:
-            if not (key := os.environ.get(self.api_key_env, "").strip()):
-                raise InputError(f"The variable {self.api_key_env} is not set. Export the API key in it.")
-            _secrets.register(key)
-            headers["Authorization"] = f"Bearer {key}"
-        return Endpoint(url, headers | self.headers, self.timeout_s)
+        return Endpoint.parse(
+            self.url,
+            timeout_s=self.timeout_s,
+            headers=self.headers,
+            api_key_env=self.api_key_env,
+            proxy=self.proxy,
+            tls=Tls(self.ca_cert, self.client_cert, self.client_key, self.verify_tls),
+            max_reply_bytes=max(MIN_REPLY_LIMIT_BYTES, _REPLY_BYTES_PER_TOKEN * self._longest_out_len),
+        )
+
+    def load_transport(self) -> ThinTransport | GeneralTransport:
+        """The transport for a load run: the thin one wherever it can serve."""
+        endpoint = self.endpoint()
+        if not endpoint.proxy:
+            return ThinTransport(endpoint)
+        self._note("A proxy is in the way, so the load went through aiohttp, which keeps time less well.")
+        return GeneralTransport(endpoint)
 
     def check(self) -> None:
         if self.tokenizer:
             count_tokens(self.tokenizer, "")
         self.describe()
 
-    def describe(self) -> None:
-        """Reach the server, and take from it what the user left unsaid."""
-        self.fetch("/health")
+    def plan(self, requests: list[Request], dataset: Dataset) -> list[Request]:
+        for request in requests:
+            self._longest_out_len = max(self._longest_out_len, request.max_out_len)
+            for media in media_of(request.prompt):
+                self.check_media(media)
+            if request.tools and not self.carries_tools:
+                raise InputError(
+                    f"The dataset sends tools, which {type(self).__name__} cannot carry. "
+                    "Use model=vllm_api or model=openai."
+                )
+        return super().plan(requests, dataset)
 
-    def fetch(self, path: str) -> Any:
-        """GET a JSON document before a run; None if the server has none there."""
-        endpoint = replace(self.endpoint(), timeout_s=min(self.timeout_s, _CHECK_TIMEOUT_S))
-
-        async def get() -> Exchange:
-            transport = GeneralTransport(endpoint)
-            try:
-                return await transport.send(path, None)
-            finally:
-                await transport.close()
-
-        exchange = asyncio.run(get())
-        if exchange.error:
-            cause = "it does not answer" if exchange.error_kind == "timeout" else exchange.error
-            raise InputError(f"Cannot reach {endpoint.url} ({cause}). Start the server, or set model.url.")
-        body = _parsed(exchange)
-        if exchange.status == 401:
-            raise InputError(self._key_refused(failure(exchange.status, body)))
-        return body if exchange.status == 200 else None
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | ({"served": self._served} if self._served else {})
 
     def notes(self) -> list[str]:
-        return [f"The server refuses {name}, so it was left out." for name in sorted(self._refused)]
+        return [*super().notes(), *self._notes]
+
+    def fetch(self, path: str, body: Any = None) -> Any:
+        """GET a JSON document before a run, or POST `body` for it. None if the server has none there."""
+        exchange = ask_before_run(self.endpoint(), path, None if body is None else msgspec.json.encode(body))
+        # A key may be allowed to generate but not to list, so 403 counts only when there is no name to try.
+        if exchange.status == 401 or (exchange.status == 403 and self.name is None):
+            raise InputError(self._key_refused(decoding.refusal(exchange)))
+        return parse_json_or_text(b"".join(exchange.pieces)) if exchange.status == 200 else None
 
     def adapt_to(self, reply: Reply) -> bool:
         """Learn from a refusal. True if requests are now encoded differently."""
-        if reply.error_kind == "auth":
+        error = reply.error or ""
+        # Once the key has worked, a 403 is about one prompt.
+        if reply.error_kind == "auth" and not (self._has_answered and error.startswith("HTTP 403")):
             raise RunError(self._key_refused(reply))
         if reply.error_kind != "request":
             return False
-        named = {name for name in self.optional_fields if name in (reply.error or "")}
-        new = named - self._refused - self.extra_body.keys()
-        self._refused |= new
-        return bool(new)
+        candidates = self._optional_sent - self._refused - self.extra_body.keys()
+        named = sorted(name for name in candidates if re.search(rf"\b{name}\b", error))
+        for name in named:
+            self._refused.add(name)
+            self._note(f"The server refuses {name}, so it was left out.")
+        return bool(named)
 
     def encode(self, request: Request) -> bytes:
-        body = {
-            name: value for name, value in self.request_body(request).items() if name not in self._refused
-        }
-        return msgspec.json.encode(_merged(body, self.extra_body))
+        return self._encoded(self.request_body(request))
 
     def decode(self, exchange: Exchange, request: Request) -> Reply:
-        ended_ns = exchange.arrivals_ns[-1] if exchange.pieces and not exchange.error else exchange.ended_ns
-        timings = Timings(sent_s=epoch_s(exchange.sent_ns), e2e_ms=elapsed_ms(exchange.sent_ns, ended_ns))
-        try:
-            reply = self._read(exchange, timings)
-        except _Reported as reported:
-            reply = failure(200, reported.args[0])
-        except StrayText as stray:
-            reply = failure(200, str(stray))
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-            start = _secrets.scrub(b"".join(exchange.pieces)[:4096].decode(errors="replace"))[:200]
-            reply = Reply(error=f"Unreadable reply ({error!r}), starting {start!r}", error_kind="protocol")
-        reply.timings = timings
-        return reply if reply.error else self.tidy(self._counted(reply, request), request)
+        reply = decoding.decode(
+            exchange, self.parse_response, self.parse_stream_response, marks_end=self.marks_stream_end
+        )
+        if reply.error is not None:
+            return reply
+        self._has_answered = True
+        self._count(reply, request)
+        if reply.finish_reason is None and (reply.output_tokens or 0) >= request.max_out_len:
+            reply.finish_reason = "length"
+        return self.tidy(reply, request)
 
-    def _read(self, exchange: Exchange, timings: Timings) -> Reply:
-        if exchange.error:
-            return Reply(error=_secrets.scrub(exchange.error), error_kind=exchange.error_kind)
-        if exchange.status != 200:
-            return failure(exchange.status, _parsed(exchange))
-        # Judged by the bytes, because a server may ignore the wish for a stream.
-        if next((piece for piece in exchange.pieces if piece.strip()), b"{").lstrip().startswith(b"{"):
-            return self.parse_response(_checked(b"".join(exchange.pieces)), exchange.headers)
-        said_done = False
+    async def _ask(
+        self,
+        encode: Callable[[], bytes],
+        decode: Callable[[Exchange], Reply],
+        session: Session | None = None,
+        *,
+        heavy: bool = False,
+    ) -> Reply:
+        if (session := session or self._session) is None:
+            endpoint = self.endpoint()
+            own = Session(endpoint, GeneralTransport(endpoint), self.retries, lambda traffic: None)
+            async with aclosing(own):
+                return await self._ask(encode, decode, own, heavy=heavy)
+        attempt = 1
+        while True:
+            refused_before = len(self._refused)
+            # Reading files here would hold up the stamping of other replies.
+            body = await asyncio.to_thread(encode) if heavy else encode()
+            session.on_traffic(Traffic(sent=1))
+            exchange = await session.send(self.request_path(), body)
+            reply = decode(exchange)
+            self.adapt_to(reply)
+            adapted = reply.error_kind == "request" and len(self._refused) > refused_before
+            final = not adapted and (reply.error_kind not in RETRIED or attempt > session.retries)
+            session.on_traffic(Traffic(answered=1, failed=int(final and reply.error is not None)))
+            if final:
+                await session.raise_if_gone(exchange, self.health_path)
+                reply.attempts = attempt
+                return reply
+            if not adapted:
+                wait_s = backoff_s(attempt, exchange.headers.get("retry-after"))
+                del exchange  # it may be large, and the wait long
+                await asyncio.sleep(wait_s)
+                attempt += 1
 
-        def deltas() -> Iterator[tuple[int, Delta]]:
-            nonlocal said_done
-            for arrived_ns, data in events(exchange):
-                if data == b"[DONE]":
-                    said_done = True
-                    return
-                yield arrived_ns, self.parse_stream_response(_checked(data))
+    def _encoded(self, body: dict[str, Any]) -> bytes:
+        self._optional_sent.update(name for name in self.optional_fields if body.get(name) is not None)
+        return msgspec.json.encode(merged(body | dict.fromkeys(self._refused), self.extra_body))
 
-        reply = assemble(deltas(), exchange.sent_ns, timings)
-        if self.marks_stream_end and not (said_done or reply.finish_reason):
-            return Reply(error="The stream ended before the reply was complete.", error_kind="connection")
-        return reply
-
-    def _counted(self, reply: Reply, request: Request) -> Reply:
+    def _count(self, reply: Reply, request: Request) -> None:
         if reply.output_tokens is not None:
             reply.token_source = "server"
         elif self.tokenizer:
+            calls = (call.name + call.arguments for call in reply.tool_calls)
+            reply.output_tokens = count_tokens(self.tokenizer, "".join([reply.reasoning, reply.text, *calls]))
             reply.token_source = "tokenizer"
-            reply.output_tokens = count_tokens(self.tokenizer, reply.reasoning + reply.text)
-        if reply.input_tokens is None and self.tokenizer:
+        if reply.input_tokens is None and self.tokenizer and not media_of(request.prompt):
             reply.input_tokens = count_tokens(self.tokenizer, self.as_text(request.prompt))
-        return reply
+
+    def _note(self, text: str) -> None:
+        self._notes[text] = None
 
     def _key_refused(self, reply: Reply) -> str:
         if self.api_key_env:
             return f"The server refused the key in {self.api_key_env} ({reply.error}). Put a valid key there."
         return f"The server wants a key ({reply.error}). Set model.api_key_env to the variable that holds it."
-
-
-def _checked(data: bytes) -> Any:
-    body = msgspec.json.decode(data)
-    if reported_error(body):
-        raise _Reported(body)
-    return body
-
-
-def _parsed(exchange: Exchange) -> Any:
-    data = b"".join(exchange.pieces)
-    try:
-        return msgspec.json.decode(data)
-    except (ValueError, RecursionError):
-        return data.decode(errors="replace")
-
-
-def _merged(body: dict[str, Any], extra: Mapping[str, Any]) -> dict[str, Any]:
-    """`extra` over `body`, level by level. None means "do not send"."""
-    merged = dict(body)
-    for name, value in extra.items():
-        nested = isinstance(value, dict) and isinstance(body.get(name), dict)
-        merged[name] = _merged(body[name], value) if nested else value
-    return {name: value for name, value in merged.items() if value is not None}

@@ -7,9 +7,12 @@ from itertools import accumulate, pairwise
 from msgspec import Struct
 
 from hbench._clock import elapsed_ms
+from hbench.models.bodies import PastLimit
 from hbench.models.reasoning import answer_start
 from hbench.models.transports.base import Exchange
 from hbench.records import Reply, Timings, ToolCall
+
+MAX_LINE_BYTES = 16 << 20
 
 
 class Delta(Struct, kw_only=True):
@@ -17,12 +20,19 @@ class Delta(Struct, kw_only=True):
 
     text: str = ""
     reasoning: str = ""
-    tool_calls: tuple[tuple[int, ToolCall], ...] = ()  # parts of the call at each index
+    # Parts of the call at each index. Without an index, a name begins a new call.
+    tool_calls: tuple[tuple[int | None, ToolCall], ...] = ()
     whole_text: str | None = None  # replaces all text so far
-    finish_reason: str | None = None
+    finish_reason: str | None = None  # "length" when the output limit cut the reply off
+    unfinished: bool = False  # the event says that more will follow
     input_tokens: int | None = None
-    output_tokens: int | None = None
+    output_tokens: int | None = None  # so far
+    new_tokens: int | None = None  # in this event alone
     cached_tokens: int | None = None
+
+    def as_reply(self) -> Reply:
+        """The reply of which this is the only event."""
+        return assemble([(0, self)], 0, Timings(sent_s=0, e2e_ms=0)).replace(timings=None)
 
 
 class StrayText(ValueError):
@@ -44,9 +54,11 @@ def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
             piece = b"".join([*unfinished, piece])
         *lines, rest = piece.split(b"\n")
         unfinished = [rest] if rest else []
+        if len(piece) > MAX_LINE_BYTES and max(map(len, lines)) > MAX_LINE_BYTES:
+            raise PastLimit(f"A line of the stream passed the limit of {MAX_LINE_BYTES >> 20} MB.")
         for line in lines:
-            if line.startswith(b"data:"):
-                data.append(line[5:].strip())
+            if line.startswith((b"data:", b"\xef\xbb\xbfdata:")):
+                data.append(line.partition(b":")[2].strip())
                 data_ns = arrived_ns
             elif not line.strip():
                 if any(data):
@@ -62,7 +74,7 @@ def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings
     thoughts: list[str] = []
     texts_ns: list[int] = []
     outputs_ns: list[int] = []
-    calls: dict[int, list[ToolCall]] = {}
+    call_parts: list[tuple[int | None, ToolCall]] = []
     first_call_ns = whole_text = None
     for arrived_ns, delta in deltas:
         text = delta.text
@@ -77,28 +89,41 @@ def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings
             texts_ns.append(arrived_ns)
         if delta.reasoning:
             thoughts.append(delta.reasoning)
-        for index, part in delta.tool_calls:
-            calls.setdefault(index, []).append(part)
+        if delta.tool_calls:
+            call_parts += delta.tool_calls
             first_call_ns = first_call_ns or arrived_ns
-        reply.finish_reason = delta.finish_reason or reply.finish_reason
+        if delta.finish_reason:
+            reply.finish_reason = delta.finish_reason
         if delta.output_tokens is not None:
             reply.output_tokens = delta.output_tokens
+        elif delta.new_tokens is not None:
+            reply.output_tokens = (reply.output_tokens or 0) + delta.new_tokens
         if delta.input_tokens is not None:
             reply.input_tokens = delta.input_tokens
         if delta.cached_tokens is not None:
             reply.cached_tokens = delta.cached_tokens
 
     reply.text, reply.reasoning = "".join(texts) if whole_text is None else whole_text, "".join(thoughts)
-    reply.tool_calls = [
-        ToolCall("".join(part.name for part in parts), "".join(part.arguments for part in parts))
-        for _, parts in sorted(calls.items())
-    ]
+    reply.tool_calls = _tool_calls(call_parts)
     if outputs_ns:
         timings.ttft_ms = elapsed_ms(sent_ns, outputs_ns[0])
         timings.gaps_ms = [elapsed_ms(before, after) for before, after in pairwise(outputs_ns)]
     if answer_ns := _first_answer_ns(texts, texts_ns) or first_call_ns:
         timings.ttfa_ms = elapsed_ms(sent_ns, answer_ns)
     return reply
+
+
+def _tool_calls(parts: list[tuple[int | None, ToolCall]]) -> list[ToolCall]:
+    calls: dict[int, list[ToolCall]] = {}
+    latest = -1
+    for index, part in parts:
+        latest = latest + bool(part.name) if index is None else index
+        calls.setdefault(latest, []).append(part)
+    # Some servers repeat the whole name in every part.
+    return [
+        ToolCall("".join(dict.fromkeys(part.name for part in call)), "".join(part.arguments for part in call))
+        for _, call in sorted(calls.items())
+    ]
 
 
 def _first_answer_ns(texts: list[str], texts_ns: list[int]) -> int | None:

@@ -1,25 +1,8 @@
-import ssl
-from dataclasses import dataclass
 from typing import Protocol
 
 from msgspec import Struct
 
 from hbench.records import ErrorKind
-
-MAX_REPLY_BYTES = 256 << 20
-TOO_LARGE = f"The reply passed {MAX_REPLY_BYTES >> 20} MB without ending."
-
-
-@dataclass(frozen=True)
-class Endpoint:
-    url: str  # without a final slash
-    headers: dict[str, str]
-    timeout_s: float
-    tls: ssl.SSLContext | None = None
-
-    @property
-    def timed_out(self) -> str:
-        return f"No complete reply within {self.timeout_s:g} s. Raise model.timeout_s if that is too short."
 
 
 class Exchange(Struct, kw_only=True):
@@ -36,6 +19,9 @@ class Exchange(Struct, kw_only=True):
 
 
 class Transport(Protocol):
+    async def preconnect(self, count: int) -> None:
+        """Open connections off the clock, if this transport can."""
+
     async def send(self, path: str, body: bytes | None) -> Exchange:
         """POST `body`, or GET without one. A failure is reported in the exchange, not raised."""
 

@@ -1,24 +1,34 @@
 """The general transport, on aiohttp."""
 
 import asyncio
+import io
 
 from hbench._clock import now_ns
-from hbench.models.transports.base import MAX_REPLY_BYTES, TOO_LARGE, Endpoint, Exchange
+from hbench.models.transports.base import Exchange
+from hbench.models.transports.endpoint import Endpoint, connection_failure
+from hbench.models.transports.open_files import allow_connections
+
+_SENT_AT_ONCE_BYTES = 1 << 20
 
 
 class GeneralTransport:
     def __init__(self, endpoint: Endpoint) -> None:
         import aiohttp
+        from aiohttp.http import HttpProcessingError
 
+        allow_connections()
         self._endpoint = endpoint
-        self._client_error = aiohttp.ClientError
+        self._failures = (aiohttp.ClientError, HttpProcessingError, OSError)
         self._session = aiohttp.ClientSession(
             # The caller bounds what is in flight. A pool limit would hide queueing inside the latency.
             connector=aiohttp.TCPConnector(limit=0, ssl=endpoint.tls or True),
-            headers=endpoint.headers,
+            proxy=endpoint.proxy,
             timeout=aiohttp.ClientTimeout(total=None),
             cookie_jar=aiohttp.DummyCookieJar(),
         )
+
+    async def preconnect(self, count: int) -> None:
+        """aiohttp connects only for a request."""
 
     async def send(self, path: str, body: bytes | None) -> Exchange:
         exchange = Exchange(sent_ns=now_ns())
@@ -27,15 +37,20 @@ class GeneralTransport:
                 await self._receive(path, body, exchange)
         except TimeoutError:
             exchange.error, exchange.error_kind = self._endpoint.timed_out, "timeout"
-        except (self._client_error, OSError) as error:
-            exchange.error, exchange.error_kind = f"Connection failed: {error}", "connection"
+        except self._failures as error:
+            exchange.error, exchange.error_kind = connection_failure(error), "connection"
         exchange.ended_ns = now_ns()
         return exchange
 
     async def _receive(self, path: str, body: bytes | None, exchange: Exchange) -> None:
-        method, url = "GET" if body is None else "POST", self._endpoint.url + path
-        # A redirect could carry the key to another host.
-        async with self._session.request(method, url, data=body, allow_redirects=False) as response:
+        endpoint = self._endpoint
+        async with self._session.request(
+            "GET" if body is None else "POST",
+            endpoint.origin + endpoint.target(path),
+            data=io.BytesIO(body) if body and len(body) > _SENT_AT_ONCE_BYTES else body,
+            headers=endpoint.headers,  # the session's own would be shown to a proxy too
+            allow_redirects=False,  # a redirect could carry the key to another host
+        ) as response:
             exchange.status = response.status
             exchange.headers = {name.lower(): value for name, value in response.headers.items()}
             size_bytes = 0
@@ -43,8 +58,8 @@ class GeneralTransport:
                 exchange.arrivals_ns.append(now_ns())
                 exchange.pieces.append(piece)
                 size_bytes += len(piece)
-                if size_bytes > MAX_REPLY_BYTES:
-                    exchange.error, exchange.error_kind = TOO_LARGE, "protocol"
+                if size_bytes > endpoint.max_reply_bytes:
+                    exchange.error, exchange.error_kind = endpoint.too_large, "protocol"
                     return
 
     async def close(self) -> None:

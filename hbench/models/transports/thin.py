@@ -1,62 +1,34 @@
 """The transport for load runs. On the clock it only sends prepared bytes and stamps arriving ones."""
 
 import asyncio
+import errno
+import socket
+import ssl
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import cast
-from urllib.parse import quote, urlsplit
+from urllib.parse import urlsplit
 
 import httptools
-from msgspec import Struct
 
 from hbench._clock import now_ns
-from hbench.models.transports.base import MAX_REPLY_BYTES, TOO_LARGE, Endpoint, Exchange
+from hbench.errors import RunError
+from hbench.models.transports.base import Exchange
+from hbench.models.transports.capture import Capture
+from hbench.models.transports.endpoint import Endpoint, connection_failure
+from hbench.models.transports.open_files import allow_connections
 from hbench.records import ErrorKind
 
+__all__ = ["Capture", "ThinTransport"]
+
 _WATCH_EVERY_S = 0.1
+_PACKETS_BETWEEN_SUMS = 128
 _CONNECTS_AT_ONCE = 64  # more can overflow a server's accept queue, which costs a second each
-
-
-class Capture(Struct, array_like=True):
-    """An exchange as it crossed the wire, HTTP framing included."""
-
-    sent_ns: int
-    ended_ns: int = 0
-    status: int = 0
-    arrivals_ns: list[int] = []
-    packets: list[bytes] = []
-    error: str | None = None
-    error_kind: ErrorKind | None = None
-
-    def unframe(self) -> Exchange:
-        exchange = Exchange(
-            sent_ns=self.sent_ns,
-            ended_ns=self.ended_ns,
-            status=self.status,
-            error=self.error,
-            error_kind=self.error_kind,
-        )
-        reader = _Unframer(exchange)
-        feed = httptools.HttpResponseParser(reader).feed_data
-        with suppress(httptools.HttpParserError, httptools.HttpParserUpgrade):  # already in `error`
-            for reader.arrived_ns, packet in zip(self.arrivals_ns, self.packets, strict=True):
-                feed(packet)
-        return exchange
-
-
-class _Unframer:
-    def __init__(self, exchange: Exchange) -> None:
-        self.arrived_ns = 0
-        self._exchange = exchange
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        self._exchange.headers[name.decode("latin-1").lower()] = value.decode("latin-1")
-
-    def on_body(self, piece: bytes) -> None:
-        self._exchange.arrivals_ns.append(self.arrived_ns)
-        self._exchange.pieces.append(piece)
-
+_PRECONNECT_TIMEOUT_S = 5.0
+_REFUSALS_WHEN_GONE = 16
+_CROSSING_NS = 500_000_000  # a request and the server's closing pass each other within one round trip
+_LONG_IDLE_NS = 200_000_000
 
 OnDone = Callable[[Capture], None]
 
@@ -68,17 +40,19 @@ class _Connection(asyncio.Protocol):
         self._pool = pool
         self._parser = httptools.HttpResponseParser(self)
         self._feed = self._parser.feed_data
-        self._complete = self._keep_alive = False
+        self._complete = self._keep_alive = self._closed_unread = False
+        self._replies = 0
         self.capture: Capture | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.socket = cast(asyncio.Transport, transport)
         # Otherwise uvloop holds a write until it has served every ready socket, and that wait is timed.
         self.socket.set_write_buffer_limits(high=0)
+        self._idle_since_ns = now_ns()
         self._pool.connections.add(self)
 
     def start(self, message: bytes, on_done: OnDone, sent_ns: int = 0) -> None:
-        self._on_done, self._complete = on_done, False
+        self._message, self._on_done, self._complete = message, on_done, False
         self.counted_packets = self.size_bytes = 0
         self.capture = capture = Capture(0)
         self._stamp, self._keep = capture.arrivals_ns.append, capture.packets.append
@@ -94,8 +68,10 @@ class _Connection(asyncio.Protocol):
         try:
             self._feed(data)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
-            self.fail(f"Connection failed: the reply is not valid HTTP ({error}).", "connection")
-            return
+            if not self._complete:
+                self.fail(f"Connection failed: the reply is not valid HTTP ({error})", "connection")
+                return
+            self._keep_alive = False
         if self._complete:
             self._finish(reusable=self._keep_alive)
 
@@ -103,27 +79,47 @@ class _Connection(asyncio.Protocol):
         self._complete = self._parser.get_status_code() >= 200
         self._keep_alive = self._parser.should_keep_alive()
 
+    def eof_received(self) -> None:
+        with suppress(OSError, AttributeError):
+            pending = self.socket.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+            self._closed_unread = pending == errno.EPIPE
+
     def connection_lost(self, exc: Exception | None) -> None:
         self._pool.connections.discard(self)
-        if self.capture is None:
+        if (capture := self.capture) is None:
             return
-        headers = self.capture.unframe().headers
-        ends_by_closing = headers and not {"content-length", "transfer-encoding"} & headers.keys()
-        if exc is None and ends_by_closing:
+        if not capture.packets and self._was_stale(capture):
+            self.capture = None
+            self._pool.resent += 1
+            self._pool.start_afresh(self._message, self._on_done, capture.sent_ns)
+        elif exc is None and capture.ends_by_closing():
             self._finish(reusable=False)
         else:
-            self.fail(f"Connection failed: {exc or 'closed before the reply was complete'}", "connection")
+            cause = exc or ConnectionError("closed before the reply was complete")
+            self.fail(connection_failure(cause), "connection")
 
     def fail(self, error: str, kind: ErrorKind) -> None:
         if self.capture is not None:
             self.capture.error, self.capture.error_kind = error, kind
             self._finish(reusable=False)
 
+    def _was_stale(self, capture: Capture) -> bool:
+        """Whether the server was closing this connection anyway. Any other loss is a failure to report."""
+        if now_ns() - capture.sent_ns > _CROSSING_NS:
+            return False
+        if capture.sent_ns - self._idle_since_ns > _LONG_IDLE_NS:
+            return True
+        return self._replies > 0 and (self._closed_unread or not self._pool.reuse_works)
+
     def _finish(self, *, reusable: bool) -> None:
         capture, self.capture = cast(Capture, self.capture), None
-        capture.ended_ns = now_ns()
+        self._message = b""
+        capture.ended_ns = self._idle_since_ns = now_ns()
         capture.status = self._parser.get_status_code() if capture.packets else 0
-        if reusable:
+        # A server may answer before it has read the whole request, whose rest would spoil the next.
+        if reusable and not self.socket.get_write_buffer_size():
+            self._pool.reuse_works |= self._replies > 0
+            self._replies += 1
             self._pool.idle.append(self)
         else:
             self.socket.abort()
@@ -132,32 +128,43 @@ class _Connection(asyncio.Protocol):
 
 class ThinTransport:
     def __init__(self, endpoint: Endpoint) -> None:
+        allow_connections()
         self._endpoint = endpoint
-        self._address = urlsplit(endpoint.url)
+        address = urlsplit(endpoint.url)
+        self._host, self._port = address.hostname or "", address.port or (443 if endpoint.tls else 80)
+        named = {name.lower() for name in endpoint.headers}
+        headers = ({} if "host" in named else {"Host": address.netloc}) | endpoint.headers
+        self._headers = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
         self._loop = asyncio.get_running_loop()
+        self._addresses: list[str] = []
         self._connecting: set[asyncio.Task[None]] = set()
+        self._refusals = 0
         self.connections: set[_Connection] = set()
         self.idle: list[_Connection] = []
+        self.reuse_works = False
+        self.resent = 0  # requests that met a connection which the server was closing
         self._watchdog = self._loop.call_later(_WATCH_EVERY_S, self._watch)
 
     def frame(self, path: str, body: bytes | None) -> bytes:
         """The bytes of one HTTP request."""
-        target = quote(self._address.path + path, safe="/%?&=:")
-        headers = {"Host": self._address.netloc, **self._endpoint.headers}
-        if body is not None:
-            headers["Content-Length"] = str(len(body))
-        lines = [f"{'GET' if body is None else 'POST'} {target} HTTP/1.1"]
-        lines += [f"{name}: {value}" for name, value in headers.items()]
-        return "\r\n".join([*lines, "", ""]).encode() + (body or b"")
+        rest = f"{self._endpoint.target(path)} HTTP/1.1\r\n{self._headers}"
+        if body is None:
+            return f"GET {rest}\r\n".encode()
+        return f"POST {rest}Content-Length: {len(body)}\r\n\r\n".encode() + body
 
     async def preconnect(self, count: int) -> None:
         """Open connections off the clock. One that fails is tried again, and reported, by its request."""
-        for missing in range(count - len(self.idle), 0, -_CONNECTS_AT_ONCE):
-            attempts = [self._connect() for _ in range(min(missing, _CONNECTS_AT_ONCE))]
-            results = await asyncio.gather(*attempts, return_exceptions=True)
-            self.idle += [result for result in results if isinstance(result, _Connection)]
-            if any(isinstance(result, BaseException) for result in results):
-                return
+
+        async def connect() -> None:
+            self.idle.append(await self._connect(min(self._endpoint.timeout_s, _PRECONNECT_TIMEOUT_S)))
+
+        allow_connections(count)
+        with suppress(OSError):
+            await self._resolve()
+            for missing in range(count - len(self.idle), 0, -_CONNECTS_AT_ONCE):
+                attempts = [connect() for _ in range(min(missing, _CONNECTS_AT_ONCE))]
+                if any(await asyncio.gather(*attempts, return_exceptions=True)):
+                    return
 
     def start(self, message: bytes, on_done: OnDone) -> None:
         """Send framed bytes now, and call `on_done` when the exchange has ended."""
@@ -166,7 +173,10 @@ class ThinTransport:
             if not connection.socket.is_closing():
                 connection.start(message, on_done)
                 return
-        task = self._loop.create_task(self._connect_and_start(message, on_done, now_ns()))
+        self.start_afresh(message, on_done, now_ns())
+
+    def start_afresh(self, message: bytes, on_done: OnDone, sent_ns: int) -> None:
+        task = self._loop.create_task(self._connect_and_start(message, on_done, sent_ns))
         self._connecting.add(task)
         task.add_done_callback(self._connecting.discard)
 
@@ -174,6 +184,12 @@ class ThinTransport:
         done: asyncio.Future[Capture] = self._loop.create_future()
         self.start(self.frame(path, body), lambda capture: None if done.done() else done.set_result(capture))
         return (await done).unframe()
+
+    def raise_if_gone(self) -> None:
+        if self._refusals >= _REFUSALS_WHEN_GONE and not self.connections:
+            raise RunError(
+                f"The server at {self._endpoint.url} has gone away (connection refused). Start it."
+            )
 
     async def close(self) -> None:
         self._watchdog.cancel()
@@ -184,24 +200,46 @@ class ThinTransport:
             connection.socket.abort()
         await asyncio.sleep(0)
 
-    async def _connect(self) -> _Connection:
-        secure = self._address.scheme == "https"
-        async with asyncio.timeout(self._endpoint.timeout_s):
-            _, connection = await self._loop.create_connection(
-                partial(_Connection, self),
-                self._address.hostname or "",
-                self._address.port or (443 if secure else 80),
-                ssl=(self._endpoint.tls or True) if secure else None,
-            )
-        return connection
+    async def _resolve(self) -> list[str]:
+        """Once, since a look-up for each connection would be timed."""
+        if not self._addresses:
+            found = await self._loop.getaddrinfo(self._host, self._port, type=socket.SOCK_STREAM)
+            self._addresses = list(dict.fromkeys(str(address[0]) for *_, address in found))
+        return self._addresses
+
+    async def _connect(self, timeout_s: float) -> _Connection:
+        """`localhost` is often ::1 first and 127.0.0.1 second, and a server listens on one of them."""
+        tls = self._endpoint.tls
+        failure: OSError = ConnectionError(f"{self._host} has no address")
+        async with asyncio.timeout(timeout_s):
+            addresses = await self._resolve()
+            for address in addresses:
+                try:
+                    _, connection = await self._loop.create_connection(
+                        partial(_Connection, self),
+                        address,
+                        self._port,
+                        ssl=tls,
+                        server_hostname=self._host if tls else None,
+                    )
+                except OSError as error:
+                    # Of a bad certificate at one address and silence at another, the first says more.
+                    failure = failure if isinstance(failure, ssl.SSLError) else error
+                else:
+                    self._addresses, self._refusals = [address], 0
+                    return connection
+        self._refusals += isinstance(failure, ConnectionRefusedError)
+        raise failure
 
     async def _connect_and_start(self, message: bytes, on_done: OnDone, sent_ns: int) -> None:
         try:
-            connection = await self._connect()
+            connection = await self._connect(self._endpoint.timeout_s)
+            if connection.socket.is_closing():
+                raise ConnectionError("closed before the request was sent")
         except TimeoutError:
             on_done(Capture(sent_ns, now_ns(), error=self._endpoint.timed_out, error_kind="timeout"))
         except OSError as error:
-            on_done(Capture(sent_ns, now_ns(), error=f"Connection failed: {error}", error_kind="connection"))
+            on_done(Capture(sent_ns, now_ns(), error=connection_failure(error), error_kind="connection"))
         else:
             connection.start(message, on_done, sent_ns)
 
@@ -214,8 +252,9 @@ class ThinTransport:
                 continue
             if capture.sent_ns < overdue_ns:
                 connection.fail(self._endpoint.timed_out, "timeout")
-            elif len(capture.packets) - connection.counted_packets > 256:
+            elif len(capture.packets) - connection.counted_packets > _PACKETS_BETWEEN_SUMS:
                 connection.size_bytes += sum(map(len, capture.packets[connection.counted_packets :]))
                 connection.counted_packets = len(capture.packets)
-                if connection.size_bytes > MAX_REPLY_BYTES:
-                    connection.fail(TOO_LARGE, "protocol")
+                if connection.size_bytes > self._endpoint.max_reply_bytes:
+                    del capture.packets[1:], capture.arrivals_ns[1:]
+                    connection.fail(self._endpoint.too_large, "protocol")
