@@ -1,2 +1,3 @@
-# Equal to the answer apart from case, articles and punctuation.
+# Equal to the answer apart from case, a leading article and punctuation.
 _target_: hbench.evaluators.ExactMatch
+strict: false         # true: the whole reply, character for character

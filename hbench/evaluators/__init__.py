@@ -1,6 +1,6 @@
 """Predictions to scores."""
 
 from hbench.evaluators.base import Evaluator
-from hbench.evaluators.matching import Auto, Choice, ExactMatch, Number
+from hbench.evaluators.matching import Auto, Choice, Contains, ExactMatch, Number, Regex
 
-__all__ = ["Auto", "Choice", "Evaluator", "ExactMatch", "Number"]
+__all__ = ["Auto", "Choice", "Contains", "Evaluator", "ExactMatch", "Number", "Regex"]

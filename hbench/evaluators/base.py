@@ -7,6 +7,12 @@ from typing import Any
 from hbench.records import Figure, Outcome, Prediction, Sample, Score
 
 
+def references(sample: Sample) -> list[str]:
+    """The gold answer as text, or each of several that are accepted."""
+    golds = sample.gold if isinstance(sample.gold, list | tuple) else [sample.gold]
+    return [str(gold) for gold in golds]
+
+
 @dataclass(kw_only=True)
 class Evaluator(ABC):
     """Scores predictions. A subclass writes `score`, which never sees a failed request."""

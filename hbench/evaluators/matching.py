@@ -1,12 +1,23 @@
 """Evaluators that find one answer in a reply and compare it with the gold one."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from string import ascii_uppercase
 
 from hbench.errors import InputError
-from hbench.evaluators.base import Evaluator
-from hbench.evaluators.extract import extract_choice, extract_number, extract_text, normalise, parse_number
+from hbench.evaluators.base import Evaluator, references
+from hbench.evaluators.extract import extract_choice, extract_number, normalise, parse_number
+from hbench.evaluators.extract.markers import answer_part
+from hbench.evaluators.extract.number_words import SCALES
+from hbench.evaluators.extract.text import extract_polar, mentions, polar_pair, spaced, text_readings
+from hbench.models.reasoning import split_reasoning
 from hbench.records import Prediction, Sample, Score
+
+_BRACKETED_LETTER = re.compile(r"\(([A-Z])\)")
+_OPTION_LINE = re.compile(r"^\(([A-Z])\) (.*)$", re.MULTILINE)
+_IN_UNITS_OF = re.compile(r"(?:\bin|\bhow many|多少) ?(thousand|million|billion|trillion|万|亿)", re.I)
+_LONGEST_ANSWER = 1000  # characters saved with a score; the prediction has them all
 
 
 @dataclass(kw_only=True)
@@ -17,14 +28,13 @@ class Choice(Evaluator):
 
     def check(self, samples: Sequence[Sample]) -> None:
         for sample in samples:
-            if not sample.options:
+            if _as_choice(sample) is None:
                 raise InputError(f"Sample {sample.id} has no options. Choose another evaluator.")
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
-        letter, fuzzy = extract_choice(
-            prediction.text, sample.options, cut_off=prediction.cut_off, fuzzy=self.fuzzy
-        )
-        return self.verdict(sample, prediction, letter, letter == sample.gold).replace(fuzzy=fuzzy)
+        options, gold = _as_choice(sample) or ((), None)
+        letter, fuzzy = extract_choice(prediction.text, options, cut_off=prediction.cut_off, fuzzy=self.fuzzy)
+        return self.verdict(sample, prediction, letter, letter == gold).replace(fuzzy=fuzzy)
 
 
 class Number(Evaluator):
@@ -32,35 +42,111 @@ class Number(Evaluator):
 
     def check(self, samples: Sequence[Sample]) -> None:
         for sample in samples:
-            if parse_number(str(sample.gold)) is None:
+            if any(parse_number(gold) is None for gold in references(sample)):
                 problem = f"Sample {sample.id} has the answer {sample.gold!r}, which is no number."
-                raise InputError(f"{problem} Correct it, or use evaluator=exact.")
+                raise InputError(f"{problem} Correct it, or use evaluator=exact or evaluator=math.")
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
         answer = extract_number(prediction.text, cut_off=prediction.cut_off)
-        right = answer is not None and parse_number(answer) == parse_number(str(sample.gold))
+        accepted = {value for gold in references(sample) if (value := parse_number(gold)) is not None}
+        # Asked "how many million?", a reply of "3 million" means the gold answer 3.
+        unit = _IN_UNITS_OF.search(_question(sample))
+        if unit and unit[1].lower() in prediction.text.lower():
+            accepted |= {value * SCALES[unit[1].lower()] for value in accepted}
+        right = answer is not None and parse_number(answer) in accepted
         return self.verdict(sample, prediction, answer, right)
 
 
+@dataclass(kw_only=True)
 class ExactMatch(Evaluator):
-    """The reply's answer, equal to the gold one apart from case, articles and punctuation."""
+    """The reply's answer, equal to a gold one apart from case, a leading article and punctuation."""
+
+    strict: bool = False  # compare the whole reply as it is, but for white space around it
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
-        golds = sample.gold if isinstance(sample.gold, list) else [sample.gold]
-        accepted = {normalise(str(gold)) for gold in golds}
-        answer = extract_text(prediction.text, cut_off=prediction.cut_off)
-        if prediction.text.strip() and normalise(prediction.text) in accepted:
-            answer = prediction.text.strip()
-        return self.verdict(sample, prediction, answer, answer is not None and normalise(answer) in accepted)
+        form = str.strip if self.strict else normalise
+        accepted = {form(gold) for gold in references(sample)}
+        if self.strict:
+            whole = split_reasoning(prediction.text)[1].strip()
+            readings = [whole] if whole and not prediction.cut_off else []
+        else:
+            readings = text_readings(prediction.text, cut_off=prediction.cut_off)
+        matching = [reading for reading in readings if form(reading) in accepted]
+        answer = next((form(reading)[:_LONGEST_ANSWER] for reading in matching + readings), None)
+        return self.verdict(sample, prediction, answer, bool(matching))
 
 
+class Contains(Evaluator):
+    """Whether a gold answer stands anywhere in the reply, as whole words."""
+
+    def score(self, sample: Sample, prediction: Prediction) -> Score:
+        text, cut_off = answer_part(prediction.text, prediction.cut_off)
+        words = spaced(text)
+        found = next((gold for gold in references(sample) if any(mentions(gold, words))), None)
+        otherwise = text[:_LONGEST_ANSWER] if text and not cut_off else None
+        return self.verdict(sample, prediction, found or otherwise, found is not None)
+
+
+@dataclass(kw_only=True)
+class Regex(Evaluator):
+    """The last match of a pattern (its first group that matched, if any), compared as by `ExactMatch`."""
+
+    pattern: str | None = None
+    first: bool = False  # take the first match instead
+
+    def check(self, samples: Sequence[Sample]) -> None:
+        if not self.pattern:
+            raise InputError("""evaluator=regex needs a pattern, as in "evaluator.pattern='is (\\w+)'".""")
+        try:
+            re.compile(self.pattern)
+        except re.error as error:
+            raise InputError(f"evaluator.pattern is no regular expression ({error}). Correct it.") from None
+
+    def score(self, sample: Sample, prediction: Prediction) -> Score:
+        answer = None
+        for found in re.finditer(self.pattern or "", split_reasoning(prediction.text)[1]):
+            answer = next((group for group in found.groups() if group), found[0]).strip() or answer
+            if self.first and answer:
+                break
+        right = answer is not None and normalise(answer) in map(normalise, references(sample))
+        return self.verdict(sample, prediction, answer and answer[:_LONGEST_ANSWER], right)
+
+
+@dataclass(kw_only=True)
 class Auto(Evaluator):
-    """By each sample's kind: `Choice` with options, `Number` for a numeric answer, else `ExactMatch`."""
+    """By each sample's kind: an option, a number, yes or no, or else a text to match."""
+
+    fuzzy: bool = True
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
-        if sample.options:
-            return Choice().score(sample, prediction)
-        gold = str(sample.gold).strip()
-        is_code = gold[:1] == "0" and gold[1:2].isdigit()  # 007 is not the number 7
-        numeric = not is_code and parse_number(gold) is not None
-        return (Number() if numeric else ExactMatch()).score(sample, prediction)
+        golds = references(sample)
+        if _as_choice(sample):
+            return Choice(fuzzy=self.fuzzy).score(sample, prediction)
+        if all(map(_is_quantity, golds)):
+            return Number().score(sample, prediction)
+        if len(golds) == 1 and (pair := polar_pair(golds[0])):
+            says_yes = extract_polar(prediction.text, cut_off=prediction.cut_off)
+            answer = None if says_yes is None else pair[not says_yes]
+            return self.verdict(sample, prediction, answer, answer == normalise(golds[0]))
+        return ExactMatch().score(sample, prediction)
+
+
+def _is_quantity(gold: str) -> bool:
+    is_code = re.match(r"\s*0\d", gold)  # 007 is not the number 7
+    return not is_code and parse_number(gold) is not None
+
+
+def _question(sample: Sample) -> str:
+    shown = (value for value in sample.fields.values() if isinstance(value, str))
+    return "\n".join(shown)
+
+
+def _as_choice(sample: Sample) -> tuple[Sequence[str], str] | None:
+    """The options and the right letter. A gold answer of "(B)" may point at a line of the question."""
+    if sample.options:
+        return sample.options, sample.gold
+    if gold := _BRACKETED_LETTER.fullmatch(str(sample.gold).strip()):
+        listed = dict(_OPTION_LINE.findall(_question(sample)))
+        if gold[1] in listed:
+            return [listed.get(a, "") for a in ascii_uppercase if a <= max(listed)], gold[1]
+    return None

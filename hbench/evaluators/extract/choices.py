@@ -1,19 +1,231 @@
-import re
-from collections.abc import Sequence
-from string import ascii_uppercase
+"""The option that a reply chooses. The plainest evidence is tried first."""
 
-from hbench.evaluators.extract.markers import answer_part
+import re
+from collections import deque
+from collections.abc import Sequence
+
+from hbench.evaluators.extract.markers import (
+    BOLD,
+    MOST_MARKERS,
+    QUALIFIER,
+    WINDOW,
+    Statement,
+    answer_part,
+    declines,
+    first_sentence,
+    last_sentences,
+    plain,
+    statements,
+    without_lead,
+)
+from hbench.evaluators.extract.options import NEGATION, Options, Pick
+from hbench.evaluators.extract.text import spaced, unwrapped
+
+_RIGHT = r"(?:correct|right|best|final|closest|most (?:likely|appropriate|accurate|suitable|plausible))"
+_CHOOSES = re.compile(
+    rf"\b(?:{_RIGHT}|my) (?:option|choice|letter|one|response|statement)[*_]{{0,2}}(?: is\b| would be\b| ?:)"
+    r"|\b(?:the (?:option|choice) is\b|(?:option|choice)[*\"]{0,2}:)"
+    r"|\b(?:i|we)(?:'ll|'d|'m| will| would| should| am)? (?:choose|pick|select|go(?:ing)? with|say)\b"
+    r"|\bchange my answer to\b"
+    r"|(?:故|应该?|所以|因此|我|本题|^|[,。]),?选择?(?!项)|(?:正确|合适|恰当|最佳)的?(?:选项|选择|一项)?应?该?[是为:]"
+    r"|选项应?该?[是为]",
+    re.IGNORECASE | re.MULTILINE,
+)
+_CORRECTS = re.compile(
+    r"\b(?:wait|actually|no|sorry|correction|oops|on second thoughts?|on reflection)\b[,.:!—\- ]{1,4}"
+    r"(?:(?:no|wait|actually|i think)[,.]? ){0,3}"
+    r"(?:it(?:'s| is| should be| must be)|that should be|make that|i meant?)?"
+    r"|\bnot \(?[A-Z]\)?[,;.]? (?:but(?: rather)?|it(?:'s| is))"
+    r"|(?:不对|等等|更正|错了)[,。!:]?(?:应该|应)?[是为选]|而是",
+    re.IGNORECASE,
+)
+_DENIED = re.compile(
+    r"\?| ?(?:is|are|was|seems|would be) (?:\w{1,12}ly |also )?(?:not|incorrect|wrong|ruled out)\b"
+    r"| (?:isn't|can't|cannot)|是?(?:错误|不正确|不对)",
+    re.IGNORECASE,
+)
+_PRAISED = re.compile(
+    r"(?<![A-Za-z0-9])(?<!itamin )(?P<letter>[A-Z]|(?<=\()[a-z](?=\))|(?<=ption )[a-z])[)*\]]{0,3}"
+    r"(?:(?<=[A-Z])[.)] [^.\n]{1,60}?|(?<=\)) [^.\n]{1,60}?| \([^()\n]{1,60}\))??"
+    rf"(?: (?:is|seems|would be|must be)(?: to be)? (?:{QUALIFIER} ){{0,2}}(?:the |my )?(?:only )?"
+    rf"(?:{_RIGHT}|answer)\b(?! (?:only|if|in that)\b)"
+    r"|(?::| [-–—]) \W{0,2}[Cc]orrect\b(?! \w)|选?项?是?(?:正确|对的|符合题意|最合适))"
+)
+_JOINED_TO_ANOTHER = re.compile(
+    r"(?:\b[A-Z]\)?,? ?(?:or|and|nor|[/、或和])|\b(?i:if|whether|neither)) ?(?i:option )?[(*]{0,3}$"
+)
+_CONCLUDES = re.compile(
+    r"(?:\b(?:is|be|it's|so|thus|therefore|hence|as|to|matches|gives|leaves|with)\b|[=:→是为即])[,:]? ?",
+    re.IGNORECASE,
+)
+_UNSURE = re.compile(
+    r"\?|\b(?:either|if|whether|maybe|perhaps|might|could|let me|let's|consider\w*|check\w*|first|next"
+    r"|eliminate\w*|rule[ds]? out)\b|可能|或者|还是|如果|首先|排除",
+    re.IGNORECASE,
+)
+_LEADS_TO_RESULT = re.compile(r"(?:\bis|\bare|\bequals|\bget|\bgives|[=是为得]|等于) ?(?:the |an? )?$")
+_LISTED = re.compile(r"(?:^|\s)\W{0,4}(?:Option )?([A-Z])[.):、]", re.MULTILINE)
+_LABELLED = re.compile(r"[.:、,。;!]| ?[-–—(]| *(?:\n|$)| (?:because|since)\b")
+_BECAUSE = re.compile(r"[,.]? (?:because|since)\b", re.IGNORECASE)
+_TRAILS_OFF = re.compile(r"(?:[,:]|\b(?:which|and|but|so|is|the|a|of|to|that|because))$")
+_WORKING = re.compile(r"[=^/\\]|\d ?[-+*×] ?\d")
+_ENDS_ON_LETTER = re.compile(r"(?:\)|ption [A-Z]|项[A-Z])\W{0,8}$")
+_IN_BRACKETS = re.compile(r"(?<!\w)\((?:[Oo]ption |选项)?([A-Z])\)|(?:\b[Oo]ption |选项)\W{0,3}([A-Z])\b")
 
 
 def extract_choice(
     reply: str, options: Sequence[str], *, cut_off: bool = False, fuzzy: bool = True
 ) -> tuple[str | None, bool]:
     """The chosen option's letter, or None; and whether it was only the nearest by edit distance."""
-    text, letters = answer_part(reply), ascii_uppercase[: len(options)]
-    found = re.findall(rf"(?:^|(?i:answer)(?: is|:)\s*)\(?([{letters}])\b", text)
-    if found:
-        return found[-1], False
-    named = [
-        letter for letter, option in zip(letters, options, strict=True) if option.lower() == text.lower()
-    ]
-    return (named[0] if len(named) == 1 else None), False
+    text, cut_off = answer_part(reply, cut_off)
+    choices = Options([plain(option) for option in options])
+    said = statements(text, _CHOOSES)
+    pick = _stated(text, said, choices) or _opened_with(text, choices, cut_off) or _praised(text, choices)
+    if pick is None and not cut_off and not declines(text):
+        pick = _concluded(text, choices) or _described(text, said, choices)
+        if pick is None and fuzzy:
+            letter = choices.nearest(first_sentence(said[0].text) if said else text)
+            return letter, letter is not None
+    return (pick.letter if pick else None), False
+
+
+def _stated(text: str, said: list[Statement], choices: Options) -> Pick | None:
+    """After a marker, or after a correction that follows the last marker."""
+    pick, at = None, 0
+    for statement in said:
+        found = choices.opening(statement.text[:WINDOW])
+        if found and not _DENIED.match(found.rest) and not _lists_options(statement.text, found, choices):
+            pick, at = found, statement.at
+            break
+    for correction in reversed(deque(_CORRECTS.finditer(text, at), MOST_MARKERS)):
+        found = choices.opening_letter(without_lead(text[correction.end() : correction.end() + WINDOW]))
+        if found and found.letter and _LABELLED.match(found.rest):
+            return found
+        if later := _praised(text[correction.end() :][:WINDOW], choices):
+            return later
+    return pick
+
+
+def _opened_with(text: str, choices: Options, cut_off: bool) -> Pick | None:
+    """A reply that starts with its answer, as the prompt's "Answer:" invites."""
+    head = text[:WINDOW].lstrip("#>- ")
+    pick = choices.opening_letter(head)
+    if pick is None:
+        whole = choices.equal_to(text if len(text) <= 10 * WINDOW else "")
+        first = _answer_then_reason(head, choices)
+        return Pick(whole or first) if first or (whole and not cut_off) else None
+    if pick.letter is None:
+        # With options I, II and III, the reply "I" is an option's words.
+        return Pick(choices.equal_to(head)) if not pick.rest.strip(". ") else None
+    if _lists_options(text[: 10 * WINDOW], pick, choices) or _DENIED.match(choices.after_own_words(pick)):
+        return None
+    if choices.begins_own_words(pick):
+        return pick
+    if head[:6].lower().strip("*").startswith(("opti", "choi", "选项")) or "项" in head[:3]:
+        return None  # "Option A: ..." starts a review of them all
+    if not re.search("[A-Z]", head[: -len(pick.rest)]) and not _BECAUSE.match(pick.rest):
+        return pick if choices.after_own_words(pick) != pick.rest else None  # "(a) ..." starts the first part
+    gave_words = choices.after_own_words(pick) != pick.rest
+    labelled = _LABELLED.match(pick.rest) or head[: -len(pick.rest)].endswith((")", "]", "*"))
+    return pick if (gave_words or labelled) and not (cut_off and pick.letter == "A") else None
+
+
+def _answer_then_reason(head: str, choices: Options) -> str | None:
+    """The option that is the whole first line or sentence, unless another follows it."""
+    for first in (head.partition("\n")[0], first_sentence(head)):
+        rest = head[len(first) :].strip()
+        numbered = first == "1."
+        letter = choices.equal_to(first) if rest and not numbered and not first.endswith("?") else None
+        if letter and not choices.equal_to(first_sentence(rest)):
+            return letter
+    return None
+
+
+def _lists_options(said: str, pick: Pick, choices: Options) -> bool:
+    """Whether the letter only starts a list of the options."""
+    if pick.letter is None or not pick.by_letter:
+        return False
+    line, _, below = pick.rest.partition("\n")
+    following = chr(ord(pick.letter) + 1)
+    if not line.strip(".* "):
+        return bool(re.match(rf"\s*\(?{following}[.)]? *(?:\n|$)", below))
+    if pick.letter != "A" or "B" not in _LISTED.findall(said):
+        return False
+    next_label = _LISTED.match(choices.after_own_words(pick).lstrip(".* \n"))
+    goes_on_below = below.startswith((" ", "\t", "-"))
+    return bool(next_label and next_label[1] == "B") or goes_on_below or not choices.begins_own_words(pick)
+
+
+def _praised(text: str, choices: Options) -> Pick | None:
+    """ "B is correct", said of one option only, or of one as the answer."""
+    praised = []
+    for found in deque(_PRAISED.finditer(text), MOST_MARKERS):
+        if _JOINED_TO_ANOTHER.search(text[max(0, found.start() - 24) : found.start()]):
+            continue
+        if (pick := choices.opening_letter(found["letter"])) and pick.letter:
+            as_answer = "answer" in text[found.end() - 6 : found.end() + 8]
+            praised = [pick.letter] if as_answer else [*praised, pick.letter]
+    return Pick(praised[0]) if len(set(praised)) == 1 else None
+
+
+def _concluded(text: str, choices: Options) -> Pick | None:
+    """A letter that ends the reply, or is the only one in bold."""
+    tail = unwrapped(text[-10 * WINDOW :])
+    lines = [line for line in tail.split("\n") if any(map(str.isalnum, line))]
+    if not lines:
+        return None
+    listed = len(lines) > 1 and _LISTED.match(lines[-2] + ".") and not re.search(r"\n\n.*$", tail)
+    pick = choices.opening_letter(without_lead(lines[-1]))
+    if pick and pick.letter and choices.begins_own_words(pick):
+        bare = not pick.rest.strip(". ") and not (listed and len(lines[-2].strip()) <= 3)
+        return pick if bare or not listed else None
+    sentences = last_sentences(tail)
+    # The stop in "B. Paris" seems to end a sentence.
+    for ending in (sentences[0], " ".join(sentences[1::-1])):
+        for lead in _CONCLUDES.finditer(ending):
+            pick, before = choices.opening_letter(ending[lead.end() :]), ending[: lead.start()]
+            at_the_end = pick and pick.letter and not choices.after_own_words(pick).strip(".。!*) ")
+            if at_the_end and not (_UNSURE.search(before) or NEGATION.search(before[-12:])):
+                return pick
+    bold = [choices.opening_letter(f"**{span}**") for span in BOLD.findall(tail)]
+    picks = [pick for pick in bold if pick and pick.letter and choices.begins_own_words(pick)]
+    sure = not NEGATION.search(sentences[0]) and not _UNSURE.search(sentences[0])
+    return picks[0] if sure and len({pick.letter for pick in picks}) == 1 else None
+
+
+def _described(text: str, said: list[Statement], choices: Options) -> Pick | None:
+    """The one option that the reply's conclusion mentions."""
+    sentences, short = last_sentences(text), len(text) <= WINDOW
+    if not sentences or len(set(_LISTED.findall(text[-WINDOW:]))) > 1 or _UNSURE.search(sentences[0]):
+        return None
+    ended = text.rstrip("*$)\"' ").endswith((".", "。", "!"))
+    ended |= len(sentences) == 1 and short and not _TRAILS_OFF.search(text)
+    places = [first_sentence(statement.text) for statement in said[:1] if ended]
+    places += [sentences[0], *([first_sentence(text)] if short else [])]
+    letters = set()
+    for sentence in places:
+        letter, as_result = _sole_mention(sentence, choices)
+        if as_result and not letters and (ended or (short and sentence == sentences[0])):
+            return Pick(letter)
+        letters |= {letter} if letter else set()
+    return choices.opening_letter(letters.pop()) if ended and len(letters) == 1 else None
+
+
+def _sole_mention(sentence: str, choices: Options) -> tuple[str | None, bool]:
+    """The option that a sentence is about, and whether it ends on it, as in "2 + 3 = 5"."""
+    words, mentions = spaced(sentence), choices.mentioned(sentence)
+    lettered = {a or b for a, b in _IN_BRACKETS.findall(sentence)}
+    if _UNSURE.search(sentence):
+        return None, False
+    if not mentions:
+        closing = len(lettered) == 1 and _ENDS_ON_LETTER.search(sentence) and not NEGATION.search(words)
+        return (lettered.pop() if closing else None), False
+    letter, start, end = mentions[-1]
+    if NEGATION.search(f"{words[:start]} {words[end:]}"):
+        return None, False
+    if end == len(words) and _LEADS_TO_RESULT.search(words, 0, start):
+        return letter, True
+    in_passing = words[start:end] == "no" and not re.match(r"\W*no[,.!]", sentence, re.IGNORECASE)
+    in_passing |= words[start].isdigit() and bool(_WORKING.search(words))
+    sole = lettered | {other for other, _, _ in mentions} == {letter}
+    return (letter if sole and not in_passing else None), False

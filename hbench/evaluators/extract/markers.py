@@ -1,26 +1,173 @@
-"""The ways in which a reply points at its answer."""
+"""The part of a reply that holds its answer, and the ways in which it points at the answer.
+
+Every pattern here and in the modules beside it either has bounded repeats or runs on a bounded window,
+which keeps extraction linear in the reply.
+"""
 
 import re
 import unicodedata
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
 
 from hbench.models.reasoning import split_reasoning
 
-_BOX = re.compile(r"\\(?:boxed|fbox)\s{0,3}\{")
-_BRACE = re.compile(r"\\[{}]|[{}]")
+WINDOW = 400  # characters read on one side of a marker
+MOST_MARKERS = 100  # a reply stuck in a loop is read no further back than this
+
+CJK = "\u3040-\u30ff\u3400-\u4dbf\u4e00-\u9fff"
+BOLD = re.compile(r"\*\*([^*\n]{1,200})\*\*")
+QUALIFIER = (
+    r"(?:most|likely|probably|clearly|definitely|certainly|obviously|therefore|thus|then|actually|indeed"
+    r"|simply|just|still|instead|really|now|also|i think|i believe|应该|应当|就|则|即)"
+)
+
+_ANSWER = (
+    r"(?<![a-z])(?:answer|ans|antwort|respuesta|réponse|risposta|resposta|ответ)"
+    r"(?: (?:to|for) (?:this|the|your|that) (?:\w{1,12} ){0,2}?(?:question|problem|puzzle)| here)?"
+)
+_VERB = r"(?:is|would be|should be|must be|will be|has to be|seems to be|appears to be|ist|lautet|es|est|è|é)"
+_MARKER = re.compile(
+    rf"{_ANSWER}(?:[*_\"'\]]{{0,3}} {{0,2}}(?:[:=]|[-–—] )|[*_]{{0,3}},? (?:{QUALIFIER},? )?{_VERB}\b)"
+    r"|^[#*_ ]{0,8}(?:(?:final|correct) )?answer[*_ ]{0,4}$|<answer>"
+    r"|(?:答案|答え|正解|정답)[*】\]]{0,2}(?:应该|应当|应|就|选项)? ?"
+    r"(?:[是为為选:は은]|(?<=[】\]])|(?=[A-Z\d(]))"
+    rf"|(?<![{CJK}])答:",
+    re.IGNORECASE | re.MULTILINE,
+)
+# What turns "the answer is" into something other than the reply's own claim.
+_DISOWNED = re.compile(
+    r"(?:\b(?:if|whether|unless|suppose|assume|assuming|(?:not|n't) (?:think|believe|say|mean|sure)"
+    r"|(?:might|may|could) (?:think|say|assume|guess))(?: that)?(?: the| my| our)?(?: correct| right| final)?"
+    r"|\b(?:incorrect|wrong|tempting)|错误的?|如果|假设|若)[ *]{0,3}$",
+    re.IGNORECASE,
+)
+_OTHERWISE = re.compile(r"\b(?:if|otherwise|had)\b[^.\n]*$", re.IGNORECASE)
+_LEAD = re.compile(rf"(?:[\s:,*_`]|{QUALIFIER}(?![a-z])){{0,40}}", re.IGNORECASE)
+
+_NEW_QUESTION = re.compile(
+    r"\n[ \t]{0,4}(?:\[Question\]|(?:Question|Q|Problem|User|Human|问题|题目|问)(?: ?\d{1,3})? ?:)"
+    r"|\nThe following are multiple choice|\n以下是.{0,30}选择题"
+)
+_END_TOKEN = re.compile(r"<\|(?:im_end|endoftext|eot_id|end_of_text|end)\|>|<end_of_turn>|</s>")
+_PREAMBLE = re.compile(
+    r"(?:#|(?:sure|ok|okay|certainly|of course|alright|let's|let me|let us|here)\b|好的|让我)[^\d]{0,100}",
+    re.IGNORECASE,
+)
+_REFUSAL = re.compile(
+    r"\b(?:i|we)(?: really| simply)? ?(?:can ?not|can't|won't|couldn't|do not know|don't know|have no idea"
+    r"|(?:am|'m) (?:unable|not able|not sure|not certain|unsure|sorry))(?![a-z])"
+    r"|\b(?:not sure|no idea|hard to say|(?:not enough|insufficient) information|as an ai"
+    r"|can(?:not|'t) be determined|impossible to (?:say|tell|determine))\b"
+    r"|无法(?:回答|确定|判断|提供)|不知道|不确定|不能回答|抱歉",
+    re.IGNORECASE,
+)
+_SENTENCE_END = re.compile(r"[.!?][*\"')]{0,3}(?=\s)|[。\n]")
+_BOX = re.compile(r"\\(?:boxed|fbox|framebox)\s{0,3}\{")
+_BRACE = re.compile(r"\\[\\{}]|[{}]")
 
 
-def answer_part(reply: str) -> str:
-    """The reply without its reasoning, and with full-width characters made plain."""
-    return unicodedata.normalize("NFKC", split_reasoning(reply)[1]).strip()
+class _PlainForms(dict[int, str]):
+    """NFKC a character at a time, except where that would change a value: 10² is not 102, nor 1½ 11/2."""
+
+    def __missing__(self, code: int) -> str:
+        character = chr(code)
+        kind, plain = unicodedata.decomposition(character), unicodedata.normalize("NFKC", character)
+        if kind.startswith("<super>"):
+            plain = character
+        elif kind.startswith("<fraction>"):
+            plain = " " + plain.replace("\u2044", "/")
+        self[code] = plain
+        return plain
+
+
+_PLAIN = _PlainForms(
+    str.maketrans({"−": "-", "’": "'", "‘": "'", "“": '"', "”": '"', "\u2009": "\u202f", "\u202f": "\u202f"})
+    | dict.fromkeys(map(ord, "\r\u200b\ufeff"), "")
+)
+
+
+def plain(text: str) -> str:
+    """With full-width and other variant characters in their ordinary forms."""
+    return text.translate(_PLAIN)
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What follows one answer marker."""
+
+    at: int
+    text: str
+    boxed: bool = False
+
+
+def answer_part(reply: str, cut_off: bool = False) -> tuple[str, bool]:
+    """The reply without its reasoning or any run-on into a new question, and whether that part is cut off."""
+    text = plain(split_reasoning(reply)[1]).strip()
+    if end := _END_TOKEN.search(text):
+        text, cut_off = text[: end.start()].rstrip(), False
+    for place, found in enumerate(_NEW_QUESTION.finditer(text)):
+        before = text[: found.start()].rstrip()
+        # A chat model may announce the question that it was asked before it answers.
+        announced = before.endswith(":") or (_PREAMBLE.fullmatch(before) and not _MARKER.search(before))
+        if place or not announced:
+            return before, False
+    return text, cut_off
+
+
+def statements(text: str, *extra_markers: re.Pattern[str]) -> list[Statement]:
+    """What each answer marker introduces, the last first, since a reply may correct itself."""
+    found = [Statement(box.start, text[box].strip(), True) for box in deque(_boxes(text), MOST_MARKERS)]
+    for pattern in (_MARKER, *extra_markers):
+        for marker in deque(pattern.finditer(text), MOST_MARKERS):
+            before = text[max(0, marker.start() - 80) : marker.start()]
+            if _DISOWNED.search(before) or ("would" in marker[0] and found and _OTHERWISE.search(before)):
+                continue
+            said = without_lead(text[marker.end() : marker.end() + WINDOW])
+            found.append(Statement(marker.end(), said.partition("</answer>")[0]))
+    return sorted(found, key=lambda statement: -statement.at)
+
+
+def without_lead(text: str) -> str:
+    """From the first word that says something."""
+    lead = _LEAD.match(text)
+    return text[lead.end() :] if lead else text
 
 
 def last_boxed(text: str) -> str | None:
     """What the last complete, non-empty `\\boxed{}` holds."""
-    box_starts = {found.end() for found in _BOX.finditer(text)}
-    content, open_at = None, []
-    for brace in _BRACE.finditer(text, min(box_starts, default=len(text) + 1) - 1):
+    boxes = deque(_boxes(text), 1)
+    return text[boxes[0]].strip() if boxes else None
+
+
+def _boxes(text: str) -> Iterator[slice]:
+    """The contents of the innermost boxes."""
+    starts = {found.end() for found in _BOX.finditer(text)}
+    open_at: list[int] = []
+    latest = -1
+    for brace in _BRACE.finditer(text, min(starts, default=len(text) + 1) - 1):
         if brace[0] == "{":
             open_at.append(brace.end())
-        elif brace[0] == "}" and open_at and (start := open_at.pop()) in box_starts and start < brace.start():
-            content = slice(start, brace.start())
-    return text[content].strip() if content else None
+        elif brace[0] == "}" and open_at and (start := open_at.pop()) in starts and start > latest:
+            latest = start
+            if text[start : brace.start()].strip():
+                yield slice(start, brace.start())
+
+
+def first_sentence(text: str) -> str:
+    end = _SENTENCE_END.search(text)
+    return text[: end.end()].strip() if end else text
+
+
+def last_sentences(text: str) -> list[str]:
+    """The sentences at the reply's end, the last first."""
+    tail = text[-4 * WINDOW :]
+    cuts = [0, *(found.end() for found in _SENTENCE_END.finditer(tail)), len(tail)]
+    sentences = (tail[start:end].strip() for start, end in pairwise(cuts))
+    return [sentence[-WINDOW:] for sentence in sentences if any(map(str.isalnum, sentence))][::-1]
+
+
+def declines(text: str) -> bool:
+    """Whether the reply ends up refusing, or saying that it does not know."""
+    return bool(_REFUSAL.search(text[-WINDOW // 2 :]))

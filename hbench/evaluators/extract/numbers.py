@@ -1,19 +1,192 @@
+"""Answers that are one number, however it is written."""
+
 import re
+from dataclasses import dataclass
+from decimal import Context, Decimal, Inexact
 from fractions import Fraction
 
-from hbench.evaluators.extract.markers import answer_part, last_boxed
+from hbench.evaluators.extract.markers import (
+    BOLD,
+    WINDOW,
+    answer_part,
+    declines,
+    first_sentence,
+    last_sentences,
+    statements,
+)
+from hbench.evaluators.extract.number_words import SCALES, spelled_numbers
+from hbench.evaluators.extract.text import unwrapped
 
-_NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
+_MOST_DIGITS = 300
+_CURRENCY = "[$€£¥₹]"
+_NUMBER = re.compile(
+    rf"""(?:(?<![0-9a-z)%])(?P<minus>[-–]|negative[ ]|负){_CURRENCY}?)?
+    (?<![0-9a-z^_])(?<!\^[{{-])(?<!_\{{)(?<!\^\{{-)
+    (?: (?:(?P<whole>\d{{1,9}})[ ](?=\d{{1,2}}/\d))?(?P<top>\d+)[ ]?/[ ]?(?P<bottom>\d+)(?![.,]?\d)
+      | (?P<digits>(?:\d{{1,3}}(?:,\d\d){{0,4}}(?:,\d{{3}})+(?!\d)|\d+)(?:\.\d+)?|(?<!\.)\.\d+)
+        (?:e(?P<e>[-+]?\d{{1,3}})(?!\d)|[ ]?[x×*][ ]?10\^[{{(]?(?P<ten>[-+]?\d{{1,3}})(?!\d)[}})]?
+          |\^\{{?(?P<power>\d{{1,2}})(?!\d)\}}?)?
+    )
+    (?:[ ]?(?P<scale>(?:thousand|million|billion|trillion)\b|万亿|[万亿]))?""",
+    re.VERBOSE | re.IGNORECASE,
+)
+_LATEX_FRACTION = re.compile(r"\\[dt]?frac ?(?:\{(-?\d{1,30})\}|(\d)) ?(?:\{(\d{1,30})\}|(\d))")
+_GROUPING = re.compile(r"(?<=\d)(?:\{,\}|,\\! ?|\\,|\u202f)(?=\d{3}(?!\d))")
+_SPACED_GROUPS = re.compile(r"^(\W{0,3})(\d{1,3}(?: \d{3}){1,6})(?![\d/-])")
+_LATEX_NOISE = re.compile(r"\\[!,; ()\[\]]|\\(?=[$%])|\\left|\\right|\^\{?\\circ\}?|<<[^<>\n]{0,80}>>")
+_RAISED_POWER = re.compile(r"(?<=\d)[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]{1,4}")
+_LOWERED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
+
+_GSM8K_MARKER = re.compile(r"^A:(?= ?\S{1,40}(?: \w{1,12})?$)|####(?= ?\S{1,40} {0,4}$)", re.MULTILINE)
+_BEFORE_NUMBER = re.compile(
+    r"(?:[\s$€£¥₹*_`\"'({\[~≈=:+]|about|approximately|around|roughly|exactly|equal to|usd|rs\."
+    r"|[a-z] ?=|大?约)*+",
+    re.IGNORECASE,
+)
+_GOES_ON = re.compile(r"[^\d=,;.(]{0,12}?(?:[-+*/×÷x] ?\W{0,2}\d|=)")
+_ALTERNATIVE = re.compile(r"[*$%]{0,3}(?: \w{1,12})?,? ?(?:or|或者?|还是) ?(?:maybe |perhaps )?\W{0,3}", re.I)
+_LONE_END = re.compile(r"[*_`\"')}\]$%°]{0,4}(?: ?[^\W\d]{1,12}[²³]?){0,2}[*.。! ]{0,4}")
+_THEN_REASON = re.compile(r"[*%]{0,3}(?: \w{1,12})?[,.]? ?(?:because|since|因为)", re.IGNORECASE)
+_ASIDE = re.compile(r"(?<= )\([^()]{0,200}\)(?=\W{0,3}$)")
+_STEP = re.compile(r"^\W{0,6}step \d+", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class _Found:
+    value: Fraction | None  # None if it has none, as with 1/0
+    start: int
+    end: int
 
 
 def parse_number(text: str) -> Fraction | None:
-    """The value of a text that is one number and nothing else."""
-    return Fraction(text.strip().replace(",", "")) if _NUMBER.fullmatch(text.strip()) else None
+    """The value of a text that is one number and nothing else, but for a currency or per cent sign."""
+    text = _readable(answer_part(text)[0])
+    found = _NUMBER.fullmatch(text.strip("$€£¥₹+% ").removesuffix(".")) if len(text) <= WINDOW else None
+    return _value(found) if found else None
 
 
 def extract_number(reply: str, *, cut_off: bool = False) -> str | None:
-    """The number that the reply gives as its answer."""
-    text = answer_part(reply)
-    boxed = last_boxed(text)
-    numbers = _NUMBER.findall(boxed or ("" if cut_off else text))
-    return numbers[-1] if numbers else None
+    """The number that the reply gives as its answer, written in one way for each value."""
+    text, cut_off = answer_part(reply, cut_off)
+    value = _answer(text, cut_off)
+    if value is None:
+        return None
+    try:
+        exact = Context(prec=4 * _MOST_DIGITS, traps=[Inexact])
+        return f"{exact.divide(Decimal(value.numerator), Decimal(value.denominator)):f}"
+    except Inexact:
+        return str(value)
+
+
+def _answer(text: str, cut_off: bool) -> Fraction | None:
+    for statement in statements(text, _GSM8K_MARKER):
+        said = _readable(statement.text[:WINDOW])
+        if statement.boxed:
+            return _boxed(said)
+        sentence = first_sentence(said)
+        if opening := _opening(sentence):
+            found = _worked_out(sentence, opening)
+            if _hedged(sentence, found):
+                return None
+            # A reply's first word may be "Answer:", and what follows it the working.
+            goes_on = statement.at <= len("**Answer:") and (cut_off or "=" in said[len(sentence) :])
+            if not goes_on or _stands_alone(sentence, opening):
+                return found.value
+    head = _readable(text[:WINDOW])
+    sentence = first_sentence(head)
+    if (opening := _opening(sentence)) and _stands_alone(sentence, opening):
+        more = len(head) > len(sentence)
+        if not (more and sentence.strip("*") == "1.") and (more or not cut_off):
+            return opening.value
+    return None if cut_off or declines(text) else _last(text)
+
+
+def _stands_alone(sentence: str, found: _Found) -> bool:
+    return bool(_LONE_END.fullmatch(sentence, found.end) or _THEN_REASON.match(sentence, found.end))
+
+
+def _last(text: str) -> Fraction | None:
+    """The number that a reply without a marker ends on."""
+    sentences = [_STEP.sub("", _readable(sentence)) for sentence in last_sentences(text)]
+    for sentence in sentences:
+        for part in (" ; ".join(BOLD.findall(sentence)), _ASIDE.sub("", sentence), sentence):
+            if numbers := _numbers(part):
+                hedged = len(numbers) > 1 and _hedged(part, numbers[-2])
+                return None if hedged else numbers[-1].value
+    # "One" is too often a pronoun to count in passing.
+    spelled = [value for value, _, _ in spelled_numbers(sentences[0]) if value != 1] if sentences else []
+    return Fraction(spelled[0]) if len(spelled) == 1 else None
+
+
+def _boxed(said: str) -> Fraction | None:
+    """A box holds the whole answer, so that 2\\sqrt{3} is neither 2 nor 3."""
+    said = _joined(said.rpartition("=")[2].strip())
+    numbers = _numbers(said)
+    if not numbers:
+        opening = _opening(said)
+        return opening and opening.value
+    return numbers[0].value if len(numbers) == 1 and "\\" not in said else None
+
+
+def _opening(sentence: str) -> _Found | None:
+    """The number that the sentence starts with."""
+    numbers = _numbers(_joined(sentence))[:1] + [
+        _Found(Fraction(value), start, end)
+        for value, start, end in spelled_numbers(sentence[:80])[:1]
+        if _LONE_END.fullmatch(sentence, end) and not sentence[end:].startswith(" of")
+    ]
+    return next((found for found in numbers if _BEFORE_NUMBER.fullmatch(sentence, 0, found.start)), None)
+
+
+def _worked_out(sentence: str, opening: _Found) -> _Found:
+    """The result, where the number only starts a sum."""
+    if "=" not in sentence or not _GOES_ON.match(sentence, opening.end):
+        return opening
+    equals = sentence.rindex("=")
+    return next((found for found in _numbers(sentence) if found.start > equals), opening)
+
+
+def _hedged(sentence: str, found: _Found) -> bool:
+    alternative = _ALTERNATIVE.match(sentence, found.end)
+    if not alternative or found.value is None:
+        return False
+    others = [other for other in _numbers(sentence) if found.end <= other.start <= alternative.end()]
+    # "0.5 or 50%" says one thing twice.
+    return any(other.value not in (found.value, found.value * 100, found.value / 100) for other in others)
+
+
+def _numbers(text: str) -> list[_Found]:
+    return [_Found(_value(found), *found.span()) for found in _NUMBER.finditer(text)]
+
+
+def _value(found: re.Match[str]) -> Fraction | None:
+    exponent = int(found["e"] or found["ten"] or 0)
+    if len(found[0]) * int(found["power"] or 1) + abs(exponent) > _MOST_DIGITS:
+        return None
+    if found["top"]:
+        if not int(found["bottom"]):
+            return None
+        value = int(found["whole"] or 0) + Fraction(int(found["top"]), int(found["bottom"]))
+    else:
+        value = Fraction(found["digits"].replace(",", "")) ** int(found["power"] or 1)
+    value *= Fraction(10) ** exponent * SCALES.get((found["scale"] or "").lower(), 1)
+    return -value if found["minus"] else value
+
+
+def _joined(text: str) -> str:
+    """1 000 as 1,000, which is safe only where the text is known to start with the answer."""
+    return _SPACED_GROUPS.sub(lambda found: found[1] + found[2].replace(" ", ","), text)
+
+
+def _readable(text: str) -> str:
+    """With LaTeX's ways of writing a number made plain."""
+
+    def fraction(found: re.Match[str]) -> str:
+        mixed = found.string[: found.start()][-1:].isdigit()
+        return f"{' ' * mixed}{found[1] or found[2]}/{found[3] or found[4]}"
+
+    text = _LATEX_FRACTION.sub(fraction, _GROUPING.sub(",", unwrapped(text)))
+    text = _RAISED_POWER.sub(lambda found: "^" + found[0].translate(_LOWERED), text)
+    for command, sign in ((r"\times", "×"), (r"\cdot", "×"), (r"\div", "÷"), (r"\approx", "=")):
+        text = text.replace(command, sign)
+    return _LATEX_NOISE.sub("", text).replace("\u202f", " ")

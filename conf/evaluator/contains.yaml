@@ -1,0 +1,2 @@
+# The answer stands anywhere in the reply, as whole words.
+_target_: hbench.evaluators.Contains

@@ -1,0 +1,141 @@
+from fractions import Fraction
+
+import pytest
+
+from hbench.evaluators.extract import extract_number, last_boxed, parse_number
+
+READINGS = {
+    "29": [
+        "29",
+        "$29.00",
+        "29.",
+        "+29",
+        "029",
+        "２９",
+        "29%",
+        "29 dollars",
+        "**29**",
+        "29kg",
+        "twenty-nine",
+        "二十九",
+    ],
+    "-5": ["-5", "−5", "The answer is -5.", "It falls to -$5.", "$-5", "negative 5", "x = -5", "答案是负5"],
+    "5": ["10-5", "- 5", "The area is 5 m^2.", "The area is 5 m².", "5 moles of CO2", "So x_1 is 5", "5°C"],
+    "1234567.5": ["1,234,567.50", r"\boxed{1{,}234{,}567.5}", r"1,\!234,\!567.5", "Answer: 1 234 567.5"],
+    "100000": ["1e5", "1 × 10^5", r"$1 \times 10^{5}$", "10⁵", "1,00,000", "100 thousand", "10万", "十万"],
+    "0.5": [".5", "1/2", r"\frac{1}{2}", r"\boxed{\dfrac12}", "½", "50e-2", "The answer is 0.5 or 50%."],
+    "1.5": ["1 1/2", "1½", r"\boxed{1\frac{1}{2}}", "The answer is 1.5."],
+    "1/3": ["2/6", r"The answer is $\frac{1}{3}$."],
+    "-0.25": [r"\boxed{-\frac{1}{4}}", r"\frac{-1}{4}", "-.25"],
+    "305": ["three hundred and five", "答案是三百零五"],
+    "3": ["The numbers are 1,2,3", "There are three apples.", "1. Add them.\n2. That makes 3."],
+    "18": [
+        "She sells 9 eggs at $2 each, so she makes $18.",
+        "9 * 2 = <<9*2=18>>18\n#### 18",
+        "9 * 2 = 18\nA: 18",
+        "#### 1. Eggs\nShe has 9.\n#### 2. Money\nShe makes 18.",
+        "The answer is 18 dollars for 9 eggs.",
+        "The answer is 9 * 2 = 18.",
+        "The answer is 18 (9 * 2 = 18, in 1 day).",
+        "The answer is 18, since 20 - 18 = 2.",
+        "The answer is approximately $18.",
+        "The answer is eighteen.",
+        "**Final answer:**\n\n\\[ 18 \\]\n\nChecked in 2 ways.",
+        r"So she makes \boxed{\$18} in 1 day.",
+        r"\boxed{18 \text{ dollars}}",
+        r"\boxed{x = 18}",
+        r"\boxed{18^\circ}",
+        r"Put it in \boxed{}: it is 18.",
+        r"\boxed{16}. Wait, that is wrong. \boxed{18}",
+        "The answer is 16. No, the answer is 18.",
+        '{"steps": 2, "answer": 18, "confidence": 0.9}',
+        "<answer>18</answer> after 3 tries",
+        "She makes **$18** from 9 eggs.",
+        "She makes 18 dollars (9 eggs at 2 each).",
+        "18\n\nShe sells 9 eggs at 2 each.",
+        "18, because she sells 9 eggs.",
+        "18. She sells 9 eggs at 2 each.",
+        "Answer: 16 - 7 = 9 eggs.\n9 * 2 = 18 dollars.",
+        "Answer: 16 eggs are laid each day. 16 - 7 = 9 are sold. 9 * 2 = 18.",
+        "Answer: Janet has 16 eggs. She makes 18.",
+        "A: 16 eggs less 7 leaves 9, which bring in 18.",
+        "She makes $18.\n\nLet me know if you need one more example!",
+        "<think>It is 16.</think>It is 18.",
+        "The answer is 18.\n\nQuestion: Tom has 3 cats.\nThe answer is 3.",
+        "She makes 18.\nQ: Tom has 3 cats.\nA: 3",
+        "所以她每天赚18元。",
+        "答：她每天赚18元。",
+        "答案是18，因为有9个。",
+    ],
+    None: [
+        *[
+            "",
+            "No idea.",
+            "I can't answer this one.",
+            "I cannot solve problem 3.",
+            "1/0",
+            "9" * 5000,
+            "1e999",
+        ],
+        *["The answer is 18 or 20.", "It is either 18 or 20.", "答案是18或20", "<think>So 18, but"],
+        *[r"\boxed{2\sqrt{3}}", r"\boxed{3, 4}", r"\boxed{2\pi}", "H2O"],
+    ],
+}
+
+
+@pytest.mark.parametrize(
+    ("reply", "number"),
+    [pytest.param(reply, number, id=reply[:60]) for number, replies in READINGS.items() for reply in replies],
+)
+def test_reads_the_number(reply, number):
+    assert extract_number(reply) == number
+
+
+@pytest.mark.parametrize(
+    ("reply", "number"),
+    [
+        ("She sells 9 eggs, so 9 * 2 = 18", None),
+        (r"So it is \boxed{18", None),
+        ("1.\nFirst she", None),
+        ("Answer: 16 - 3 - 4", None),
+        ("The answer is 18. To check, 9 *", "18"),
+        (r"\boxed{18} and 20 more", "18"),
+        (" 18\nThe next", "18"),
+        ("She makes 18.\n\nQuestion: Tom has 3", "18"),
+    ],
+)
+def test_a_cut_off_reply_counts_only_if_it_was_explicit(reply, number):
+    assert extract_number(reply, cut_off=True) == number
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        *[
+            ("1,000", 1000),
+            ("025", 25),
+            (" $7.50 ", Fraction(15, 2)),
+            ("-3/4", Fraction(-3, 4)),
+            ("1e-07", Fraction(1, 10**7)),
+        ],
+        *[(text, None) for text in ("", "1,2", "3 apples", "1.2.3", "2020-01-02", "4:30", "nan", "1/0")],
+    ],
+)
+def test_parses_only_a_whole_number_text(text, value):
+    assert parse_number(text) == value
+
+
+@pytest.mark.parametrize(
+    ("text", "content"),
+    [
+        (r"\boxed{[2,5)}", "[2,5)"),
+        (r"\boxed{\frac{1}{\sqrt{2}}} done", r"\frac{1}{\sqrt{2}}"),
+        (r"\boxed{\{1, 2\}}", r"\{1, 2\}"),
+        (r"\boxed{\left\{ x \right.}", r"\left\{ x \right."),
+        (r"\boxed{\boxed{3}}", "3"),
+        (r"\boxed{1} then \fbox{2} then \boxed{ } then \boxed{3", "2"),
+        ("no box {here}", None),
+    ],
+)
+def test_finds_the_last_complete_box(text, content):
+    assert last_boxed(text) == content
