@@ -1,0 +1,213 @@
+"""Subsets and datasets, rolled up into named groups.
+
+A group is a list of members, or a weight for each. A member is another group, a dataset, or
+`dataset/part` for one of its subsets or own groups. `*` stands for any text in a dataset's or subset's name.
+"""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from hbench._settings import suggest
+from hbench.analysis.shares import UNMEASURED, Row, score_row, weighted_row
+from hbench.errors import InputError
+from hbench.records import Entry, Score
+
+Groups = Mapping[str, Any]
+_Cell = tuple[str, str | None]  # a dataset, and one of its subsets if it has any
+_Shares = dict[_Cell, float]  # sums to 1
+
+
+class _MissingError(Exception):
+    """A member that the run does not have."""
+
+
+@dataclass
+class Contents:
+    """What groups can be made of in one dataset."""
+
+    sizes: Mapping[str | None, int]  # questions, by subset
+    groups: Groups = field(default_factory=dict)
+
+
+def check_groups(groups: Groups, key: str) -> None:
+    """Their form, whatever the run holds."""
+    for name, members in groups.items():
+        members = [members] if isinstance(members, str) else members
+        if not isinstance(members, list | dict) or not members:
+            raise InputError(
+                f"{key}.{name} has no members. Give a list such as [a,b], or weights: {{a:2,b:1}}."
+            )
+        for member, weight in members.items() if isinstance(members, dict) else ():
+            if type(weight) not in (int, float) or not 0 < weight < math.inf:
+                raise InputError(f"{key}.{name} gives {member} the weight {weight!r}. Use a number above 0.")
+
+
+def check_members(
+    groups: Groups, key: str, datasets: Mapping[str, Contents], within: str | None = None
+) -> None:
+    resolver = _Resolver(datasets, groups, within)
+    for name in groups:
+        try:
+            resolver.group(name)
+        except _MissingError as error:
+            raise InputError(f"{key}.{name}: {error}") from None
+
+
+def own_group_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
+    """The groups that the dataset defines. One that lacks a member would mislead, and is left out."""
+    sheets = {entry.dataset: (entry, scores)}
+    groups = entry.details.get("groups", {})
+    resolver = _Resolver(_contents(sheets), groups, entry.dataset)
+    rows = []
+    for name in groups:
+        try:
+            rows += _rows(name, groups[name], resolver.group(name), sheets)
+        except _MissingError:
+            continue
+    return rows
+
+
+def run_group_rows(
+    groups: Groups, scored: Sequence[tuple[Entry, Sequence[Score]]]
+) -> tuple[list[Row], list[Row]]:
+    """The rows of the run's own groups for each model, and a note for each that could not be given."""
+    by_model: dict[tuple[str, str | None], dict[str, tuple[Entry, Sequence[Score]]]] = defaultdict(dict)
+    for entry, scores in scored:
+        by_model[entry.model, entry.step][entry.dataset] = entry, scores
+    rows, notes = [], []
+    for (model, step), sheets in by_model.items():
+        resolver = _Resolver(_contents(sheets), groups)
+        for name, members in groups.items():
+            place = {"model": model, "dataset": name} | ({"step": step} if step else {})
+            try:
+                shares = resolver.group(name)
+                datasets = {dataset for dataset, _ in shares}
+                for dataset in datasets if len(datasets) > 1 else ():
+                    _require_mean(sheets[dataset][0])
+            except _MissingError as error:
+                rows.append(place | {"group": name, "metric": "mean", **UNMEASURED, "n": 0, "failed": 0})
+                notes.append({"model": model, "dataset": name, "text": f"This group has no figure: {error}"})
+                continue
+            if len(datasets) == 1:
+                if members in ("*", ["*"]):
+                    continue  # it would repeat the headline
+                place["dataset"] = datasets.pop()
+            rows += [place | row for row in _rows(name, members, shares, sheets)]
+    return rows, notes
+
+
+def _require_mean(entry: Entry) -> None:
+    for figure in entry.figures:
+        if figure.headline:
+            raise _MissingError(f"{entry.dataset}'s {figure.metric} is no mean of its samples' scores.")
+
+
+def _contents(sheets: Mapping[str, tuple[Entry, Sequence[Score]]]) -> dict[str, Contents]:
+    return {
+        dataset: Contents(Counter(score.subset for score in scores), entry.details.get("groups", {}))
+        for dataset, (entry, scores) in sheets.items()
+    }
+
+
+def _rows(
+    name: str, members: Any, shares: _Shares, sheets: Mapping[str, tuple[Entry, Sequence[Score]]]
+) -> list[Row]:
+    cells: dict[_Cell, list[Score]] = {cell: [] for cell in shares}
+    for dataset, (_, scores) in sheets.items():
+        for score in scores:
+            cells.get((dataset, score.subset), []).append(score)
+    datasets = list(dict.fromkeys(dataset for dataset, _ in shares))
+    if len(datasets) > 1:
+        row = _share_row("weighted_mean" if isinstance(members, dict) else "mean", cells, shares)
+        return [{"group": name, **row, "datasets": datasets}]
+    metric = sheets[datasets[0]][0].metric or "accuracy"
+    if isinstance(members, dict):
+        return [{"group": name, **_share_row(f"{metric}_weighted", cells, shares)}]
+    rows = [score_row(metric, [score for part in cells.values() for score in part])]
+    if len(cells) > 1:
+        rows = [rows[0] | {"average": "by sample"}, by_subset_row(metric, list(cells.values()))]
+    return [{"group": name, **row} for row in rows]
+
+
+def by_subset_row(metric: str, parts: Sequence[Sequence[Score]]) -> Row:
+    """Every subset counts alike, whatever its size."""
+    row = _share_row(f"{metric}_by_subset", dict(enumerate(parts)), dict.fromkeys(range(len(parts)), 1.0))
+    return row | {"average": "by subset", "subsets": len(parts)}
+
+
+def _share_row(metric: str, parts: Mapping[Any, Sequence[Score]], shares: Mapping[Any, float]) -> Row:
+    weights = [shares[key] / len(part) for key, part in parts.items() for _ in part]
+    return weighted_row(metric, [score for part in parts.values() for score in part], weights)
+
+
+class _Resolver:
+    """Groups to the share that each subset has in their figure."""
+
+    def __init__(self, datasets: Mapping[str, Contents], groups: Groups, within: str | None = None) -> None:
+        self._datasets, self._groups, self._within = datasets, groups, within
+
+    def group(self, name: str, enclosing: Sequence[str] = ()) -> _Shares:
+        members = self._groups[name]
+        weights = (
+            members
+            if isinstance(members, dict)
+            else dict.fromkeys([members] if isinstance(members, str) else members, 1)
+        )
+        # What two patterns both match counts once, at the weight of the more exact one.
+        parts = {
+            match: (shares, weight)
+            for member, weight in sorted(weights.items(), key=lambda item: _exactness(str(item[0])))
+            for match, shares in self._member(str(member), [*enclosing, name]).items()
+        }
+        total = sum(weight for _, weight in parts.values())
+        merged: _Shares = defaultdict(float)
+        for shares, weight in parts.values():
+            for cell, share in shares.items():
+                merged[cell] += share * weight / total
+        pooled = not isinstance(members, dict) and len({dataset for dataset, _ in merged}) == 1
+        return self._by_sample(merged) if pooled else dict(merged)
+
+    def _member(self, member: str, enclosing: Sequence[str]) -> dict[str, _Shares]:
+        others = [name for name in self._groups if name not in enclosing]  # none can hold itself
+        if member in others:
+            return {member: self.group(member, enclosing)}
+        if self._within is not None:
+            return self._subsets(self._within, member, others)
+        if datasets := _matching(member, self._datasets):
+            return {
+                name: self._by_sample([(name, s) for s in self._datasets[name].sizes]) for name in datasets
+            }
+        for dataset, contents in self._datasets.items():
+            if (part := member.removeprefix(f"{dataset}/")) != member:
+                if part in contents.groups:
+                    return {member: _Resolver(self._datasets, contents.groups, dataset).group(part)}
+                return self._subsets(dataset, part, list(contents.groups))
+        name = member.partition("/")[0]
+        raise _MissingError(
+            f"the run has no scored dataset {name!r}. {suggest(name, [*self._datasets, *others])}"
+        )
+
+    def _subsets(self, dataset: str, pattern: str, groups: Sequence[str]) -> dict[str, _Shares]:
+        known = [subset for subset in self._datasets[dataset].sizes if subset]
+        if subsets := _matching(pattern, known):
+            return {f"{dataset}/{subset}": {(dataset, subset): 1.0} for subset in subsets}
+        remedy = suggest(pattern, [*known, *groups]) if known else "It has no subsets."
+        raise _MissingError(f"this run of {dataset} has no subset {pattern!r}. {remedy}")
+
+    def _by_sample(self, cells: Collection[_Cell]) -> _Shares:
+        sizes = {(dataset, subset): self._datasets[dataset].sizes[subset] for dataset, subset in cells}
+        total = sum(sizes.values())
+        return {cell: size / total for cell, size in sizes.items()}
+
+
+def _exactness(member: str) -> tuple[bool, int]:
+    return "*" not in member, len(member)
+
+
+def _matching(pattern: str, names: Collection[str]) -> list[str]:
+    expression = ".*".join(map(re.escape, pattern.split("*")))
+    return [name for name in names if re.fullmatch(expression, name)]
