@@ -7,7 +7,10 @@ files: "{split}.jsonl"
 convert: hbench.datasets.benchmark.convert.gsm8k
 fields: {question: question, solution: solution}
 gold: {column: answer, after: "####"}
-prompt: "Question: {question}\nReason step by step, then give the answer in \\boxed{}.\nAnswer:"
+prompt:
+  gen: "Question: {question}\nReason step by step, then give the answer in \\boxed{}.\nAnswer:"
+  example: "Question: {question}\nReason step by step, then give the answer in \\boxed{}.\nAnswer: {solution}\n\
+    The answer is \\boxed{{answer}}."
 stop: ["\nQuestion:"]
 max_out_len: 1024
 evaluator: {_target_: hbench.evaluators.Number}
