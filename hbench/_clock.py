@@ -3,11 +3,11 @@
 import time
 
 now_ns = time.perf_counter_ns
-_EPOCH_OFFSET_NS = time.time_ns() - now_ns()
+EPOCH_OFFSET_NS = time.time_ns() - now_ns()
 
 
 def epoch_s(instant_ns: int) -> float:
-    return (instant_ns + _EPOCH_OFFSET_NS) / 1e9
+    return (instant_ns + EPOCH_OFFSET_NS) / 1e9
 
 
 def elapsed_ms(start_ns: int, end_ns: int) -> float:

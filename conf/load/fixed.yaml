@@ -1,9 +1,6 @@
-# One level of load.
+# One load: a concurrency, a rate, a ramp, or a trace's own times.
+defaults: [_load, _self_]
 _target_: hbench.load.Load
-concurrency: null     # in flight at most; default: model.batch_size, or no cap with a rate
-rate: null            # requests a second
-requests: null        # how many; default: every row once
-duration_s: null
-warmup: 0             # unmeasured requests first
-burstiness: 1         # 1 is Poisson, 0 constant, below 1 burstier, above 1 steadier
-salt: null            # fix it to repeat a run's synthetic prompts
+ramp_to: null         # the rate at the end of the run; load.rate is then the rate at its start
+ramp: linear          # or exponential
+speed: 1              # of a trace: 2 replays it twice as fast, null ignores its times

@@ -8,6 +8,7 @@ import numpy as np
 from hbench.analysis.columns import (
     Columns,
     Floats,
+    Mask,
     mean_in_flight,
     measured,
     peak_in_flight,
@@ -15,7 +16,7 @@ from hbench.analysis.columns import (
     steady_window_s,
 )
 from hbench.analysis.series import statistics
-from hbench.analysis.verdict import verdict
+from hbench.analysis.verdict import overloaded, stamp_error_ms, verdict
 from hbench.records import ClientHealth, Entry, Prediction
 
 LATENCIES = ("ttft_ms", "ttfa_ms", "tpot_ms", "itl_ms", "e2e_ms", "queued_ms")
@@ -36,6 +37,7 @@ def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] 
         "model": entry.model,
         "dataset": entry.dataset,
         "step": entry.step,
+        "file": entry.file,
         "load_run": entry.load_run,
         "load": {name: entry.load.get(name) for name in ("concurrency", "rate")},
         "requests": len(columns),
@@ -48,9 +50,10 @@ def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] 
         "achieved_concurrency": round(concurrency, 2),
         "peak_concurrency": peak_in_flight(columns.sent_s, columns.ended_s),
         **_latencies(columns, concurrency),
-        "goodput": _goodput(columns, entry, whole, whole, duration_s),
+        "goodput": _goodput(columns, entry, whole > 0, whole, whole, duration_s),
         "steady": _steady(columns, entry) if entry.load_run and not entry.load.get("ramp_to") else None,
-        "client": _client(entry.client),
+        "overloaded": overloaded(columns) if entry.load.get("rate") and not entry.load.get("ramp_to") else None,
+        "client": _client(entry.client, columns),
     }
     faults, cautions = verdict(entry, columns)
     return row | {"valid": not faults, "faults": faults, "warnings": [*faults, *cautions]}
@@ -93,7 +96,7 @@ def _achieved_rate(columns: Columns) -> float | None:
 
 
 def _goodput(
-    columns: Columns, entry: Entry, of_call: Floats, of_output: Floats, duration_s: float
+    columns: Columns, entry: Entry, judged: Mask, of_call: Floats, of_output: Floats, duration_s: float
 ) -> dict[str, Any] | None:
     limits = {name: limit for name, limit in (entry.load.get("limits") or {}).items() if limit is not None}
     if not limits:
@@ -107,7 +110,7 @@ def _goodput(
         if name == "tpot_ms":  # a reply of one token has no pace to miss
             kept |= columns.output_tokens <= 1
         known = (~np.isnan(values_ms) | kept).any() or columns.failed.all()
-        within[name] = _percent(kept, of_call) if known else None
+        within[name] = _percent(kept[judged]) if known else None
         met = met & kept
     if None in within.values():
         return {"limits": limits, "within": within} | dict.fromkeys(
@@ -116,14 +119,14 @@ def _goodput(
     return {
         "limits": limits,
         "within": within,
-        "percent": _percent(met, of_call),
+        "percent": _percent(met[judged]),
         "requests_per_s": _per_s(of_call[met].sum(), duration_s),
         "output_tokens_per_s": _per_s((columns.output_tokens * of_output)[met].sum(), duration_s),
     }
 
 
-def _percent(chosen: Any, weights: Floats) -> float:
-    return round(float(100 * weights[chosen].sum() / weights.sum()), 4)
+def _percent(chosen: Mask) -> float:
+    return round(100 * float(chosen.mean()), 6)
 
 
 def _steady(columns: Columns, entry: Entry) -> dict[str, Any] | None:
@@ -138,7 +141,8 @@ def _steady(columns: Columns, entry: Entry) -> dict[str, Any] | None:
 
     of_call = share_inside(columns.sent_s)
     of_output = share_inside(columns.sent_s + np.nan_to_num(columns.ttft_ms) / 1e3)
-    inside = columns.where((columns.sent_s >= start_s) & (columns.sent_s <= end_s))
+    sent_inside = (columns.sent_s >= start_s) & (columns.sent_s <= end_s)
+    inside = columns.where(sent_inside)
     concurrency = mean_in_flight(columns.sent_s, columns.ended_s, start_s, end_s)
     return {
         "start_s": round(start_s - float(columns.sent_s.min()), 4),
@@ -149,15 +153,18 @@ def _steady(columns: Columns, entry: Entry) -> dict[str, Any] | None:
         "achieved_rate": _achieved_rate(inside),
         "achieved_concurrency": round(concurrency, 2),
         **_latencies(inside, concurrency),
-        "goodput": _goodput(columns, entry, of_call, of_output, end_s - start_s),
+        "goodput": _goodput(columns, entry, sent_inside, of_call, of_output, end_s - start_s),
     }
 
 
-def _client(processes: list[ClientHealth]) -> dict[str, Any] | None:
+def _client(processes: list[ClientHealth], columns: Columns) -> dict[str, Any] | None:
     """The worst of the processes that sent the load."""
     if not processes:
         return None
     lags = ("lag_mean_ms", "lag_p99_ms", "lag_max_ms")
-    return {"cpu_percent": round(100 * max(health.cpu_share for health in processes), 1)} | {
-        name: round(max(getattr(health, name) for health in processes), 3) for name in lags
+    return {
+        "stamps": "kernel" if all(health.details.get("kernel_stamps") for health in processes) else "process",
+        "error_ms": round(max(stamp_error_ms(health, columns) for health in processes), 3),
+        "cpu_percent": round(100 * max(health.cpu_share for health in processes), 1),
+        **{name: round(max(getattr(health, name) for health in processes), 3) for name in lags},
     }

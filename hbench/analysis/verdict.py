@@ -6,7 +6,7 @@ import numpy as np
 
 from hbench.analysis.columns import Columns, mean_in_flight, measured, peak_in_flight, steady_window_s
 from hbench.analysis.series import PERCENTILES
-from hbench.records import Entry
+from hbench.records import ClientHealth, Entry
 
 _MORE_CLIENT = "Give hbench a core of its own, add processes with runner.workers, or lower the load."
 # The error allowed in a timing: so many milliseconds, or this share of the wait for a first token.
@@ -25,9 +25,42 @@ def verdict(entry: Entry, columns: Columns) -> tuple[list[str], list[str]]:
     if not entry.load_run:
         return faults, []
     if entry.endpoint:
+        if not entry.client:
+            faults.append("hbench was killed before it recorded whether it kept up. Resume to measure again.")
         faults += [*_rate_faults(entry, columns), *_concurrency_faults(entry, columns)]
         faults += _stream_faults(entry, columns)
-    return faults, [*_sample_cautions(entry, columns), *_length_cautions(columns)]
+    return faults, [*_sample_cautions(entry, columns), *_pace_cautions(entry, columns), *_length_cautions(columns)]
+
+
+def stamp_error_ms(health: ClientHealth, columns: Columns) -> float:
+    """An estimate of what this process's own delays added to the mean TTFT."""
+    if not health.details.get("kernel_stamps"):
+        return health.lag_mean_ms
+    # The kernel's stamps are exact, but tokens that are read together all get the last one's.
+    streamed = columns.gap_counts > 0
+    if not streamed.any():
+        return 0.0
+    ends = np.cumsum(columns.gap_counts)[streamed]
+    starts, flowed_ms = ends - columns.gap_counts[streamed], (columns.e2e_ms - columns.ttft_ms)[streamed]
+    apart = np.append(np.flatnonzero(columns.itl_ms), len(columns.itl_ms))
+    merged = np.minimum(apart[np.searchsorted(apart, starts)], ends) - starts
+    spaced = ends - starts - merged
+    # At the pace of the rest of the reply, the first token came this long before its stamp.
+    early_ms = np.where(spaced > 0, merged * flowed_ms / np.maximum(spaced, 1), np.inf)
+    # A server that always writes several events at once is no fault of the client's.
+    bound_ms = health.lag_p99_ms if len(apart) < 0.8 * len(columns.itl_ms) else health.lag_max_ms
+    return float(np.minimum(early_ms, bound_ms).mean())
+
+
+def overloaded(columns: Columns) -> bool:
+    """Whether, at a level rate, both the backlog and the latency were still rising in the second half."""
+    sent_s, ended_s = columns.sample_spans_s()
+    if len(sent_s) < 40:
+        return False
+    due_s = sent_s - np.nan_to_num(columns.queued_ms[columns.opens]) / 1e3
+    midway, at_end = (((due_s <= at_s) & (ended_s > at_s)).sum() for at_s in (np.median(due_s), due_s.max()))
+    _, second, _, last = (np.median(quarter) for quarter in np.array_split(ended_s - due_s, 4))
+    return bool(at_end - midway > 2 * np.sqrt(at_end + midway) and last > 1.25 * second)
 
 
 def _client_faults(entry: Entry, columns: Columns) -> Iterator[str]:
@@ -35,12 +68,12 @@ def _client_faults(entry: Entry, columns: Columns) -> Iterator[str]:
     if not entry.client or not len(waits_ms):
         return
     floor_ms, share = _LOAD_RUN_ERROR if entry.load_run else _OTHER_RUN_ERROR
-    worst = max(entry.client, key=lambda health: health.lag_mean_ms)
-    if worst.lag_mean_ms > max(floor_ms, share * waits_ms.mean()):
+    error_ms, cpu_share = max((stamp_error_ms(health, columns), health.cpu_share) for health in entry.client)
+    if error_ms > max(floor_ms, share * waits_ms.mean()):
         remedy = _MORE_CLIENT if entry.load_run else "Scores are not affected. For timings, use mode=perf."
         yield (
-            f"hbench was the bottleneck: it read replies {worst.lag_mean_ms:.1f} ms late on average, "
-            f"using {worst.cpu_share:.0%} of a core. {remedy}"
+            f"hbench was the bottleneck: its own delays added about {error_ms:.1f} ms to each timing, "
+            f"while it used {cpu_share:.0%} of a core. {remedy}"
         )
 
 
@@ -97,6 +130,21 @@ def _sample_cautions(entry: Entry, columns: Columns) -> Iterator[str]:
         yield f"{failed} of {len(columns)} requests failed. Latency and throughput count only the others."
     if answered and (thin := [f"p{rank}" for rank in PERCENTILES if answered * (100 - rank) < 100]):
         yield f"{answered} requests are too few for {', '.join(thin)}. Send 100, or 400 for all intervals."
+
+
+def _pace_cautions(entry: Entry, columns: Columns) -> Iterator[str]:
+    queued_ms, e2e_ms = measured(columns.queued_ms), measured(columns.e2e_ms)
+    if len(queued_ms) and len(e2e_ms) and queued_ms.mean() > max(5.0, 0.01 * e2e_ms.mean()):
+        yield (
+            f"Requests waited {queued_ms.mean():.1f} ms on average in hbench before they were sent. "
+            "That is in queued_ms and counts against the limits, but is no part of TTFT or latency."
+        )
+    if entry.load.get("rate") and not entry.load.get("ramp_to") and overloaded(columns):
+        yield "The queue kept growing, so the latencies depend on the run's length. Lower load.rate."
+    paced = columns.tpot_ms > 0
+    tokens, arrivals = (columns.output_tokens - 1)[paced].sum(), np.count_nonzero(columns.itl_ms)
+    if arrivals and tokens > 1.25 * arrivals:
+        yield f"Tokens came {tokens / arrivals:.1f} at a time, so ITL is not the time per token. Use TPOT."
 
 
 def _length_cautions(columns: Columns) -> Iterator[str]:

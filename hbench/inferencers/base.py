@@ -2,7 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from hbench.load import Load
 from hbench.load.health import watching
 from hbench.load.loop import run_async
 from hbench.load.pacer import Pacer
+from hbench.load.shape import Schedule
 from hbench.models import ApiModel, LocalModel, Model
 from hbench.prompts import Retriever
 from hbench.records import ClientHealth, Prediction, Reply, Request, Traffic
@@ -55,7 +56,8 @@ class BaseApiInferencer(BaseInferencer):
 
     async def _run_served(self, requests: Sequence[Request], model: ApiModel, load: Load, emit: Emit) -> None:
         async with model.connect(on_traffic=emit):
-            await send_paced(self, model, load.schedule(requests), emit, cap=load.cap(model.batch_size))
+            cap = load.cap(model.batch_size, requests[0] if requests else None)
+            await send_paced(self, model, load.schedule(requests, len(requests)), emit, on_health=emit, cap=cap)
 
 
 class BaseLocalInferencer(BaseInferencer):
@@ -74,9 +76,10 @@ class BaseLocalInferencer(BaseInferencer):
 async def send_paced(
     inferencer: BaseApiInferencer,
     model: ApiModel,
-    schedule: Iterable[tuple[float | None, Request]],
+    schedule: Schedule,
     emit: Emit,
     *,
+    on_health: Callable[[ClientHealth], None],
     cap: int | None,
     duration_s: float | None = None,
 ) -> None:
@@ -102,7 +105,7 @@ async def send_paced(
 
     pacer = Pacer(schedule, launch, cap=cap, duration_s=duration_s)
     try:
-        with watching(emit):
+        with watching(on_health):
             await pacer.run()
     finally:
         for task in tasks:

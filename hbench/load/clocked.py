@@ -1,93 +1,141 @@
 """The tuned path of a load run: encode before, send and stamp during, parse after."""
 
-import gc
-from collections.abc import Callable, Iterable, Iterator
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
-from itertools import chain
 from pathlib import Path
 
-import msgspec
-
-from hbench._clock import elapsed_ms
+from hbench._clock import EPOCH_OFFSET_NS, elapsed_ms
 from hbench.load.health import watching
 from hbench.load.pacer import Pacer
-from hbench.load.spool import SpoolWriter, pack_request, read_spool
+from hbench.load.shape import Schedule
+from hbench.load.spool import ReplySpool, RequestSpool, read_spool
 from hbench.models import ApiModel
 from hbench.models.transports.thin import Capture, ThinTransport
 from hbench.records import ClientHealth, Prediction, Request, Traffic
 
-_PREPARED_BYTES = 128 << 20  # past this, requests are encoded as they are needed
-_PREPARED_REQUESTS = 100_000
+_PREPARED_BYTES = 2 << 30  # past this, requests are encoded during the run
+_ENDLESS_PREPARED_S = 0.3  # spent on a run whose length in requests is not known
+_READY_BYTES = 64 << 20
+_READY_REQUESTS = 1024  # besides one for each in flight
 _SENT, _ANSWERED, _FAILED = Traffic(sent=1), Traffic(answered=1), Traffic(answered=1, failed=1)
-_Prepared = tuple[bytes, msgspec.Raw]
+_Item = tuple[bytes, int]  # an HTTP request, and its place in the spool
 
 
 class EncodingChanged(Exception):
     """The server refused an optional field, so the prepared requests are of no use."""
 
 
+class _Supply:
+    """Framed requests, kept ready in memory so that a burst of sends waits for nothing."""
+
+    def __init__(self, spool: RequestSpool, frame: Callable[[bytes], bytes], wanted: int) -> None:
+        self._source, self._frame, self._wanted = iter(spool), frame, wanted
+        self._ready: deque[tuple[float | None, _Item]] = deque()
+        self._ready_bytes = 0
+
+    def __iter__(self) -> Iterator[tuple[float | None, _Item]]:
+        while self._ready or self._fetch():
+            item = self._ready.popleft()
+            self._ready_bytes -= len(item[1][0])
+            yield item
+
+    def fill(self, for_s: float = float("inf")) -> None:
+        until_s = time.perf_counter() + for_s
+        while len(self._ready) < self._wanted and self._ready_bytes < _READY_BYTES:
+            if time.perf_counter() > until_s or not self._fetch():
+                return
+
+    def _fetch(self) -> bool:
+        if (spooled := next(self._source, None)) is None:
+            return False
+        at_s, body, place = spooled
+        message = self._frame(body)
+        self._ready.append((at_s, (message, place)))
+        self._ready_bytes += len(message)
+        return True
+
+
 async def send_on_clock(
     model: ApiModel,
     transport: ThinTransport,
-    schedule: Iterable[tuple[float | None, Request]],
+    schedule: Schedule,
     *,
+    endless: bool,
     cap: int | None,
     duration_s: float | None,
+    connections: int,
     spool_path: Path,
-    emit: Callable[[Traffic | ClientHealth], None],
+    on_traffic: Callable[[Traffic], None],
+    on_health: Callable[[ClientHealth], None],
     before_start: Callable[[], None],
 ) -> None:
-    path = model.request_path()
-    prepared = _ahead(
-        (at_s, (transport.frame(path, model.encode(request)), pack_request(request)))
-        for at_s, request in schedule
-    )
+    """Leaves the replies in the spool. An `endless` schedule is one that only `duration_s` stops."""
+    total = Traffic()
 
-    def launch(item: _Prepared, due_ns: int | None) -> None:
+    def count(traffic: Traffic) -> None:
+        total.sent += traffic.sent
+        total.answered += traffic.answered
+        total.failed += traffic.failed
+        on_traffic(traffic)
+
+    def launch(item: _Item, due_ns: int | None) -> None:
         transport.start(item[0], partial(finish, item[1], due_ns))
-        emit(_SENT)
+        count(_SENT)
 
-    def finish(packed: msgspec.Raw, due_ns: int | None, capture: Capture) -> None:
+    def finish(place: int, due_ns: int | None, capture: Capture) -> None:
+        replies.add(place, due_ns, capture)
+        answered = capture.status == 200 and not capture.error
         try:
-            if 400 <= capture.status < 500:
-                request = msgspec.msgpack.decode(packed, type=Request)
-                if model.adapt_to(model.decode(capture.unframe(), request)):
-                    raise EncodingChanged
-            pacer.finished()
-            spool.write(packed, due_ns, capture)
-            emit(_ANSWERED if capture.status == 200 and not capture.error else _FAILED)
+            count(_ANSWERED if answered else _FAILED)
+            if not answered:
+                _react(model, transport, capture)
         except Exception as error:
-            failures.append(error)
+            pacer.abort(error)
+        pacer.finished()
+
+    def chores() -> None:
+        try:
+            replies.write_some()
+            supply.fill(for_s=0.0003)
+        except Exception as error:
             pacer.abort(error)
 
-    failures: list[Exception] = []
-    pacer = Pacer(prepared, launch, cap=cap, duration_s=duration_s)
-    await transport.preconnect(cap or 0)
-    before_start()
-    gc.disable()  # one collection stalls every stream for milliseconds
-    try:
-        with closing(SpoolWriter(spool_path)) as spool, watching(emit):
-            await pacer.run()
-    finally:
-        gc.enable()
-    if failures:  # from the last request, which the pacer had already counted
-        raise failures[0]
+    with closing(RequestSpool(spool_path, schedule, model.encode)) as requests:
+        until_s = time.perf_counter() + (_ENDLESS_PREPARED_S if endless else float("inf"))
+        while time.perf_counter() < until_s and requests.size_bytes < _PREPARED_BYTES and requests.prepare():
+            await asyncio.sleep(0)  # Ctrl-C takes effect only at an await
+        spare = 0 if endless else _READY_REQUESTS
+        supply = _Supply(requests, partial(transport.frame, model.request_path()), 2 * connections + spare)
+        supply.fill()
+        pacer = Pacer(supply, launch, cap=cap, duration_s=duration_s)
+        await transport.preconnect(connections)
+        before_start()
+        with closing(ReplySpool(spool_path, EPOCH_OFFSET_NS)) as replies, watching(on_health, chores):
+            try:
+                await pacer.run()
+            except EncodingChanged:  # the run starts again, and so does its count
+                on_traffic(Traffic(sent=-total.sent, answered=-total.answered, failed=-total.failed))
+                raise
+
+
+def _react(model: ApiModel, transport: ThinTransport, capture: Capture) -> None:
+    """Raise if this failure means that the rest of the run would fail too."""
+    if capture.error:
+        transport.raise_if_gone()
+    elif 400 <= capture.status < 500 and capture.status != 429:
+        refusal = model.decode(capture.unframe(), Request(id="", prompt="", max_out_len=1))
+        if model.adapt_to(refusal):
+            raise EncodingChanged
 
 
 def parse_spool(model: ApiModel, spool_path: Path) -> Iterator[Prediction]:
-    for request, due_ns, capture in read_spool(spool_path):
+    for request, due_ns, epoch_offset_ns, capture in read_spool(spool_path):
         reply = model.decode(capture.unframe(), request)
-        if reply.timings and due_ns is not None:
-            reply.timings.queued_ms = elapsed_ms(due_ns, capture.sent_ns)
+        if reply.timings:
+            reply.timings.sent_s = (capture.sent_ns + epoch_offset_ns) / 1e9  # by the sender's own clock
+            reply.timings.queued_ms = None if due_ns is None else elapsed_ms(due_ns, capture.sent_ns)
         yield Prediction.of(request, reply)
-
-
-def _ahead(items: Iterator[tuple[float | None, _Prepared]]) -> Iterator[tuple[float | None, _Prepared]]:
-    ready, size_bytes = [], 0
-    for item in items:
-        ready.append(item)
-        size_bytes += len(item[1][0]) + len(item[1][1])
-        if size_bytes > _PREPARED_BYTES or len(ready) >= _PREPARED_REQUESTS:
-            break
-    return chain(ready, items)

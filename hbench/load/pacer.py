@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 from hbench._clock import now_ns
 
 Item = TypeVar("Item")
+_TIMER_STEP_S = 0.001  # uvloop makes a shorter wait a busy loop
 
 
 class Pacer(Generic[Item]):
@@ -40,12 +41,18 @@ class Pacer(Generic[Item]):
                 self._timer.cancel()
 
     def finished(self) -> None:
+        # What still waits for room when the time is up is never sent.
+        if self._in_flight >= self._room and self._elapsed_s() >= self._duration_s:
+            self._next = None
         self._in_flight -= 1
         self._release()
 
     def abort(self, error: BaseException) -> None:
         if not self._done.done():
             self._done.set_exception(error)
+
+    def _elapsed_s(self) -> float:
+        return (now_ns() - self._start_ns) / 1e9
 
     def _wake(self) -> None:
         self._timer = None
@@ -55,13 +62,9 @@ class Pacer(Generic[Item]):
         try:
             while self._next and self._in_flight < self._room and not self._done.done():
                 at_s, item = self._next
-                elapsed_s = (now_ns() - self._start_ns) / 1e9
-                if (elapsed_s if at_s is None else at_s) >= self._duration_s:
-                    self._next = None
-                    break
                 # Times are absolute, so a late wake-up is made good and never slows the rate.
-                if at_s is not None and at_s > elapsed_s:
-                    self._timer = self._timer or self._loop.call_later(at_s - elapsed_s, self._wake)
+                if at_s is not None and (wait_s := at_s - self._elapsed_s()) > 0:
+                    self._timer = self._timer or self._loop.call_later(max(wait_s, _TIMER_STEP_S), self._wake)
                     return
                 self._in_flight += 1
                 self._launch(item, None if at_s is None else self._start_ns + int(at_s * 1e9))

@@ -1,43 +1,107 @@
-import random
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+"""One level of load: when each request is sent, and when to stop."""
 
-from hbench._settings import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, get_args
+
+from msgspec import Meta
+
+from hbench._settings import suggest
+from hbench.errors import InputError
+from hbench.load.arrivals import Ramp, arrivals_s
 from hbench.records import Request
+
+MAX_REQUESTS = 10_000_000
+Concurrency = Annotated[int, Meta(gt=0, le=100_000)]
+Rate = Annotated[float, Meta(ge=1e-4, le=1_000_000)]
+Limited = Literal["ttft_ms", "ttfa_ms", "tpot_ms", "e2e_ms"]
+Schedule = Iterable[tuple[float | None, Request]]
 
 
 @dataclass(kw_only=True)
 class Load:
-    """One level of load. Without a rate, each reply lets the next request go."""
+    """Requests go at `rate`, or else at the times that a trace gives them, or else as replies make room."""
 
-    concurrency: PositiveInt | None = None
-    rate: PositiveFloat | None = None
-    requests: PositiveInt | None = None
-    duration_s: PositiveFloat | None = None
-    warmup: NonNegativeInt = 0
-    burstiness: NonNegativeFloat = 1.0
+    concurrency: Concurrency | None = None
+    rate: Rate | None = None
+    requests: Annotated[int, Meta(gt=0, le=MAX_REQUESTS)] | None = None
+    duration_s: Annotated[float, Meta(gt=0, le=7 * 86_400)] | None = None
+    warmup: Annotated[int, Meta(ge=0, le=MAX_REQUESTS)] = 0
+    burstiness: Annotated[float, Meta(ge=0, le=1_000_000)] = 1.0
+    ramp_to: Rate | None = None
+    ramp: Literal["linear", "exponential"] = "linear"
+    speed: Annotated[float, Meta(ge=1e-4, le=1_000_000)] | None = 1.0
+    limits: dict[str, float | None] = field(default_factory=dict)
     salt: str | None = None
     seed: int = 0
+
+    def __post_init__(self) -> None:
+        self._check_limits()
+        if self.ramp_to and not self.rate:
+            raise InputError("load.ramp_to is where a rate ends. Set load.rate to where it starts.")
+        if self.ramp != "linear" and not self.ramp_to:
+            raise InputError(f"load.ramp={self.ramp} has no rate to end at. Set load.ramp_to.")
+        if (self.count or 0) > MAX_REQUESTS:
+            raise InputError(
+                f"load.rate={self.rate:g} for {self.duration_s:g} s is more than {MAX_REQUESTS:,} requests. "
+                "Lower it, or shorten load.duration_s."
+            )
+
+    def _check_limits(self) -> None:
+        for name, limit_ms in self.limits.items():
+            if name not in get_args(Limited):
+                raise InputError(f"load.limits.{name} is no latency. {suggest(name, get_args(Limited))}")
+            if limit_ms is not None and not 0 < limit_ms < float("inf"):
+                raise InputError(f"load.limits.{name}={limit_ms:g} is not allowed. Give a time above 0.")
+        self.limits = {name: limit_ms for name, limit_ms in self.limits.items() if limit_ms is not None}
 
     @property
     def stepped(self) -> bool:
         """Whether this is a series of loads, which makes any run a load run."""
         return False
 
+    @property
+    def count(self) -> int | None:
+        """How many requests are sent at most, if the settings alone decide that."""
+        if not (self.rate and self.duration_s):
+            return self.requests
+        in_time = max(1, round(self._ramp(self.rate).mean_rate * self.duration_s))
+        return min(in_time, self.requests or in_time)
+
     def next_step(self, measured: Sequence[dict[str, Any]]) -> "tuple[str | None, Load] | None":
         """The label and load to measure next, given the `perf` rows so far; None when done."""
         return None if measured else (None, self)
 
-    def cap(self, default: int) -> int | None:
-        """The most requests in flight."""
-        return self.concurrency or (None if self.rate else default)
+    def known_steps(self) -> "list[tuple[str | None, Load]]":
+        """The steps that are certain before any is measured."""
+        return [(None, self)]
 
-    def schedule(self, requests: Iterable[Request]) -> Iterator[tuple[float | None, Request]]:
-        """Each request with its time in seconds from the start, or None for as soon as there is room."""
-        draw, at_s = random.Random(self.seed), 0.0
+    def replays(self, request: Request) -> bool:
+        """Whether `request` goes at its own time in a trace."""
+        return request.at_s is not None and self.speed is not None and not self.rate
+
+    def cap(self, default: int, first: Request | None = None) -> int | None:
+        """The most requests in flight, in a run that starts with `first`."""
+        return self.concurrency or (None if self.rate or (first and self.replays(first)) else default)
+
+    def schedule(self, requests: Iterable[Request], count: int | None) -> Schedule:
+        """Each request with its time in seconds from the start, or None for as soon as there is room.
+
+        A rate needs `count`, the number of requests.
+        """
+        if self.rate and count:
+            times_s = arrivals_s(count, self._ramp(self.rate), self.burstiness, self.seed)
+            return zip(times_s, requests, strict=False)
+        return self._unpaced_or_replayed(requests)
+
+    def _unpaced_or_replayed(self, requests: Iterable[Request]) -> Iterator[tuple[float | None, Request]]:
+        origin_s = None
         for request in requests:
-            yield (at_s if self.rate else None), request
-            if self.rate:
-                shape = self.burstiness
-                at_s += draw.gammavariate(shape, 1 / (self.rate * shape)) if shape else 1 / self.rate
+            if request.at_s is None or self.speed is None:
+                yield None, request
+            else:
+                origin_s = request.at_s if origin_s is None else origin_s
+                yield (request.at_s - origin_s) / self.speed, request
+
+    def _ramp(self, rate: float) -> Ramp:
+        return Ramp(rate, self.ramp_to or rate, self.ramp == "exponential")

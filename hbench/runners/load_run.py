@@ -1,96 +1,188 @@
 """One measurement at one load, in one process."""
 
+import math
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from functools import cache
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
 from hbench._settings import derive_seed
+from hbench.errors import RunError
 from hbench.inferencers import BaseApiInferencer, BaseInferencer, GenInferencer
 from hbench.inferencers.base import Emit, send_paced
 from hbench.load import Load
 from hbench.load.clocked import EncodingChanged, parse_spool, send_on_clock
 from hbench.load.loop import run_async
-from hbench.models import ApiModel, Model
+from hbench.load.shape import Schedule
+from hbench.load.spool import remove_spool
+from hbench.load.warmup import disguised, draws_new_prompts
+from hbench.models import ApiModel, LocalModel, Model
 from hbench.models.transports.thin import ThinTransport
 from hbench.prompts import Retriever
-from hbench.records import Request
+from hbench.records import ClientHealth, Prediction, Request
+from hbench.store.jsonl import writing
 
-_BUILT_AT_ONCE = 64
+_BUILT_AHEAD = 4096  # by an inferencer that cannot use the spool
+_OPEN_LOOP_CONNECTIONS = (8, 1024)  # opened before the start: a second's worth, within these bounds
 
 
 @dataclass(frozen=True, kw_only=True)
 class LoadRun:
+    """`load` is settled: it has a count or a duration, a closed loop has its concurrency, and only the
+    replay of a trace has a speed."""
+
     model: Model
     inferencer: BaseInferencer
     retriever: Retriever
     load: Load
     salt: str
-    spool_path: Path
+    spool_path: Path  # each process adds its place to the name
     share: tuple[int, int] = (0, 1)  # this process's place, of how many that split the schedule
+    disguise: bool = False  # send other prompts than the dataset's own
 
     def run(self, emit: Emit, before_start: Callable[[], None] = lambda: None) -> None:
-        """`before_start` is called when all is ready, and may block until a common start."""
-        if self.load.warmup:
-            warmup = replace(self.load, requests=self.load.warmup, duration_s=None, rate=None, warmup=0)
-            replace(self, load=warmup, salt=f"{self.salt}/warmup").run(lambda record: None)
-        if isinstance(self.model, ApiModel) and isinstance(self.inferencer, BaseApiInferencer):
-            self._run_served(self.model, self.inferencer, emit, before_start)
-        else:
-            requests = [request for _, request in self._schedule()]
+        """`before_start` is called once, when all is ready, and may block until a common start."""
+        if self._cap == 0:  # more processes than requests in flight
             before_start()
-            self.inferencer.run(requests, self.model, self.load, emit)
+            return
+        if self.load.warmup:
+            self._warm_up()
+        if isinstance(self.model, ApiModel) and isinstance(self.inferencer, BaseApiInferencer):
+            self._run_served(self.model, self.inferencer, emit, cache(before_start))
+        elif isinstance(self.model, LocalModel):
+            self._run_local(self.model, emit, before_start)
+
+    def _warm_up(self) -> None:
+        errors: list[str | None] = []
+        concurrency = self.load.concurrency or max(getattr(self.model, "batch_size", 1), self.share[1])
+        replace(
+            self,
+            load=Load(requests=self.load.warmup, concurrency=concurrency, speed=None, seed=self.load.seed),
+            salt=f"{self.salt}/warmup",
+            spool_path=self.spool_path.with_suffix(".warmup"),
+            disguise=not draws_new_prompts(self.retriever.dataset),
+        ).run(lambda record: errors.append(record.error) if isinstance(record, Prediction) else None)
+        if errors and all(errors):
+            raise RunError(f"Every warm-up request failed, so nothing was measured. The first: {errors[0]}")
+
+    def _run_local(self, model: LocalModel, emit: Emit, before_start: Callable[[], None]) -> None:
+        """A local model's concurrency is its batch size."""
+        requests = (request for _, request in self._schedule())
+        usual_size, model.batch_size = model.batch_size, self._cap or model.batch_size
+        at_once = model.batch_size if self.load.duration_s else None
+        until_s = math.inf
+        try:
+            before_start()
+            while time.monotonic() < until_s and (batch := list(islice(requests, at_once))):
+                began_s = time.monotonic()
+                self.inferencer.run(model.plan(batch, self.retriever.dataset), model, self.load, emit)
+                until_s = min(until_s, began_s + (self.load.duration_s or math.inf))
+        finally:
+            model.batch_size = usual_size
 
     def _run_served(
         self, model: ApiModel, inferencer: BaseApiInferencer, emit: Emit, before_start: Callable[[], None]
     ) -> None:
-        place, sharers = self.share
-        cap = self.load.cap(model.batch_size)
-        cap = cap and len(range(place, cap, sharers))
+        spool_path = self.spool_path.with_name(f"{self.spool_path.name}-{self.share[0]}")
+        with writing(spool_path):
+            spool_path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            while True:
+                try:
+                    return run_async(self._send(model, inferencer, spool_path, emit, before_start))
+                except EncodingChanged:
+                    remove_spool(spool_path)
+        finally:
+            if spool_path.exists():
+                for prediction in parse_spool(model, spool_path):
+                    emit(prediction)
+            remove_spool(spool_path)
 
-        async def send() -> None:
-            transport = ThinTransport(model.endpoint())
-            async with model.connect(transport, retry=False, on_traffic=emit):
-                if type(inferencer).do_request is GenInferencer.do_request:
+    async def _send(
+        self,
+        model: ApiModel,
+        inferencer: BaseApiInferencer,
+        spool_path: Path,
+        emit: Emit,
+        before_start: Callable[[], None],
+    ) -> None:
+        load, transport = self.load, model.load_transport()
+        health: list[ClientHealth] = []
+        async with model.connect(transport, retry=False, on_traffic=emit):
+            try:
+                if type(inferencer).do_request is GenInferencer.do_request and isinstance(
+                    transport, ThinTransport
+                ):
                     await send_on_clock(
                         model,
                         transport,
                         self._schedule(),
-                        cap=cap,
-                        duration_s=self.load.duration_s,
-                        spool_path=self.spool_path,
-                        emit=emit,
+                        endless=self._endless,
+                        cap=self._cap,
+                        duration_s=load.duration_s,
+                        connections=self._connections,
+                        spool_path=spool_path,
+                        on_traffic=emit,
+                        on_health=health.append,
                         before_start=before_start,
                     )
                 else:  # it needs each reply at once, so parsing cannot wait
-                    await transport.preconnect(cap or 0)
+                    rest = iter(self._schedule())
+                    ahead = list(islice(rest, 2 * self._connections if self._endless else _BUILT_AHEAD))
+                    await transport.preconnect(self._connections)
                     before_start()
                     await send_paced(
-                        inferencer, model, self._schedule(), emit, cap=cap, duration_s=self.load.duration_s
+                        inferencer,
+                        model,
+                        chain(ahead, rest),
+                        emit,
+                        on_health=health.append,
+                        cap=self._cap,
+                        duration_s=load.duration_s,
                     )
+            except EncodingChanged:
+                health.clear()
+                raise
+            finally:
+                stamped = isinstance(transport, ThinTransport) and transport.kernel_stamps
+                for record in health:
+                    emit(record.replace(details={"kernel_stamps": float(stamped)}))
 
-        try:
-            while True:
-                try:
-                    return run_async(send())
-                except EncodingChanged:
-                    self.spool_path.unlink()
-        finally:
-            if self.spool_path.exists():
-                for prediction in parse_spool(model, self.spool_path):
-                    emit(prediction)
-                self.spool_path.unlink()
+    @property
+    def _cap(self) -> int | None:
+        """The most requests that this process has in flight."""
+        place, sharers = self.share
+        return self.load.concurrency and len(range(place, self.load.concurrency, sharers))
 
-    def _schedule(self) -> Iterator[tuple[float | None, Request]]:
-        return islice(self.load.schedule(self._requests()), self.share[0], None, self.share[1])
+    @property
+    def _connections(self) -> int:
+        load, sharers = self.load, self.share[1]
+        wanted = self._cap or math.inf
+        if load.rate or load.speed:
+            fewest, most = _OPEN_LOOP_CONNECTIONS
+            wanted = min(wanted, max(fewest, max(load.rate or 64, load.ramp_to or 0) / sharers), most)
+        return math.ceil(min(wanted, load.count or math.inf))
+
+    @property
+    def _endless(self) -> bool:
+        return not (self.load.count or self.load.speed)
+
+    def _schedule(self) -> Schedule:
+        (place, sharers), load = self.share, self.load
+        whole = load.schedule(self._requests(), load.count)
+        in_time = takewhile(lambda timed: (timed[0] or 0.0) < (load.duration_s or math.inf), whole)
+        # Dealt out as the places in flight are, so that the processes end together.
+        places = load.concurrency or sharers
+        return (timed for index, timed in enumerate(in_time) if index % places % sharers == place)
 
     def _requests(self) -> Iterator[Request]:
-        samples = islice(self.retriever.dataset.workload(self.salt, self.load.requests), self.load.requests)
         repeats: Counter[str] = Counter()
-        while batch := list(islice(samples, _BUILT_AT_ONCE)):
-            for request in self.inferencer.get_data_list(self.retriever.over(batch)):
+        for sample in islice(self.retriever.dataset.workload(self.salt, self.load.count), self.load.count):
+            for request in self.inferencer.get_data_list(self.retriever.over([sample])):
                 request.repeat = repeats[request.id]
                 request.seed = derive_seed(self.load.seed, request.id, request.repeat)
                 repeats[request.id] += 1
-                yield request
+                yield disguised(request, self.salt) if self.disguise else request

@@ -5,13 +5,14 @@ from hbench.reports.progress import Progress
 from hbench.store.jsonl import Appender
 
 
-@dataclass(frozen=True)
+@dataclass
 class Recorder:
     """Puts each record that inference emits where it belongs."""
 
     entry: Entry
     predictions: Appender
     progress: Progress
+    repeated: int = 0  # predictions for a sample that already had one
 
     def __call__(self, record: Prediction | Traffic | ClientHealth) -> None:
         if isinstance(record, Traffic):
@@ -19,5 +20,6 @@ class Recorder:
         elif isinstance(record, Prediction):
             self.predictions.add(record)
             self.progress.saved += 1
+            self.repeated += record.repeat > 0
         else:
             self.entry.client.append(record)

@@ -1,0 +1,143 @@
+"""Several loads in one run: a list of them, or a search for the highest that meets the limits."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta
+
+from hbench.errors import InputError
+from hbench.load.shape import MAX_REQUESTS, Concurrency, Load, Rate
+
+Row = dict[str, Any]
+_USUAL_SWEEP = (1, 2, 4, 8, 16, 32, 64)
+_SEARCH_STEP_S = 20.0
+_HALVINGS = 6  # of a starting rate that is already too high
+_LABELS = {"ttft_ms": "TTFT", "ttfa_ms": "time to the answer", "tpot_ms": "TPOT", "e2e_ms": "latency"}
+
+
+def limit_text(name: str, limit_ms: float) -> str:
+    return f"{_LABELS[name]} within {limit_ms:g} ms"
+
+
+def shortfall(row: Row, percentile: float, steady: bool) -> str | None:
+    """Why the step with this `perf` row does not count toward capacity; None if it does."""
+    goodput = ((steady and row["steady"]) or row)["goodput"]
+    for name, percent in goodput["within"].items():
+        if percent is None:
+            return f"{_LABELS[name]} could not be measured"
+        if percent < percentile:
+            failed = f" ({row['failed']} failed)" if row["failed"] else ""
+            return f"{percent:.4g}% of requests had {limit_text(name, goodput['limits'][name])}{failed}"
+    if row["overloaded"]:
+        return "the server's queue kept growing"
+    return None if row["valid"] else "the measurement was invalid"
+
+
+@dataclass(kw_only=True)
+class Series(Load, ABC):
+    percentile: Annotated[float, Meta(gt=0, le=100)] = 99.0  # the share of requests that must meet a limit
+    steady: bool = False  # whether the limits are judged on the steady stage alone
+
+    @property
+    def stepped(self) -> bool:
+        return True
+
+    @property
+    def count(self) -> None:
+        return None
+
+    @property
+    @abstractmethod
+    def varied(self) -> str:
+        """The setting that differs from step to step."""
+
+    def terms(self) -> dict[str, Any]:
+        """What a step's entry records, so that capacity can be told from the run folder alone."""
+        terms = {"by": self.varied, "percentile": self.percentile, "steady": self.steady}
+        return terms | {"search": isinstance(self, Search), "complete": False}
+
+    def _step(self, level: float, **changes: Any) -> tuple[str, Load]:
+        settings = {field.name: getattr(self, field.name) for field in fields(Load)}
+        # A trace's own times would make every step the same.
+        return f"{self.varied}={level:.10g}", Load(**settings | {self.varied: level, "speed": None} | changes)
+
+
+@dataclass(kw_only=True)
+class Sweep(Series):
+    """One of `concurrency` and `rate` is a list of levels. The other, if set, holds at every step."""
+
+    concurrency: list[Concurrency] | Concurrency | None = None  # type: ignore[assignment]
+    rate: list[Rate] | Rate | None = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        self._check_limits()
+        if self.concurrency is None and self.rate is None:
+            self.concurrency = list(_USUAL_SWEEP)
+        if isinstance(self.concurrency, list) == isinstance(self.rate, list):
+            raise InputError(
+                "load=sweep steps through one list. Write 'load.concurrency=[1,4,16]' or 'load.rate=[1,2,4]'."
+            )
+        levels = getattr(self, self.varied)
+        if not levels or len(set(levels)) < len(levels):
+            raise InputError(f"load.{self.varied}={levels} is not allowed. List each level once.")
+        self._steps = [self._step(level) for level in levels]
+
+    @property
+    def varied(self) -> str:
+        return "rate" if isinstance(self.rate, list) else "concurrency"
+
+    def known_steps(self) -> list[tuple[str | None, Load]]:
+        return [*self._steps]
+
+    def next_step(self, measured: Sequence[Row]) -> tuple[str, Load] | None:
+        return self._steps[len(measured)] if len(measured) < len(self._steps) else None
+
+
+@dataclass(kw_only=True)
+class Search(Series):
+    """Doubles the load from `start` until it misses a limit, then halves the gap."""
+
+    by: Literal["concurrency", "rate"] = "concurrency"
+    start: Rate = 1.0
+    max: Annotated[float, Meta(gt=0, le=100_000)] = 1024.0
+    tolerance: Annotated[float, Meta(ge=0, lt=1)] = 0.05
+
+    def __post_init__(self) -> None:
+        self._check_limits()
+        if not self.limits:
+            raise InputError("load=search needs a limit to meet. Set one, such as load.limits.ttft_ms=500.")
+        if getattr(self, self.by):
+            raise InputError(f"load=search chooses load.{self.by} itself. Set load.start and load.max instead.")
+        if self.by == "concurrency" and self.rate:
+            raise InputError("A search by concurrency takes no load.rate. For rates, set load.by=rate.")
+        if self.by == "concurrency" and (self.start % 1 or self.max % 1):
+            raise InputError("A concurrency is a whole number. Change load.start or load.max, or set load.by=rate.")
+        if self.start > self.max:
+            raise InputError(f"load.start={self.start:g} is above load.max={self.max:g}. Raise load.max.")
+        if self.by == "rate" and not self.requests and self.max * (self.duration_s or 0) > MAX_REQUESTS:
+            raise InputError(f"A step could pass {MAX_REQUESTS:,} requests. Lower load.max or load.duration_s.")
+
+    @property
+    def varied(self) -> str:
+        return self.by
+
+    def known_steps(self) -> list[tuple[str | None, Load]]:
+        return [step] if (step := self.next_step([])) else []
+
+    def next_step(self, measured: Sequence[Row]) -> tuple[str, Load] | None:
+        met = {row["load"][self.by]: not shortfall(row, self.percentile, self.steady) for row in measured}
+        passed = max((level for level in met if met[level]), default=0)
+        missed = min((level for level in met if not met[level]), default=None)
+        if missed is None:
+            level = min(2 * passed or self.start, self.max)
+        elif missed - passed <= self.tolerance * passed:
+            return None
+        else:
+            level = (passed + missed) / 2
+            level = float(f"{level:.4g}") if self.by == "rate" else level
+        level = level if self.by == "rate" else int(level)
+        if not level or level in met or (self.by == "rate" and level < self.start / 2**_HALVINGS * 0.99):
+            return None
+        return self._step(level, duration_s=self.duration_s or (None if self.requests else _SEARCH_STEP_S))
