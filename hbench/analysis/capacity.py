@@ -15,7 +15,9 @@ def capacity_rows(entries: Sequence[Entry], perf: Sequence[Row]) -> list[Row]:
     for entry in entries:
         if entry.finished and "series" in entry.details and rows.get(entry.file, {}).get("goodput"):
             jobs[entry.job].append(entry)
-    return [_capacity(steps[-1].details["series"], [rows[step.file] for step in steps]) for steps in jobs.values()]
+    return [
+        _capacity(steps[-1].details["series"], [rows[step.file] for step in steps]) for steps in jobs.values()
+    ]
 
 
 def _capacity(series: dict[str, Any], rows: list[Row]) -> Row:
@@ -27,7 +29,11 @@ def _capacity(series: dict[str, Any], rows: list[Row]) -> Row:
     best, failing = rows[held - 1] if held else None, rows[held] if held < len(rows) else None
 
     def level(row: Row) -> str:
-        return f"concurrency {row['load'][by]}" if by == "concurrency" else f"{row['load'][by]:g} requests a second"
+        return (
+            f"concurrency {row['load'][by]}"
+            if by == "concurrency"
+            else f"{row['load'][by]:g} requests a second"
+        )
 
     goal = f"p{percentile:g} " + " and ".join(limit_text(*limit) for limit in limits.items())
     settled = bool(best and failing and failing["valid"] and series["complete"])
@@ -35,7 +41,9 @@ def _capacity(series: dict[str, Any], rows: list[Row]) -> Row:
     if best:
         text = f"Capacity: {'' if settled else 'at least '}{level(best)}, with {goal}."
     if failing:
-        text += f" At {level(failing)}, {reasons[held]}." + "".join(f" {fault}" for fault in failing["faults"])
+        text += f" At {level(failing)}, {reasons[held]}." + "".join(
+            f" {fault}" for fault in failing["faults"]
+        )
     elif series["complete"]:
         text += " Every load tried met the limits, so try higher ones."
     return {

@@ -52,7 +52,9 @@ def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] 
         **_latencies(columns, concurrency),
         "goodput": _goodput(columns, entry, whole > 0, whole, whole, duration_s),
         "steady": _steady(columns, entry) if entry.load_run and not entry.load.get("ramp_to") else None,
-        "overloaded": overloaded(columns) if entry.load.get("rate") and not entry.load.get("ramp_to") else None,
+        "overloaded": overloaded(columns)
+        if entry.load.get("rate") and not entry.load.get("ramp_to")
+        else None,
         "client": _client(entry.client, columns),
     }
     faults, cautions = verdict(entry, columns)

@@ -29,7 +29,11 @@ def verdict(entry: Entry, columns: Columns) -> tuple[list[str], list[str]]:
             faults.append("hbench was killed before it recorded whether it kept up. Resume to measure again.")
         faults += [*_rate_faults(entry, columns), *_concurrency_faults(entry, columns)]
         faults += _stream_faults(entry, columns)
-    return faults, [*_sample_cautions(entry, columns), *_pace_cautions(entry, columns), *_length_cautions(columns)]
+    return faults, [
+        *_sample_cautions(entry, columns),
+        *_pace_cautions(entry, columns),
+        *_length_cautions(columns),
+    ]
 
 
 def stamp_error_ms(health: ClientHealth, columns: Columns) -> float:

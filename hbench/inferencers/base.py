@@ -57,7 +57,9 @@ class BaseApiInferencer(BaseInferencer):
     async def _run_served(self, requests: Sequence[Request], model: ApiModel, load: Load, emit: Emit) -> None:
         async with model.connect(on_traffic=emit):
             cap = load.cap(model.batch_size, requests[0] if requests else None)
-            await send_paced(self, model, load.schedule(requests, len(requests)), emit, on_health=emit, cap=cap)
+            await send_paced(
+                self, model, load.schedule(requests, len(requests)), emit, on_health=emit, cap=cap
+            )
 
 
 class BaseLocalInferencer(BaseInferencer):

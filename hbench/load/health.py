@@ -44,7 +44,7 @@ def watching(
 
 
 def health_of(lags_ms: Counter[float], duration_s: float, cpu_s: float) -> ClientHealth:
-    """The wait of bytes that arrive at a random moment. A stall delays one tick, but all that arrives in it."""
+    """The wait of bytes that arrive at a random moment, since a stall delays all that arrives in it."""
     span_ms = 1e3 * duration_s
     waited_ms = sum(count * ((lag + _TICK_MS) ** 2 - _TICK_MS**2) / 2 for lag, count in lags_ms.items())
     # The 99th percentile is the wait that is exceeded for 1% of the time.

@@ -109,15 +109,21 @@ class Search(Series):
         if not self.limits:
             raise InputError("load=search needs a limit to meet. Set one, such as load.limits.ttft_ms=500.")
         if getattr(self, self.by):
-            raise InputError(f"load=search chooses load.{self.by} itself. Set load.start and load.max instead.")
+            raise InputError(
+                f"load=search chooses load.{self.by} itself. Set load.start and load.max instead."
+            )
         if self.by == "concurrency" and self.rate:
             raise InputError("A search by concurrency takes no load.rate. For rates, set load.by=rate.")
         if self.by == "concurrency" and (self.start % 1 or self.max % 1):
-            raise InputError("A concurrency is a whole number. Change load.start or load.max, or set load.by=rate.")
+            raise InputError(
+                "A concurrency is a whole number. Change load.start or load.max, or set load.by=rate."
+            )
         if self.start > self.max:
             raise InputError(f"load.start={self.start:g} is above load.max={self.max:g}. Raise load.max.")
         if self.by == "rate" and not self.requests and self.max * (self.duration_s or 0) > MAX_REQUESTS:
-            raise InputError(f"A step could pass {MAX_REQUESTS:,} requests. Lower load.max or load.duration_s.")
+            raise InputError(
+                f"A step could pass {MAX_REQUESTS:,} requests. Lower load.max or load.duration_s."
+            )
 
     @property
     def varied(self) -> str:

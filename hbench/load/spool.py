@@ -11,7 +11,7 @@ from typing import BinaryIO
 import msgspec
 
 from hbench.load.shape import Schedule
-from hbench.models.transports.thin import Capture
+from hbench.models.transports.capture import Capture
 from hbench.records import Request
 from hbench.store.jsonl import writing
 

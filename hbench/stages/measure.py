@@ -170,7 +170,9 @@ def _note_reuse(steps: Sequence[Entry], job: Job) -> None:
             "To compare speed, turn that cache off or use dataset=synthetic."
         )
     if job.scored_samples and steps[1].load["duration_s"]:
-        steps[1].note("Steps of a set duration score different samples. To compare scores, set load.requests.")
+        steps[1].note(
+            "Steps of a set duration score different samples. To compare scores, set load.requests."
+        )
 
 
 def _has_failures(folder: RunFolder, entry: Entry) -> bool:

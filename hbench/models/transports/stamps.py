@@ -1,0 +1,136 @@
+"""Reads sockets with the time at which the kernel received each packet.
+
+A stamp taken in Python is late by however long the process was busy or descheduled. The kernel's is not.
+"""
+
+import asyncio
+import select
+import socket
+import struct
+import sys
+import time
+from contextlib import suppress
+from functools import cache
+from typing import Protocol
+
+from hbench._clock import now_ns
+
+_SO_TIMESTAMPNS = 35
+_TIMESPEC = struct.Struct("ll")
+_READ_BYTES = 1 << 16
+_NOTE_BYTES = 32
+_CLOCK_STEP_NS = 20_000
+
+
+class Receiver(Protocol):
+    def receive(self, data: bytes, arrived_ns: int) -> None: ...
+
+    def connection_lost(self, exc: Exception | None) -> None: ...
+
+
+@cache
+def kernel_stamps_work() -> bool:
+    """Tried once, since the option's number, its layout and its clock vary with the platform."""
+    if sys.platform != "linux":
+        return False
+    try:
+        sender, receiver = socket.socketpair(type=socket.SOCK_DGRAM)
+        with sender, receiver:
+            receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+            before_ns = time.time_ns()
+            sender.send(b".")
+            seconds, nanoseconds = _TIMESPEC.unpack(receiver.recvmsg(1, _NOTE_BYTES)[1][0][2])
+    except (OSError, IndexError, struct.error):
+        return False
+    return bool(before_ns <= seconds * 1_000_000_000 + nanoseconds <= time.time_ns())
+
+
+class _Source:
+    __slots__ = ("last_ns", "read", "receive", "receiver", "socket", "transport")
+
+    def __init__(self, transport: asyncio.Transport, receiver: Receiver) -> None:
+        self.transport, self.receiver, self.last_ns = transport, receiver, 0
+        self.socket = socket.socket(fileno=transport.get_extra_info("socket").fileno())
+        self.read, self.receive = self.socket.recvmsg, receiver.receive
+
+
+class StampedReader:
+    """Takes over the reading of plain TCP transports. They still write, and still see the connection end."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._poller = select.epoll()
+        self._by_descriptor: dict[int, _Source] = {}
+        self._by_receiver: dict[Receiver, _Source] = {}
+        self._offset_ns = _calendar_offset_ns()
+        self._reads = self._unstamped = 0
+        self._loop.add_reader(self._poller.fileno(), self._read_all)
+
+    @property
+    def stamped(self) -> bool:
+        """Some sandboxes take the option and give no stamps."""
+        return self._unstamped <= self._reads / 2
+
+    def adopt(self, transport: asyncio.Transport, receiver: Receiver) -> None:
+        """`release` must follow when the connection is lost."""
+        if transport.is_closing():
+            return
+        source = _Source(transport, receiver)
+        self._by_descriptor[source.socket.fileno()] = self._by_receiver[receiver] = source
+        source.socket.setblocking(False)
+        source.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        transport.pause_reading()
+        self._poller.register(source.socket, select.EPOLLIN)
+
+    def release(self, receiver: Receiver) -> None:
+        if source := self._by_receiver.pop(receiver, None):
+            descriptor = source.socket.detach()  # it is the transport's to close
+            if self._by_descriptor.get(descriptor) is source:  # else a newer connection has the number
+                del self._by_descriptor[descriptor]
+                with suppress(OSError):
+                    self._poller.unregister(descriptor)
+
+    def close(self) -> None:
+        for receiver in list(self._by_receiver):
+            self.release(receiver)
+        if not self._poller.closed:
+            self._loop.remove_reader(self._poller.fileno())
+            self._poller.close()
+
+    def _read_all(self) -> None:
+        if abs(time.time_ns() - now_ns() - self._offset_ns) > _CLOCK_STEP_NS:
+            self._offset_ns = _calendar_offset_ns()
+        sources, offset_ns, unpack = self._by_descriptor, self._offset_ns, _TIMESPEC.unpack
+        ready = self._poller.poll(0)
+        self._reads += len(ready)
+        for descriptor, _ in ready:
+            source = sources[descriptor]
+            try:
+                data, notes, _, _ = source.read(_READ_BYTES, _NOTE_BYTES)
+            except BlockingIOError:
+                continue
+            except OSError as error:
+                self.release(source.receiver)
+                source.transport.abort()
+                source.receiver.connection_lost(error)
+                continue
+            if not data:
+                self.release(source.receiver)
+                source.transport.resume_reading()
+                continue
+            if notes:
+                seconds, nanoseconds = unpack(notes[0][2])
+                arrived_ns = seconds * 1_000_000_000 + nanoseconds - offset_ns
+            else:
+                arrived_ns = now_ns()
+                self._unstamped += 1
+            if arrived_ns > source.last_ns:  # a resent packet is younger than those after it
+                source.last_ns = arrived_ns
+            source.receive(data, source.last_ns)
+
+
+def _calendar_offset_ns() -> int:
+    """The kernel stamps by the calendar. Of a few readings, the quickest was not interrupted."""
+    readings = [(now_ns(), time.time_ns(), now_ns()) for _ in range(3)]
+    before_ns, calendar_ns, _ = min(readings, key=lambda reading: reading[2] - reading[0])
+    return calendar_ns - before_ns
