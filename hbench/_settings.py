@@ -1,7 +1,7 @@
 """Checked setting types, and the parts of a component that identify its results."""
 
 import hashlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import PurePath
 from typing import Annotated, Any
@@ -27,6 +27,15 @@ def settings_of(component: object, skip: Collection[str] = ()) -> dict[str, Any]
     """A component's class and public attributes."""
     public = {key: value for key, value in vars(component).items() if key[0] != "_" and key not in skip}
     return {"class": type(component).__qualname__, **plain(public)}
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """With dotted keys, as on a command line."""
+    flat = {}
+    for key, value in settings.items():
+        nested = isinstance(value, Mapping) and value
+        flat |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
 
 
 def digest(values: Iterable[object]) -> str:

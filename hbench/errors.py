@@ -1,6 +1,6 @@
 """Errors that are shown as one message, each naming its cause and the remedy."""
 
-__all__ = ["HbenchError", "InputError", "RunError"]
+__all__ = ["GateError", "HbenchError", "InputError", "RunError"]
 
 
 class HbenchError(Exception):
@@ -15,3 +15,9 @@ class InputError(HbenchError):
 
 class RunError(HbenchError):
     """The run began and could not finish. What it had received is saved."""
+
+
+class GateError(HbenchError):
+    """A comparison showed a loss over the allowed limit."""
+
+    exit_status = 3

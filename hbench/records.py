@@ -99,6 +99,7 @@ class Likelihood(_Record, kw_only=True):
 
     logprob: float  # summed over the continuation's tokens
     tokens: int
+    context_tokens: int = 0
     greedy: bool | None = None  # whether greedy decoding would have written it; None if not known
     context_cut: bool = False  # the context's start was dropped to fit the window
 
@@ -242,6 +243,12 @@ class Entry(_Record, kw_only=True):
     figures: list[Figure] = []
     notes: list[str] = []
     details: dict[str, Any] = {}
+
+    @property
+    def load_level(self) -> float:
+        """What orders the steps of a sweep, lightest first."""
+        by = (self.step or "").partition("=")[0]
+        return float(self.load.get(by) or self.load.get("rate") or self.load.get("concurrency") or 0)
 
     def note(self, *texts: str) -> None:
         self.notes = list(dict.fromkeys([*self.notes, *texts]))

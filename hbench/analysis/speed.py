@@ -1,0 +1,100 @@
+"""Two runs' timings to the `perf` rows of a comparison: ratios of B to A, with intervals.
+
+Neighbouring requests share a queue, so the doubt is taken from how the ratio varies between consecutive
+stretches of the two runs. That also cancels what both have in common, such as the order of the prompts.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from hbench.analysis.columns import Columns, Floats, measured
+from hbench.analysis.flips import UNDECIDED
+
+Row = dict[str, Any]
+_FEWEST_STRETCHES, _MOST_STRETCHES = 3, 10
+# Each statistic, and the fewest requests that give its ratio an interval.
+_STATISTICS: dict[str, tuple[Callable[[Floats], Any], int]] = {
+    "mean": (np.mean, _FEWEST_STRETCHES),
+    "p50": (np.median, _FEWEST_STRETCHES),
+    "p99": (partial(np.percentile, q=99), 1_000),
+}
+
+
+def latency_rows(a: Columns, b: Columns) -> list[Row]:
+    rows, stretches = [], _stretches(a, b)
+    for name in ("ttft_ms", "tpot_ms", "e2e_ms"):
+        both = [measured(getattr(columns, name)) for columns in (a, b)]
+        if not (n := min(map(len, both))):
+            continue
+        for statistic, (of, fewest) in _STATISTICS.items():
+            spread = None
+            if n >= max(fewest, stretches):
+                spread = _spread(*([of(part) for part in np.array_split(side, stretches)] for side in both))
+            figures = [float(of(side)) for side in both]
+            rows.append(_row(name, statistic, *figures, spread=spread, stretches=stretches))
+    return rows
+
+
+def throughput_rows(
+    a: Columns, b: Columns, perf_a: Mapping[str, Any], perf_b: Mapping[str, Any]
+) -> list[Row]:
+    rows, stretches = [], _stretches(a, b)
+    answered = [columns.where(~columns.failed) for columns in (a, b)]
+    for name in ("output_tokens_per_s", "requests_per_s"):
+        if not (perf_a[name] and perf_b[name]):
+            continue
+        spread = None
+        if min(map(len, answered)) >= stretches:
+            spread = _spread(*(_work_per_ms(columns, name, stretches) for columns in answered))
+        if spread is not None:  # one straggler stretches a whole run's duration
+            waits = [np.ptp(np.sort(c.ended_s)[-2:]) / p["duration_s"] for c, p in ((a, perf_a), (b, perf_b))]
+            spread = math.hypot(spread, math.log1p(max(waits)) / 2)
+        rows.append(_row(name, None, perf_a[name], perf_b[name], spread=spread, stretches=stretches))
+    return rows
+
+
+def _work_per_ms(columns: Columns, name: str, stretches: int) -> list[float]:
+    """Throughput is this times the number in flight, by Little's law, and so varies as this does."""
+    work = columns.output_tokens if name == "output_tokens_per_s" else np.ones(len(columns))
+    parts = zip(np.array_split(work, stretches), np.array_split(columns.e2e_ms, stretches), strict=True)
+    return [done.sum() / max(spent_ms.sum(), 1e-9) for done, spent_ms in parts]
+
+
+def _stretches(a: Columns, b: Columns) -> int:
+    """Each as long as the number in flight, if the runs are long enough."""
+
+    def waves(columns: Columns) -> float:
+        busy_s = float((columns.ended_s - columns.sent_s).sum())
+        span_s = float(columns.ended_s.max() - columns.sent_s.min())
+        return len(columns) / max(1.0, busy_s / max(span_s, 1e-9))
+
+    return int(np.clip(min(waves(a), waves(b)), _FEWEST_STRETCHES, _MOST_STRETCHES))
+
+
+def _spread(a: list[float], b: list[float]) -> float | None:
+    """The standard error of the logarithm of the ratio."""
+    if not (sum(a) > 0 and sum(b) > 0):
+        return None
+    relative = np.divide(b, np.mean(b)) - np.divide(a, np.mean(a))
+    return float(relative.std(ddof=1) / math.sqrt(len(a)))
+
+
+def _row(
+    name: str, statistic: str | None, a: float, b: float, *, spread: float | None, stretches: int
+) -> Row:
+    row: Row = {"metric": name, "statistic": statistic, "a": round(a, 3), "b": round(b, 3)}
+    if a <= 0 or b <= 0:
+        return row | {"ratio": None, "ci95": None, "slowdown": None, "verdict": "not measured"}
+    ratio, towards_slower = b / a, 1 if statistic else -1
+    row |= {"ratio": round(ratio, 4), "ci95": None, "slowdown": round(100 * towards_slower * (ratio - 1), 2)}
+    if spread is None:
+        return row | {"verdict": "too few requests"}
+    margin = math.exp(stats.t.isf(0.025, stretches - 1) * spread)
+    low, high = round(ratio / margin, 4), round(ratio * margin, 4)
+    verdict = UNDECIDED if low <= 1 <= high else "slower" if row["slowdown"] > 0 else "faster"
+    return row | {"ci95": [low, high], "verdict": verdict}

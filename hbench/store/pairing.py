@@ -1,0 +1,105 @@
+"""Finds what two runs have in common."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+from hbench._settings import digest
+from hbench.records import Entry, Prediction, Score
+from hbench.store.folder import RunFolder
+
+
+@dataclass
+class Side:
+    """One entry of one run, under the name that a comparison gives it."""
+
+    name: str
+    folder: RunFolder
+    entry: Entry
+
+    @cached_property
+    def scores(self) -> list[Score]:
+        return self.folder.scores(self.entry)
+
+    def predictions(self) -> Iterator[Prediction]:
+        return self.folder.predictions(self.entry)
+
+
+@dataclass
+class Match:
+    a: Side
+    b: Side
+
+    @cached_property
+    def pairs(self) -> list[tuple[Score, Score]]:
+        """The scores of each question that both were asked, with the same gold, in B's order."""
+        a, b = self.a.scores, self.b.scores
+        found: dict[str, Score] = {}
+        # An id may be a row's number, so a question is known by its content first and its id second.
+        _pair(a, b, found, lambda score: (score.sample_digest, score.id))
+        _pair(a, b, found, lambda score: score.sample_digest)
+        if len(found) < min(len(a), len(b)):  # the same question, from a file with other columns
+            keys = {**_asked(self.a), **_asked(self.b)}
+            _pair(a, b, found, lambda score: keys.get(id(score), id(score)))
+        return [(found[score.id], score) for score in b if score.id in found]
+
+    def changed_percent(self, part: Literal["prompt", "reply"]) -> float | None:
+        """Among the requests that both sides had answered."""
+        ids = {a.id: b.id for a, b in self.pairs}
+
+        def content(prediction: Prediction) -> str:
+            return digest(
+                [prediction.prompt] if part == "prompt" else [prediction.text, prediction.tool_calls]
+            )
+
+        before = {
+            (ids[p.id], p.repeat): content(p) for p in self.a.predictions() if p.id in ids and not p.error
+        }
+        changed = [
+            before[p.key] != content(p) for p in self.b.predictions() if p.key in before and not p.error
+        ]
+        return round(100 * sum(changed) / len(changed), 4) if changed else None
+
+
+def counterparts(a: Sequence[Entry], b: Sequence[Entry]) -> list[tuple[Entry, Entry]]:
+    """By step, dataset and model. A name need not match where there is only one to choose from."""
+
+    def lone(entries: Sequence[Entry], name: str) -> bool:
+        return len({getattr(entry, name) for entry in entries}) == 1
+
+    by_dataset = not (lone(a, "dataset") and lone(b, "dataset"))
+    shared_models = {entry.model for entry in a} & {entry.model for entry in b}
+    by_model = bool(shared_models) if lone(a, "model") or lone(b, "model") else True
+    return [
+        (first, second)
+        for second in b
+        for first in a
+        if first.step == second.step
+        and (not by_dataset or first.dataset == second.dataset)
+        and (not by_model or first.model == second.model)
+    ]
+
+
+def _pair(
+    a: Sequence[Score], b: Sequence[Score], found: dict[str, Score], key: Callable[[Score], Hashable]
+) -> None:
+    taken = {score.id for score in found.values()}
+    left = dict(_numbered([score for score in a if score.id not in taken], key))
+    for place, score in _numbered([score for score in b if score.id not in found], key):
+        if place in left:
+            found[score.id] = left[place]
+
+
+def _numbered(scores: Sequence[Score], key: Callable[[Score], Hashable]) -> Iterator[tuple[Hashable, Score]]:
+    """A set may ask one question twice."""
+    seen: Counter[Hashable] = Counter()
+    for score in scores:
+        seen[key(score)] += 1
+        yield (key(score), seen[key(score)]), score
+
+
+def _asked(side: Side) -> dict[int, Hashable]:
+    prompts = {p.id: digest([p.prompt]) for p in side.predictions() if p.prompt}
+    return {id(s): digest([prompts[s.id], s.gold]) for s in side.scores if s.id in prompts}
