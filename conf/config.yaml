@@ -17,6 +17,19 @@ repeats: 1            # draws for each question
 dry_run: false        # print the first prompts and the request count, and send nothing
 max_failed: 0         # more failed samples than this give exit status 1
 
+baseline: null        # a run folder or MLflow run id, to compare with at the end
+max_drop: null        # exit 3 if accuracy is shown to drop by more points, against it or under load
+max_slowdown: null    # exit 3 if it is shown to be slower by more percent
+
+sandbox:              # where model-written code and commands run
+  _target_: hbench.sandbox.Sandbox
+  memory_mb: 2048
+  processes: 64
+  disk_mb: 256
+  output_mb: 16
+  workers: null       # programs at once; default: one for each core
+  unsafe_run_without_sandbox: false
+
 mlflow:
   _target_: hbench.reports.MlflowLogger
   enabled: true

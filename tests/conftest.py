@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from tests.support.command import Hbench
+from tests.support.hub import hub  # noqa: F401 (a fixture)
 from tests.support.server import Server
 
 # The tests already run a process to a core.

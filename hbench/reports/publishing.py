@@ -1,14 +1,116 @@
+"""Writes and shows the reports of a run, a comparison or a sweep."""
+
 import json
+import shlex
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
-from hbench.reports.terminal import show_summary
+from hbench._secrets import scrub
+from hbench.errors import HbenchError
+from hbench.reports import files
+from hbench.reports.layout import comparison as comparing
+from hbench.reports.layout import run, sweep
+from hbench.reports.layout.blocks import Block, Line, Row, Table
 from hbench.reports.tracking import MlflowLogger
 from hbench.store import RunFolder
+from hbench.store.jsonl import write_atomically
+from hbench.store.pairing import Match, Side
+
+_REPORT = "report.html"
 
 
-def publish(folder: RunFolder, summary: dict[str, Any], mlflow: MlflowLogger | None) -> None:
+def publish_run(
+    folder: RunFolder, summary: dict[str, Any], matches: Sequence[Match], mlflow: MlflowLogger | None
+) -> None:
+    """`matches` are those whose flipped samples the report shows."""
     folder.save()
-    folder.write("summary.json", json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
-    show_summary(folder, summary)
-    if mlflow:
-        mlflow.log(folder, summary)
+    verdicts, figures, notes = run.verdict_lines(summary), run.figure_blocks(summary), run.note_lines(summary)
+    overview, gates = run.matrix(summary["results"]), comparing.gate_lines(summary.get("gates", []))
+    compared, verdict = _compared(summary.get("baseline"))
+    page = [*verdicts, *verdict, *gates, *overview, *figures, *compared, *notes]
+    _write_summaries(folder.path, summary, page)
+    _show([*figures, *_hint(figures), *notes, *verdicts, *overview, *compared, *verdict, *gates])
+    entries = folder.entries
+    title = " on ".join(", ".join({getattr(e, name): None for e in entries}) for name in ("model", "dataset"))
+    about = [
+        f"{folder.manifest.status}, begun {folder.manifest.created}",
+        shlex.join(folder.manifest.command),
+    ]
+    sides = [Side("", folder, entry) for entry in entries]
+    _write_report(folder.path, lambda render: render(title, about, page, summary, sides, matches))
+    _show([Line(f"Files: {folder.path} (open {folder.path / _REPORT})")])
+    if mlflow and (run_id := mlflow.log(folder, summary)):
+        _show([Line(f"MLflow run: {run_id} ({mlflow.how_to_view()})")])
+
+
+def publish_comparison(path: Path, comparison: dict[str, Any], matches: Sequence[Match]) -> None:
+    compared, verdict = _compared(comparison)
+    _write(path / "comparison.json", _json(comparison))
+    _write(path / "comparison.md", files.markdown([*verdict, *compared]))
+    title = " against ".join(reversed([each["name"] for each in comparison["runs"]][:2]))
+    title = f"Comparison: {title}" if len(comparison["runs"]) == 2 else "Comparison"
+    sides = list({id(side.entry): side for match in matches for side in (match.a, match.b)}.values())
+    summary = {"baseline": comparison}
+    _write_report(path, lambda render: render(title, [], [*verdict, *compared], summary, sides, matches))
+
+
+def show_comparison(comparison: Row) -> None:
+    compared, verdict = _compared(comparison)
+    _show([*compared, *_hint(compared), *verdict])
+
+
+def publish_jobs(
+    path: Path, summary: dict[str, Any], sides: Sequence[Side], matches: Sequence[Match]
+) -> None:
+    compared, verdict = _compared(summary.get("baseline"))
+    across = sweep.across_jobs(summary)
+    page = [*run.verdict_lines(summary), *verdict, *across, *compared, *run.note_lines(summary)]
+    _write_summaries(path, summary, page)
+    _write_report(path, lambda render: render(f"Sweep: {path.name}", [], page, summary, sides, matches))
+    # Each job has shown its own figures, and many comparisons in full would bury the table.
+    _show([*(compared if len(matches) == 1 else []), *verdict, *across])
+    _show([Line(f"Files: {path} (open {path / _REPORT})")])
+
+
+def _compared(comparison: Row | None) -> tuple[list[Block], list[Block]]:
+    """Its figures, and its verdict."""
+    if comparison is None:
+        return [], []
+    figures = [*comparing.run_lines(comparison), *comparing.figure_blocks(comparison)]
+    return figures, comparing.verdict_lines(comparison)
+
+
+def _hint(blocks: Sequence[Block]) -> list[Block]:
+    hidden = [b for b in blocks if isinstance(b, Table) and b.detail and b.title.startswith(("Sub", "Group"))]
+    return [Line(f"{len(b.rows)} more rows are in the report ({b.title}).", "quiet") for b in hidden]
+
+
+def _show(blocks: Sequence[Block]) -> None:
+    from hbench.reports.terminal import show  # rich must not delay the first request
+
+    show(blocks)
+
+
+def _write_summaries(path: Path, summary: dict[str, Any], page: Sequence[Block]) -> None:
+    _write(path / "summary.json", _json(summary))
+    _write(path / "summary.csv", files.spreadsheet(summary))
+    _write(path / "summary.md", files.markdown(page))
+
+
+def _write_report(path: Path, make: Callable[[Callable[..., str]], str]) -> None:
+    from hbench.reports.html.page import render
+
+    try:
+        _write(path / _REPORT, make(render))
+    except HbenchError as error:
+        print(f"Warning: {error} The results are saved; mode=viz writes the report again.", file=sys.stderr)
+
+
+def _json(document: Row) -> str:
+    return json.dumps(document, indent=2, ensure_ascii=False) + "\n"
+
+
+def _write(path: Path, text: str) -> None:
+    write_atomically(path, [scrub(text).encode(errors="replace")])

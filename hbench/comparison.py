@@ -1,0 +1,35 @@
+"""Runs against a baseline: still as accurate, and faster?"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hbench.analysis.gates import apply_gates
+from hbench.reports import MlflowLogger
+from hbench.reports.publishing import publish_comparison
+from hbench.stages.baseline import compared, lettered, matched
+from hbench.stages.lookup import opened
+
+__all__ = ["compare"]
+
+
+def compare(
+    runs: Sequence[str | Path],
+    *,
+    max_drop: float | None = None,
+    max_slowdown: float | None = None,
+    out: str | Path | None = None,
+    mlflow: MlflowLogger | None = None,
+) -> dict[str, Any]:
+    """Each later run against the first, as `hbench compare --json` gives it.
+
+    A run is a folder or an MLflow run id. With `out`, the report is written in that folder.
+    """
+    with opened(runs, mlflow) as folders:
+        named = lettered(folders)
+        matches = matched(named)
+        comparison = compared(named, matches)
+        comparison["gates"] = apply_gates(comparison["accuracy"], comparison["perf"], max_drop, max_slowdown)
+        if out is not None:
+            publish_comparison(Path(out), comparison, matches)
+        return comparison

@@ -1,0 +1,212 @@
+"""Figures for plotly.js. Each is reduced to a few hundred points, however long the run was."""
+
+from collections.abc import Iterator, Sequence
+from html import escape
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from hbench.analysis.columns import Columns, Floats, measured, request_columns
+from hbench.reports.html.samples import label_of
+from hbench.reports.layout.blocks import Row, prefix
+from hbench.reports.layout.run import LATENCY_NAMES, headlines
+from hbench.store.pairing import Side
+
+Chart = dict[str, Any]
+_MOST_SERIES = 10
+_MOST_ROWS = 80
+_PERCENTILES = np.concatenate([np.arange(0, 99, 1.0), np.arange(99, 100.01, 0.1)]).clip(0, 100)
+_COLOURS = [
+    "#2563eb",
+    "#d97706",
+    "#059669",
+    "#9333ea",
+    "#0891b2",
+    "#be185d",
+    "#65a30d",
+    "#475569",
+    "#92400e",
+    "#0f172a",
+]
+_RED, _GREY = "#dc2626", "#64748b"
+_VERDICT_COLOURS = {"worse": _RED, "slower": _RED, "better": _COLOURS[2], "faster": _COLOURS[2]}
+
+
+def charts(summary: Row, sides: Sequence[Side]) -> list[Chart]:
+    found = [
+        *_changes(summary.get("baseline", {})),
+        *_load_curves(summary.get("perf", [])),
+        *_scores(summary.get("results", [])),
+    ]
+    timed = [
+        (label_of(s, sides), c) for s in sides[:_MOST_SERIES] if len(c := request_columns(s.predictions()))
+    ]
+    some = f" (the first {_MOST_SERIES} of {len(sides)})" if len(sides) > _MOST_SERIES else ""
+    for chart in (*_distributions(timed), *_timelines(timed)):
+        found.append(chart | {"title": chart["title"] + some})
+    return found
+
+
+def _chart(title: str, traces: list[dict[str, Any]], x: str, y: str, **layout: Any) -> Chart:
+    axes = {"xaxis": {"title": {"text": x}}, "yaxis": {"title": {"text": y}, "rangemode": "tozero"}}
+    layout = {"showlegend": len(traces) > 1, "colorway": _COLOURS, **axes, **layout}
+    return {"title": title, "data": traces, "layout": layout}
+
+
+def _label(text: str) -> str:
+    """plotly reads tags and entities in its labels, and %{...} in its templates."""
+    return escape(text if len(text) < 60 else f"{text[:28]}…{text[-28:]}", quote=False).replace("%{", "% {")
+
+
+def _intervals(title: str, rows: Sequence[tuple[str, Row]], key: str, x: str, line: float | None) -> Chart:
+    """A dot and a 95% interval for each row."""
+    shown = rows[:_MOST_ROWS]
+    trace = {
+        "x": [row[key] for _, row in shown],
+        "y": list(range(len(shown))),
+        "text": [_label(name) for name, _ in shown],
+        "hovertemplate": "%{text}: %{x}<extra></extra>",
+        "mode": "markers",
+        "marker": {
+            "size": 9,
+            "color": [_VERDICT_COLOURS.get(r.get("verdict", ""), _COLOURS[0]) for _, r in shown],
+        },
+        "error_x": _errors([(row[key], row["ci95"]) for _, row in shown]) | {"color": _GREY},
+    }
+    names = {
+        "tickvals": trace["y"],
+        "ticktext": trace["text"],
+        "range": [len(shown) - 0.5, -0.5],
+        "zeroline": False,
+    }
+    rule = {"type": "line", "x0": line, "x1": line, "yref": "paper", "y0": 0, "y1": 1, "line": {"width": 1}}
+    title += f" (the first {_MOST_ROWS} of {len(rows)})" if len(rows) > _MOST_ROWS else ""
+    height = max(200, 70 + 22 * len(shown))
+    return _chart(title, [trace], x, "", yaxis=names, height=height, shapes=[] if line is None else [rule])
+
+
+def _errors(figures: Sequence[tuple[float, Sequence[float] | None]]) -> dict[str, Any]:
+    above = [ends[1] - value if ends else 0 for value, ends in figures]
+    below = [value - ends[0] if ends else 0 for value, ends in figures]
+    return {"array": above, "arrayminus": below, "thickness": 1.5, "width": 3}
+
+
+def _scores(results: Sequence[Row]) -> Iterator[Chart]:
+    whole = [row for row in headlines(results) if row["value"] is not None]
+    steps = [row for row in whole if row.get("step")]
+    for title, rows in (
+        ("Score at each load", steps),
+        ("Scores", [row for row in whole if row not in steps]),
+    ):
+        if len(rows) > 1:
+            yield _intervals(
+                title, [(prefix(r, rows)[:-2], r) for r in rows], "value", "score, 95% interval", None
+            )
+    parts = sorted(
+        (r for r in results if r.get("subset") and r["value"] is not None), key=lambda r: r["value"]
+    )
+    if parts and len(whole) == 1:
+        named = [(row["subset"], row) for row in parts if row["metric"] == parts[0]["metric"]]
+        yield _intervals("Subsets, lowest first", named, "value", "score, 95% interval", whole[0]["value"])
+
+
+def _changes(comparison: Row) -> Iterator[Chart]:
+    rows = [row for row in comparison.get("accuracy", []) if row["delta"] is not None]
+    rows.sort(key=lambda row: (bool(row.get("subset")), row["delta"] if row.get("subset") else 0))
+    if named := [(prefix(row, rows) + (row.get("subset") or row["metric"]), row) for row in rows]:
+        yield _intervals("Change in accuracy", named, "delta", "points, 95% interval", 0)
+    rows = [row for row in comparison.get("perf", []) if row["ci95"] and row["statistic"] in ("mean", None)]
+    if named := [(prefix(r, rows) + LATENCY_NAMES.get(r["metric"], r["metric"]), r) for r in rows]:
+        yield _intervals("Change in mean latency and throughput", named, "ratio", "ratio, 95% interval", 1)
+
+
+def _load_curves(perf: Sequence[Row]) -> Iterator[Chart]:
+    def level(row: Row) -> tuple[float, float]:
+        return row["load"].get("rate") or 0, row["load"].get("concurrency") or 0
+
+    def series(row: Row) -> tuple[str, str]:
+        return row["model"], row["dataset"]
+
+    curves = [sorted(rows, key=level) for _, rows in groupby(sorted(perf, key=series), series)]
+    if not (curves := [rows for rows in curves if len({level(row) for row in rows}) > 1]):
+        return
+    tokens = all(row["output_tokens_per_s"] for rows in curves for row in rows)
+    throughput, unit = (
+        ("output_tokens_per_s", "output tokens/s") if tokens else ("requests_per_s", "requests/s")
+    )
+    for name in ("ttft_ms", "tpot_ms", "e2e_ms"):
+        traces = [
+            {
+                "name": _label(prefix({**rows[0], "step": None, "job": None}, perf) + rank),
+                "x": [row[throughput] for row in rows],
+                "y": [row[name][rank] for row in rows],
+                "text": [
+                    _label(row.get("step") or row.get("job") or "") + ("" if row["valid"] else " (invalid)")
+                    for row in rows
+                ],
+                "mode": "lines+markers",
+                "marker": {"size": 8, "symbol": ["circle" if row["valid"] else "x" for row in rows]},
+                "line": {
+                    "dash": "solid" if rank == "p50" else "dot",
+                    "color": _COLOURS[place % len(_COLOURS)],
+                },
+            }
+            for place, rows in enumerate(curves)
+            for rank in ("p50", "p99")
+            if any(row[name][rank] is not None for row in rows)
+        ]
+        if traces:
+            yield _chart(f"Throughput against latency: {LATENCY_NAMES[name]}", traces, unit, "ms")
+
+
+def _distributions(timed: Sequence[tuple[str, Columns]]) -> Iterator[Chart]:
+    for name in ("ttft_ms", "tpot_ms", "itl_ms", "e2e_ms"):
+        traces = [
+            _line(label, place, _PERCENTILES, np.percentile(values, _PERCENTILES))
+            for place, (label, columns) in enumerate(timed)
+            if len(values := measured(getattr(columns, name)))
+        ]
+        if traces:
+            yield _chart(f"Latency distribution: {LATENCY_NAMES[name]}", traces, "percentile", "ms")
+
+
+def _timelines(timed: Sequence[tuple[str, Columns]]) -> Iterator[Chart]:
+    tokens = all(len(measured(columns.output_tokens)) == (~columns.failed).sum() for _, columns in timed)
+    in_flight, done, errors = [], [], []
+    for place, (label, columns) in enumerate(timed):
+        sent_s, ended_s = _without_pauses(columns)
+        edges_s = np.linspace(0, max(ended_s.max(), 1e-6), int(np.clip(len(columns), 10, 100)) + 1)
+        middles_s, good = (edges_s[1:] + edges_s[:-1]) / 2, ~columns.failed
+        in_flight.append(_line(label, place, middles_s, _rate(sent_s, ended_s, ended_s - sent_s, edges_s)))
+        first_s = sent_s + np.nan_to_num(columns.ttft_ms) / 1e3 if tokens else sent_s
+        work = columns.output_tokens if tokens else np.ones(len(columns))
+        done.append(_line(label, place, middles_s, _rate(first_s[good], ended_s[good], work[good], edges_s)))
+        errors.append(_line(label, place, middles_s, np.histogram(ended_s[columns.failed], edges_s)[0]))
+    if timed:
+        yield _chart("Timeline: requests in flight", in_flight, "seconds", "requests")
+        yield _chart("Timeline: throughput", done, "seconds", "output tokens/s" if tokens else "requests/s")
+        none = not any(columns.failed.any() for _, columns in timed)
+        axis = {"yaxis": {"range": [-0.05, 1], "dtick": 1, "title": {"text": "failed"}}} if none else {}
+        yield _chart(f"Timeline: errors{' (none)' if none else ''}", errors, "seconds", "failed", **axis)
+
+
+def _without_pauses(columns: Columns) -> tuple[Floats, Floats]:
+    """Times from the start, less any minute or more with nothing in flight, as before a resume."""
+    order = np.argsort(columns.sent_s)
+    idle_s = columns.sent_s[order][1:] - np.maximum.accumulate(columns.ended_s[order])[:-1]
+    shift_s = np.empty(len(columns))
+    shift_s[order] = columns.sent_s.min() + np.concatenate([[0], np.cumsum(np.where(idle_s > 60, idle_s, 0))])
+    return columns.sent_s - shift_s, columns.ended_s - shift_s
+
+
+def _rate(start_s: Floats, end_s: Floats, amounts: Floats, edges_s: Floats) -> Floats:
+    """Per second between the edges, with each amount spread evenly over its span."""
+    span_s = np.maximum(end_s - start_s, 1e-9)
+    so_far = [(amounts * np.clip((edge_s - start_s) / span_s, 0, 1)).sum() for edge_s in edges_s]
+    return np.diff(so_far) / np.diff(edges_s)
+
+
+def _line(label: str, place: int, x: Floats, y: Any) -> dict[str, Any]:
+    points = {"x": np.round(x, 3).tolist(), "y": np.round(y, 3).tolist()}
+    return {"name": _label(label), "mode": "lines", "line": {"color": _COLOURS[place]}, **points}

@@ -1,0 +1,58 @@
+import json
+from collections.abc import Sequence
+from importlib.resources import files
+from importlib.util import find_spec
+from itertools import takewhile
+from pathlib import Path
+
+from jinja2 import Environment, StrictUndefined
+
+from hbench import __version__
+from hbench.reports.html.charts import charts
+from hbench.reports.html.samples import browsable
+from hbench.reports.layout.blocks import Block, Line, Row, Table
+from hbench.store.pairing import Match, Side
+
+
+def render(
+    title: str,
+    about: Sequence[str],
+    blocks: Sequence[Block],
+    summary: Row,
+    sides: Sequence[Side],
+    matches: Sequence[Match],
+) -> str:
+    """The lines before the first table are the verdict."""
+    verdict = list(takewhile(lambda block: isinstance(block, Line) and block.tone != "quiet", blocks))
+    data = {"charts": charts(summary, sides), **browsable([] if _only_compares(summary) else sides, matches)}
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.tests["table"] = lambda block: isinstance(block, Table)
+    return environment.from_string(_asset("report.html.j2")).render(
+        title=title,
+        about=[line for line in about if line],
+        verdict=verdict,
+        blocks=blocks[len(verdict) :],
+        version=__version__,
+        # No text can end the script element, or begin another, without a "<".
+        data=json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c"),
+        style=_asset("report.css"),
+        scripts=[*([_plotly()] if data["charts"] else []), _asset("report.js")],
+    )
+
+
+def _only_compares(summary: Row) -> bool:
+    """A comparison or a sweep leaves the samples that did not flip to each run's own report."""
+    return "results" not in summary or "jobs" in summary
+
+
+def _asset(name: str) -> str:
+    return files(__package__).joinpath(name).read_text("utf-8")
+
+
+def _plotly() -> str:
+    """The charts are plain JSON, so the Python half of plotly is never imported."""
+    spec = find_spec("plotly")
+    assert spec and spec.origin, "plotly is a dependency"
+    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")

@@ -1,0 +1,91 @@
+"""Finds, makes and opens the MLflow store."""
+
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from filelock import FileLock
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+_SQLITE = "sqlite:///"
+_LOCK_TIMEOUT_S = 300
+_DEFAULTS = {
+    # MLflow's own would hold a finished run for minutes when the server is down.
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+}
+
+
+def resolve_uri(tracking_uri: str | None) -> str:
+    uri = tracking_uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{_SQLITE}outputs/mlflow.db"
+    database = database_of(uri)
+    return f"{_SQLITE}{database}" if database else uri
+
+
+def without_login(text: str) -> str:
+    return re.sub(r"(?<=://)[^/\s]*@", "", text)
+
+
+def database_of(uri: str) -> Path | None:
+    """The file of a SQLite store."""
+    return Path(uri.removeprefix(_SQLITE)).expanduser().resolve() if uri.startswith(_SQLITE) else None
+
+
+def artifacts_of(database: Path) -> Path:
+    return database.parent / "mlartifacts"
+
+
+@contextmanager
+def connect(uri: str) -> Iterator["MlflowClient"]:
+    """A SQLite store is held by one process at a time: two that create it at once leave it broken."""
+    for name, value in _DEFAULTS.items():
+        os.environ.setdefault(name, value)
+    from mlflow import MlflowClient
+
+    for name in ("mlflow", "alembic", "urllib3"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    if (database := database_of(uri)) is None:
+        yield MlflowClient(uri)
+        return
+    database.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{database}.lock", timeout=_LOCK_TIMEOUT_S):
+        if not database.exists():
+            _create(database)
+        with database.open("r+b") as file:  # MLflow would retry a file it cannot use for minutes
+            if file.read(6) not in (b"SQLite", b""):
+                raise OSError(f"{database} is no SQLite database")
+        yield MlflowClient(uri)
+
+
+def experiment_id(client: "MlflowClient", name: str) -> str:
+    from mlflow.exceptions import MlflowException
+
+    if (experiment := client.get_experiment_by_name(name)) is None:
+        database = database_of(client.tracking_uri)
+        try:
+            return client.create_experiment(name, artifacts_of(database).as_uri() if database else None)
+        except MlflowException:  # another job may have made it meanwhile
+            if (experiment := client.get_experiment_by_name(name)) is None:
+                raise
+    if experiment.lifecycle_stage != "active":
+        raise LookupError(f"its experiment {name!r} is deleted; restore it, or change mlflow.experiment")
+    return str(experiment.experiment_id)
+
+
+def _create(database: Path) -> None:
+    """Under another name, because a kill in mid-migration leaves a store that never opens."""
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+    for stale in database.parent.glob(f".{database.name}.draft*"):
+        stale.unlink()
+    draft = database.with_name(f".{database.name}.draft{os.urandom(4).hex()}")
+    SqlAlchemyStore(f"{_SQLITE}{draft}", str(artifacts_of(database))).engine.dispose()
+    draft.replace(database)

@@ -1,0 +1,194 @@
+import json
+import shlex
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from time import time
+from typing import TYPE_CHECKING, Any
+
+from hbench._secrets import scrub
+from hbench._settings import digest
+from hbench.errors import HbenchError, InputError
+from hbench.records import Entry
+from hbench.reports.tracking import artifacts, names
+from hbench.reports.tracking.connection import connect, database_of, experiment_id, resolve_uri, without_login
+from hbench.store import RunFolder
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+    from mlflow.entities import Run
+
+_STATUSES = {"finished": "FINISHED", "failed": "FAILED", "interrupted": "KILLED", "running": "KILLED"}
+_KEY_TAG = "hbench.id"
+
+
+@dataclass(kw_only=True)
+class _Content:
+    """What one MLflow run should hold."""
+
+    key: str
+    name: str
+    parameters: dict[str, str]
+    entries: Sequence[Entry]
+    metrics: names.Metrics = field(default_factory=dict)
+    tags: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True)
+class MlflowLogger:
+    enabled: bool = True
+    tracking_uri: str | None = None
+    experiment: str = "hbench"
+    parent_run_id: str | None = None  # a sweep's
+
+    def log(self, folder: RunFolder, summary: dict[str, Any]) -> str | None:
+        """Returns the MLflow run's id. A failure is a warning, and logging again adds only what is new."""
+        if not (self.enabled and folder.entries):
+            return None
+        later = shlex.join(["hbench", "mode=viz", f"run_dir={folder.path}"])
+        with _forgiving(f"The results are safe; log them later with: {later}"), self._connect() as client:
+            models = list(dict.fromkeys(entry.model for entry in folder.entries))
+            whole = _content(folder, summary, folder.entries)
+            if self.parent_run_id:
+                whole.tags[artifacts.PARENT_TAG] = self.parent_run_id
+            run_ids = [self._write(client, folder, whole)]
+            for model in models if len(models) > 1 else []:
+                part = _content(folder, summary, [entry for entry in folder.entries if entry.model == model])
+                part.key += f"/{digest([model])}"
+                part.tags |= {artifacts.PARENT_TAG: run_ids[0], artifacts.MODEL_TAG: model}
+                run_ids.append(self._write(client, folder, part))
+            artifacts.upload(client, run_ids[0], folder)
+            for run_id in run_ids:
+                client.set_terminated(run_id, _STATUSES[folder.manifest.status])
+            return run_ids[0]
+        return None
+
+    def start_parent(self, path: str | Path) -> str | None:
+        """The run that the jobs of the sweep in this folder go under, also when it is resumed."""
+        if not self.enabled:
+            return None
+        with _forgiving("The sweep goes on without a parent run."), self._connect() as client:
+            experiment, name = experiment_id(client, self.experiment), f"sweep {Path(path).name}"
+            key = f"sweep/{digest([Path(path).resolve()])}"
+            run = _find(client, experiment, key) or client.create_run(experiment, None, {_KEY_TAG: key}, name)
+            return str(run.info.run_id)
+        return None
+
+    def end_parent(self, run_id: str, path: Path, status: str) -> None:
+        with _forgiving("The sweep's results are safe."), self._connect() as client:
+            artifacts.upload_reports(client, run_id, path)
+            client.set_terminated(run_id, _STATUSES[status])
+
+    def fetch(self, run_id: str, into: Path) -> RunFolder:
+        """A copy of a logged run's folder."""
+        uri = resolve_uri(self.tracking_uri)
+        remedy = "Check the id, or name the store with MLFLOW_TRACKING_URI."
+        if (database := database_of(uri)) and not database.exists():
+            raise InputError(f"{run_id} is no folder, and there is no MLflow store at {database}. {remedy}")
+        try:
+            with self._connect() as client:
+                return artifacts.download(client, run_id, into)
+        except HbenchError:
+            raise
+        except Exception as error:
+            raise InputError(f"Cannot read MLflow run {run_id} ({_cause(error)}). {remedy}") from None
+
+    def how_to_view(self) -> str:
+        uri = resolve_uri(self.tracking_uri)
+        if uri.startswith("http"):
+            return f"see it at {without_login(uri)}"
+        if not (self.tracking_uri and database_of(uri)):
+            return "see it with: hbench ui"
+        return f"see it with: {shlex.join(['hbench', 'ui', '--tracking-uri', uri])}"
+
+    def _connect(self) -> AbstractContextManager["MlflowClient"]:
+        return connect(resolve_uri(self.tracking_uri))
+
+    def _write(self, client: "MlflowClient", folder: RunFolder, content: _Content) -> str:
+        """Add to the folder's MLflow run. MLflow cannot take a value back, so a change makes a linked run."""
+        from mlflow.entities import Dataset, DatasetInput, Metric, Param, RunTag
+
+        experiment = experiment_id(client, self.experiment)
+        earlier = _find(client, experiment, content.key)
+        metrics_digest = {"hbench.metrics": digest(sorted(content.metrics.items()))}
+        if earlier and _only_gains(earlier, content, metrics_digest):
+            run = earlier
+        else:
+            kept = {artifacts.PARENT_TAG: earlier.data.tags.get(artifacts.PARENT_TAG)} if earlier else {}
+            tags = {_KEY_TAG: content.key} | {name: value for name, value in kept.items() if value}
+            started_ms = int(1e3 * datetime.fromisoformat(folder.manifest.created).timestamp())
+            run = client.create_run(experiment, started_ms, tags, content.name)
+            if earlier:
+                client.set_tag(run.info.run_id, "hbench.replaces", earlier.info.run_id)
+                client.set_tag(earlier.info.run_id, "hbench.replaced_by", run.info.run_id)
+        run_id, now_ms = str(run.info.run_id), int(1e3 * time())
+        client.log_batch(
+            run_id,
+            metrics=[
+                Metric(name, value, now_ms, step)
+                for (name, step), value in content.metrics.items()
+                if name not in run.data.metrics
+            ],
+            params=[Param(name, value) for name, value in content.parameters.items()],
+            tags=[RunTag(name, value[:8_000]) for name, value in (content.tags | metrics_digest).items()],
+        )
+        if not (run.inputs and run.inputs.dataset_inputs):
+            source = json.dumps({"tags": {}})
+            data = {(entry.dataset, digest(_data_of(entry))) for entry in content.entries}
+            inputs = [DatasetInput(Dataset(name[:500], key, "code", source)) for name, key in sorted(data)]
+            client.log_inputs(run_id, inputs)
+        return run_id
+
+
+def _content(folder: RunFolder, summary: dict[str, Any], entries: Sequence[Entry]) -> _Content:
+    manifest = folder.manifest
+    parameters = names.parameters(manifest.config, entries)
+    content = _Content(
+        key=manifest.id,
+        name=f"{parameters['model']} on {parameters['dataset']}"[:200],
+        parameters=parameters,
+        entries=entries,
+        tags={
+            "hbench.run_dir": str(folder.path.resolve()),
+            "hbench.command": scrub(shlex.join(manifest.command)),
+            "mlflow.source.name": "hbench",
+        },
+    )
+    # Part of a run would be sorted among whole ones as if it were one.
+    if len({entry.model for entry in entries}) == 1 and all(entry.finished for entry in entries):
+        content.metrics = names.metrics(summary, entries)
+    return content
+
+
+def _data_of(entry: Entry) -> list[Any]:
+    return [entry.fingerprint.get(name) for name in ("dataset.version", "data", "answers")]
+
+
+def _find(client: "MlflowClient", experiment: str, key: str) -> "Run | None":
+    runs = client.search_runs([experiment], f"tags.`{_KEY_TAG}` = '{key}'")
+    return next((run for run in runs if "hbench.replaced_by" not in run.data.tags), None)
+
+
+def _only_gains(run: "Run", content: _Content, metrics_digest: dict[str, str]) -> bool:
+    if any(content.parameters.get(name) != value for name, value in run.data.params.items()):
+        return False
+    if metrics_digest.items() <= run.data.tags.items():
+        return True
+    latest = {name: value for (name, _), value in sorted(content.metrics.items())}
+    stepped = any(entry.step for entry in content.entries)  # then earlier steps may differ unseen
+    return all(not stepped and latest.get(name) == value for name, value in run.data.metrics.items())
+
+
+@contextmanager
+def _forgiving(consolation: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        print(f"Warning: could not log to MLflow ({_cause(error)}). {consolation}", file=sys.stderr)
+
+
+def _cause(error: Exception) -> str:
+    return without_login(scrub(str(error).partition("\n")[0]))[:200] or type(error).__name__

@@ -1,0 +1,115 @@
+"""A run as MLflow's parameters and metrics. No name holds the model, so a column sorts across runs."""
+
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from hbench._secrets import scrub
+from hbench._settings import digest, flattened
+from hbench.records import Entry
+
+Row = Mapping[str, Any]
+Metrics = dict[tuple[str, int], float]  # by name and step
+_LONGEST_NAME = 250
+_LONGEST_PARAMETER = 6_000
+_LABELS = {"model", "dataset", "step", "metric", "subset", "group"}
+# These say what was done with a run, not what it is, and MLflow lets no parameter change.
+_NOT_PARAMETERS = {"mode", "run_dir", "dry_run", "mlflow", "baseline", "max_drop", "max_slowdown"}
+
+
+def parameters(config: Row, entries: Sequence[Entry]) -> dict[str, str]:
+    settings = flattened({key: value for key, value in config.items() if key not in _NOT_PARAMETERS})
+    models, datasets = ({getattr(e, name): None for e in entries} for name in ("model", "dataset"))
+    if len(models) > 1:
+        settings = {key: value for key, value in settings.items() if not key.startswith("model.")}
+    elif entries:  # with what the server said of itself
+        settings |= {key: value for key, value in entries[0].fingerprint.items() if key.startswith("model.")}
+    if len(datasets) > 1:
+        settings = {key: value for key, value in settings.items() if not key.startswith("dataset.")}
+    settings |= {"model": ", ".join(models), "dataset": ", ".join(datasets)}
+    return {_name(key): _text(value) for key, value in settings.items()}
+
+
+def metrics(summary: Row, entries: Sequence[Entry]) -> Metrics:
+    """Those of one model."""
+    model, steps = entries[0].model, _steps(entries)
+    found: Metrics = {}
+
+    def add(rows: Sequence[Row], namer: Any) -> None:
+        for row in rows:
+            if row["model"] == model:
+                step = steps.get((row.get("dataset"), row.get("step")), 0)
+                for parts, value in namer(row):
+                    found.setdefault((_name(row.get("dataset") or "all", *parts), step), value)
+
+    add(summary["results"], _result)
+    add(summary["perf"], _perf)
+    add(summary.get("capacity", []), lambda row: _numbers(row, "capacity"))
+    add(summary.get("under_load", []), lambda row: _change(row, "under_load"))
+    add(summary.get("baseline", {}).get("accuracy", []), lambda row: _change(row, "baseline"))
+    return found
+
+
+def _result(row: Row) -> Iterator[tuple[tuple[str, ...], float]]:
+    place = _place(row)
+    yield from _numbers(row["value"], *place, row["metric"])
+    if "subset" not in row:  # 57 subjects' counts and bounds would bury the rest
+        yield from _bounds(row["ci95"], *place, row["metric"])
+    if not place:
+        counts = ("n", "correct", "wrong", "scored", "unparsed", "truncated", "failed")
+        yield from _numbers({name: row.get(name) for name in counts}, "samples")
+
+
+def _perf(row: Row) -> Iterator[tuple[tuple[str, ...], float]]:
+    return _numbers({name: value for name, value in row.items() if name != "client"})
+
+
+def _change(row: Row, against: str) -> Iterator[tuple[tuple[str, ...], float]]:
+    if not _place(row):
+        figures = {name: row.get(name) for name in ("delta", "p_value", "fixed", "broken", "changed")}
+        yield from _numbers(figures, against, row["metric"])
+        yield from _bounds(row["ci95"], against, row["metric"], "delta")
+
+
+def _place(row: Row) -> tuple[str, ...]:
+    return tuple(part for kind in ("group", "subset") if row.get(kind) for part in (kind, row[kind]))
+
+
+def _bounds(ci95: Sequence[float] | None, *parts: str) -> Iterator[tuple[tuple[str, ...], float]]:
+    return _numbers(dict(zip(("ci95_low", "ci95_high"), ci95 or (), strict=False)), *parts)
+
+
+def _numbers(value: Any, *parts: str) -> Iterator[tuple[tuple[str, ...], float]]:
+    if isinstance(value, Mapping):
+        for name, inner in value.items():
+            if name not in _LABELS:
+                yield from _numbers(inner, *parts, name)
+    elif isinstance(value, int | float) and math.isfinite(value):
+        yield parts, float(value)
+
+
+def _steps(entries: Sequence[Entry]) -> dict[tuple[str | None, str | None], int]:
+    """A step's number is its concurrency or rate, so that charts plot against load; else its rank."""
+    steps: dict[tuple[str | None, str | None], int] = {}
+    for dataset in {entry.dataset for entry in entries}:
+        own = sorted((e for e in entries if e.dataset == dataset and e.step), key=lambda e: e.load_level)
+        levels = [entry.load_level for entry in own]
+        whole = len(set(levels)) == len(levels) and all(float(level).is_integer() for level in levels)
+        steps |= {(dataset, e.step): int(e.load_level) if whole else rank for rank, e in enumerate(own)}
+    return steps
+
+
+def _name(*parts: str) -> str:
+    """In MLflow's alphabet. A name that had to lose something gains a digest, so that none collide."""
+    wanted = "/".join(parts).replace("@", "_at_")
+    cleaned = (re.sub(r"[^\w.\- ]+", "_", part).lstrip(".") or "_" for part in wanted.split("/"))
+    safe = "/".join(cleaned)[: _LONGEST_NAME - 7].rstrip("/")
+    return safe if safe == wanted else f"{safe}-{digest([wanted])[:6]}"
+
+
+def _text(value: Any) -> str:
+    text = scrub(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+    ending = "… (whole in run.json)"
+    return text if len(text) <= _LONGEST_PARAMETER else text[: _LONGEST_PARAMETER - len(ending)] + ending

@@ -1,0 +1,87 @@
+"""The end of a run: its summary, its comparisons and gates, and its reports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hbench.analysis.gates import apply_gates, enforce
+from hbench.errors import InputError, RunError
+from hbench.records import Entry
+from hbench.reports import MlflowLogger
+from hbench.reports.publishing import publish_run
+from hbench.stages.baseline import compared, matched
+from hbench.stages.lookup import describe
+from hbench.stages.summarise import summarise
+from hbench.store import RunFolder
+from hbench.store.pairing import Match, counterparts
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conclusion:
+    baseline: RunFolder | None
+    max_drop: float | None
+    max_slowdown: float | None
+    max_failed: int
+    mlflow: MlflowLogger | None
+
+    def check(self, planned: Sequence[Entry], *, stepped: bool) -> None:
+        """Before any request, since a comparison that cannot be made is found out only at the end."""
+        if self.baseline is None:
+            if self.max_slowdown is not None or (self.max_drop is not None and not stepped):
+                raise InputError("max_drop and max_slowdown need a run to compare with. Set baseline=RUN.")
+            return
+        stored = [entry.replace(step=None) for entry in self.baseline.entries if bool(entry.step) == stepped]
+        if not any(
+            a.dataset == b.dataset or a.fingerprint["data"] == b.fingerprint["data"]
+            for a, b in counterparts(stored, [entry.replace(step=None) for entry in planned])
+        ):
+            about = describe(self.baseline)
+            raise InputError(
+                f"The baseline {about['source']} ({about['holds']}) shares no dataset and load steps with "
+                "this run. Choose a baseline on the same data, or give both the same dataset.name."
+            )
+
+    def abandon(self, folder: RunFolder) -> None:
+        """Report what an interrupted or failed run did finish."""
+        publish_run(folder, summarise(folder), [], self.mlflow)
+
+    def reach(self, folder: RunFolder, *, ran: bool) -> dict[str, Any]:
+        """`ran` is False when the folder is only shown again."""
+        summary = summarise(folder)
+        failed = sum(failure["count"] for failure in summary["failures"])
+        too_many = ran and failed > self.max_failed
+        if ran:
+            folder.manifest.status = "failed" if too_many else "finished"
+        matches = _add_under_load(folder, summary)
+        refusal = None
+        if self.baseline:
+            named = {"baseline": self.baseline, "this run": folder}
+            try:
+                summary["baseline"] = compared(named, against_baseline := matched(named))
+                matches += against_baseline
+            except InputError as error:
+                refusal = error
+        comparison = summary.get("baseline", {"accuracy": [], "perf": []})
+        accuracy = [*comparison["accuracy"], *summary.get("under_load", [])]
+        if gates := apply_gates(accuracy, comparison["perf"], self.max_drop, self.max_slowdown):
+            summary["gates"] = gates
+        publish_run(folder, summary, matches, self.mlflow)
+        if too_many:
+            raise RunError(
+                f"{failed} failed, and max_failed is {self.max_failed}. "
+                f"The commonest cause: {summary['failures'][0]['commonest']}"
+            )
+        if refusal:
+            raise RunError(f"The run is saved, but the baseline is of no use. {refusal}")
+        enforce(gates)
+        return summary
+
+
+def _add_under_load(folder: RunFolder, summary: dict[str, Any]) -> list[Match]:
+    if not any(row.get("step") for row in summary["results"]):
+        return []
+    from hbench.stages.under_load import steps_against_lightest, under_load_rows  # it imports SciPy
+
+    matches = steps_against_lightest(folder)
+    summary["under_load"] = under_load_rows(matches)
+    return matches

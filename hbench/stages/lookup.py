@@ -1,0 +1,52 @@
+"""What a user calls a run, to its folder."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from hbench.reports import MlflowLogger
+from hbench.store import RunFolder
+
+_MLFLOW_ID = re.compile(r"(?:runs:/)?([0-9a-f]{32})/?")
+
+
+@contextmanager
+def opened(runs: Sequence[str | Path], mlflow: MlflowLogger | None) -> Iterator[list[RunFolder]]:
+    with TemporaryDirectory(prefix="hbench-") as scratch:
+        yield _open(runs, mlflow or MlflowLogger(), Path(scratch))
+
+
+def describe(folder: RunFolder) -> dict[str, str]:
+    models, datasets = ({getattr(e, name): None for e in folder.entries} for name in ("model", "dataset"))
+    fetched = folder.path.parent.name.startswith("hbench-") and _MLFLOW_ID.fullmatch(folder.path.name)
+    return {
+        "source": f"MLflow run {folder.path.name}" if fetched else str(folder.path),
+        "holds": f"{', '.join(models)} on {', '.join(datasets)}",
+    }
+
+
+def _open(runs: Sequence[str | Path], mlflow: MlflowLogger, scratch: Path) -> list[RunFolder]:
+    """A sweep's folder stands for its jobs. An MLflow run is copied into `scratch`."""
+    folders = []
+    for run in runs:
+        path = Path(run).expanduser()
+        if not path.exists() and (found := _MLFLOW_ID.fullmatch(str(run))):
+            folders.append(mlflow.fetch(found[1], scratch / found[1]))
+        elif path.is_file() and (path.parent / "run.json").exists():
+            folders.append(RunFolder.open(path.parent))
+        else:
+            folders += map(RunFolder.open, _jobs_of_sweep(path) or [path])
+    return folders
+
+
+def _jobs_of_sweep(path: Path) -> list[Path]:
+    if (path / "run.json").exists():
+        return []
+    try:
+        jobs = [path / job["folder"] for job in json.loads((path / "summary.json").read_bytes())["jobs"]]
+    except (OSError, ValueError, LookupError, TypeError):
+        return []
+    return [job for job in jobs if (job / "run.json").exists()]

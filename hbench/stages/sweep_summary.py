@@ -1,0 +1,58 @@
+"""The end of a multirun: one summary across its jobs, each held against the first on the same data."""
+
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hbench.reports import MlflowLogger
+from hbench.reports.publishing import publish_jobs
+from hbench.stages.lookup import describe
+from hbench.store import RunFolder
+from hbench.store.folder import FORMAT
+from hbench.store.pairing import Match, Side
+
+_LISTS = ("results", "perf", "notes", "failures", "capacity", "under_load")
+
+
+def publish_sweep(
+    path: Path, jobs: Sequence[tuple[str, Path]], mlflow: MlflowLogger | None, parent_run_id: str | None
+) -> None:
+    """`jobs` has each job's label and run folder, which a failed job may lack."""
+    summary: dict[str, Any] = {"format": FORMAT, "jobs": []} | {name: [] for name in _LISTS}
+    folders: dict[str, RunFolder] = {}
+    for place, (label, job_path) in enumerate(jobs):
+        label = label if label and label not in folders else f"{label} (job {place})".strip()
+        status = "failed"
+        if (job_path / "summary.json").exists():
+            folders[label] = RunFolder.open(job_path)
+            status = folders[label].manifest.status
+            own = json.loads((job_path / "summary.json").read_bytes())
+            for name in _LISTS:
+                summary[name] += [{"job": label, **row} for row in own.get(name, [])]
+        summary["jobs"].append({"job": label, "folder": os.path.relpath(job_path, path), "status": status})
+    sides = [Side(label, folder, entry) for label, folder in folders.items() for entry in folder.entries]
+    if matches := _against_first(sides):
+        from hbench.stages.compare import compare  # it imports SciPy
+
+        runs = [{"name": label, **describe(folder)} for label, folder in folders.items()]
+        # A sweep over the data is not a failed comparison.
+        summary["baseline"] = {"runs": runs, **compare(matches), "refused": []}
+    publish_jobs(path, summary, sides, matches)
+    if mlflow and parent_run_id:
+        statuses = {job["status"] for job in summary["jobs"]}
+        worst = next((status for status in ("interrupted", "failed", "running") if status in statuses), None)
+        mlflow.end_parent(parent_run_id, path, worst or "finished")
+
+
+def _against_first(sides: Sequence[Side]) -> list[Match]:
+    first: dict[tuple[Any, ...], Side] = {}
+    matches = []
+    for side in sides:
+        entry = side.entry
+        lone_model = len({other.model for other in side.folder.entries}) == 1
+        base = first.setdefault((entry.dataset, entry.step, lone_model or entry.model), side)
+        if base is not side:
+            matches.append(Match(base, side))
+    return matches

@@ -1,0 +1,28 @@
+"""Whether a server answers worse when it is busy."""
+
+from collections import defaultdict
+from typing import Any
+
+from hbench.analysis.flips import decide, paired_row
+from hbench.store import RunFolder
+from hbench.store.pairing import Match, Side
+
+
+def steps_against_lightest(folder: RunFolder) -> list[Match]:
+    by_job: dict[int, list[Side]] = defaultdict(list)
+    for entry in sorted(folder.entries, key=lambda entry: entry.load_level):
+        if entry.step and (side := Side(entry.step, folder, entry)).scores:
+            by_job[entry.job].append(side)
+    matches = [Match(steps[0], step) for _, steps in sorted(by_job.items()) for step in steps[1:]]
+    return [match for match in matches if match.pairs]
+
+
+def under_load_rows(matches: list[Match]) -> list[dict[str, Any]]:
+    rows = []
+    for match in matches:
+        entry = match.b.entry
+        place = {"model": entry.model, "dataset": entry.dataset, "step": entry.step, "against": match.a.name}
+        row = place | paired_row(entry.metric or "accuracy", match.pairs)
+        rows.append(row | {"headline": True, "changed": match.changed_percent("reply")})
+    decide(rows)
+    return rows
