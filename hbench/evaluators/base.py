@@ -2,7 +2,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from hbench.records import Figure, Outcome, Prediction, Sample, Score
 
@@ -19,6 +19,8 @@ class Evaluator(ABC):
 
     metric: str = "accuracy"
 
+    votes: ClassVar[bool] = False  # whether the answers of several draws can be put to a vote
+
     @abstractmethod
     def score(self, sample: Sample, prediction: Prediction) -> Score:
         """Usually `self.verdict(...)`."""
@@ -34,6 +36,10 @@ class Evaluator(ABC):
         """A score for each pair, in any order. Override it to work on several at once."""
         for sample, prediction in pairs:
             yield self.score(sample, prediction)
+
+    def same_answer(self, first: Any, second: Any) -> bool:
+        """Whether two scores' answers count as one in a vote."""
+        return bool(first == second)
 
     def cache_key(self) -> Any:
         """All that decides a score, if scoring costs enough to save and resume; else None."""

@@ -26,19 +26,23 @@ class Choice(Evaluator):
 
     fuzzy: bool = True  # fall back on the nearest option by edit distance
 
+    votes = True
+
     def check(self, samples: Sequence[Sample]) -> None:
         for sample in samples:
             if _as_choice(sample) is None:
                 raise InputError(f"Sample {sample.id} has no options. Choose another evaluator.")
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
-        options, gold = _as_choice(sample) or ((), None)
+        options, right_letters = _as_choice(sample) or ((), [])
         letter, fuzzy = extract_choice(prediction.text, options, cut_off=prediction.cut_off, fuzzy=self.fuzzy)
-        return self.verdict(sample, prediction, letter, letter == gold).replace(fuzzy=fuzzy)
+        return self.verdict(sample, prediction, letter, letter in right_letters).replace(fuzzy=fuzzy)
 
 
 class Number(Evaluator):
     """The reply's final number, compared by value."""
+
+    votes = True
 
     def check(self, samples: Sequence[Sample]) -> None:
         for sample in samples:
@@ -62,6 +66,8 @@ class ExactMatch(Evaluator):
     """The reply's answer, equal to a gold one apart from case, a leading article and punctuation."""
 
     strict: bool = False  # compare the whole reply as it is, but for white space around it
+
+    votes = True
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
         form = str.strip if self.strict else normalise
@@ -94,6 +100,11 @@ class Regex(Evaluator):
     pattern: str | None = None
     first: bool = False  # take the first match instead
 
+    votes = True
+
+    def same_answer(self, first: str, second: str) -> bool:
+        return normalise(first) == normalise(second)
+
     def check(self, samples: Sequence[Sample]) -> None:
         if not self.pattern:
             raise InputError("""evaluator=regex needs a pattern, as in "evaluator.pattern='is (\\w+)'".""")
@@ -118,6 +129,8 @@ class Auto(Evaluator):
 
     fuzzy: bool = True
 
+    votes = True
+
     def score(self, sample: Sample, prediction: Prediction) -> Score:
         golds = references(sample)
         if _as_choice(sample):
@@ -141,12 +154,12 @@ def _question(sample: Sample) -> str:
     return "\n".join(shown)
 
 
-def _as_choice(sample: Sample) -> tuple[Sequence[str], str] | None:
-    """The options and the right letter. A gold answer of "(B)" may point at a line of the question."""
+def _as_choice(sample: Sample) -> tuple[Sequence[str], list[str]] | None:
+    """The options and the right letters. A gold answer of "(B)" may point at a line of the question."""
     if sample.options:
-        return sample.options, sample.gold
+        return sample.options, references(sample)
     if gold := _BRACKETED_LETTER.fullmatch(str(sample.gold).strip()):
         listed = dict(_OPTION_LINE.findall(_question(sample)))
         if gold[1] in listed:
-            return [listed.get(a, "") for a in ascii_uppercase if a <= max(listed)], gold[1]
+            return [listed.get(a, "") for a in ascii_uppercase if a <= max(listed)], [gold[1]]
     return None

@@ -19,7 +19,7 @@ from hbench.evaluators.extract.markers import (
     without_lead,
 )
 from hbench.evaluators.extract.options import NEGATION, Options, Pick
-from hbench.evaluators.extract.text import spaced, unwrapped
+from hbench.evaluators.extract.text import extract_polar, normalise, polar_pair, spaced, unwrapped
 
 _RIGHT = r"(?:correct|right|best|final|closest|most (?:likely|appropriate|accurate|suitable|plausible))"
 _CHOOSES = re.compile(
@@ -81,6 +81,7 @@ def extract_choice(
     choices = Options([plain(option) for option in options])
     said = statements(text, _CHOOSES)
     pick = _stated(text, said, choices) or _opened_with(text, choices, cut_off) or _praised(text, choices)
+    pick = pick or _affirmed(text, options, cut_off)
     if pick is None and not cut_off and not declines(text):
         pick = _concluded(text, choices) or _described(text, said, choices)
         if pick is None and fuzzy:
@@ -168,6 +169,15 @@ def _praised(text: str, choices: Options) -> Pick | None:
     return Pick(praised[0]) if len(set(praised)) == 1 else None
 
 
+def _affirmed(text: str, options: Sequence[str], cut_off: bool) -> Pick | None:
+    """Between the options yes and no, "True" or "No, since ..." is an answer."""
+    pair = polar_pair(options[0]) if len(options) == 2 else None
+    if pair is None or sorted(map(normalise, options)) != sorted(pair):
+        return None
+    says_yes = extract_polar(text, cut_off=cut_off)
+    return None if says_yes is None else Pick("A" if normalise(options[0]) == pair[not says_yes] else "B")
+
+
 def _concluded(text: str, choices: Options) -> Pick | None:
     """A letter that ends the reply, or is the only one in bold."""
     tail = unwrapped(text[-10 * WINDOW :])
@@ -185,7 +195,11 @@ def _concluded(text: str, choices: Options) -> Pick | None:
         for lead in _CONCLUDES.finditer(ending):
             pick, before = choices.opening_letter(ending[lead.end() :]), ending[: lead.start()]
             at_the_end = pick and pick.letter and not choices.after_own_words(pick).strip(".。!*) ")
-            if at_the_end and not (_UNSURE.search(before) or NEGATION.search(before[-12:])):
+            # An unfinished reply may stop at "is a" or "so $f".
+            trails_off = len(text) > 60 and re.search(r"(?:\b[a-z]|\$[A-Z])$", ending)
+            if at_the_end and not (
+                trails_off or ending.endswith(" a") or _UNSURE.search(before) or NEGATION.search(before[-12:])
+            ):
                 return pick
     bold = [choices.opening_letter(f"**{span}**") for span in BOLD.findall(tail)]
     picks = [pick for pick in bold if pick and pick.letter and choices.begins_own_words(pick)]

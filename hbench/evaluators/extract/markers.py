@@ -25,7 +25,7 @@ QUALIFIER = (
 
 _ANSWER = (
     r"(?<![a-z])(?:answer|ans|antwort|respuesta|réponse|risposta|resposta|ответ)"
-    r"(?: (?:to|for) (?:this|the|your|that) (?:\w{1,12} ){0,2}?(?:question|problem|puzzle)| here)?"
+    r"(?: (?:to|for) (?:this|the|your|that|question|part)(?: [\w()]{1,12}){1,3}?| here)?"
 )
 _VERB = r"(?:is|would be|should be|must be|will be|has to be|seems to be|appears to be|ist|lautet|es|est|è|é)"
 _MARKER = re.compile(
