@@ -15,6 +15,7 @@ run_dir: null         # default: a new folder under outputs/. An existing one is
 seed: 0
 repeats: 1            # draws for each question
 dry_run: false        # print the first prompts and the request count, and send nothing
+groups: null          # your own roll-ups of subsets and datasets: see docs/groups.md
 max_failed: 0         # more failed samples than this give exit status 1
 
 baseline: null        # a run folder or MLflow run id, to compare with at the end

@@ -11,12 +11,12 @@ from hbench.load import Load
 from hbench.records import Entry
 from hbench.reports import MlflowLogger
 from hbench.runners import LocalRunner, Runner
-from hbench.stages import plan
+from hbench.stages import grouping, plan
 from hbench.stages.conclude import Conclusion
 from hbench.stages.infer import infer
 from hbench.stages.job import Job
 from hbench.stages.lookup import opened
-from hbench.stages.measure import measure
+from hbench.stages.measure import check_load, measure, revisit
 from hbench.stages.rehearse import rehearse
 from hbench.stages.score import score
 from hbench.store import RunFolder
@@ -38,6 +38,7 @@ class Experiment:
     runner: Runner = field(default_factory=LocalRunner)
     dry_run: bool = False
     max_failed: NonNegativeInt = 0
+    groups: dict[str, Any] | None = None
     baseline: str | None = None
     max_drop: NonNegativeFloat | None = None
     max_slowdown: NonNegativeFloat | None = None
@@ -54,29 +55,35 @@ class Experiment:
         with ExitStack() as stack:
             for job in self.jobs:
                 stack.callback(getattr(job.dataset, "release", lambda: None))
+            grouping.check(self.groups, self.jobs)
             if self.dry_run:
                 return rehearse(self.jobs, self.load, load_run=self._load_run)
             conclusion = self._conclusion(stack)
             planned = self._plan(path, conclusion)
             folder = stack.enter_context(RunFolder.claim(path))
-            if self.mode == "viz":
-                return conclusion.reach(folder, ran=False)
             if planned:
                 plan.check_resumable(folder, planned)
-            else:
+            elif self.mode == "eval":
                 plan.check_rescorable(folder, self.jobs)
-            folder.manifest.config, folder.manifest.command = self.config, self.command
-            folder.manifest.status = "running"
             try:
-                if planned:
-                    (measure if self._load_run else infer)(folder, self.jobs, planned, self.load, self.runner)
-                if self.mode != "infer":
-                    score(folder, self.jobs, self.runner)
+                self._work(folder, planned)
             except (KeyboardInterrupt, RunError) as error:
                 folder.manifest.status = "failed" if isinstance(error, RunError) else "interrupted"
                 conclusion.abandon(folder)
                 raise
-            return conclusion.reach(folder, ran=True)
+            return conclusion.reach(folder, ran=self.mode != "viz")
+
+    def _work(self, folder: RunFolder, planned: list[Entry]) -> None:
+        if self.mode != "viz":
+            folder.manifest.config, folder.manifest.command = self.config, self.command
+            folder.manifest.status = "running"
+        if planned:
+            (measure if self._load_run else infer)(folder, self.jobs, planned, self.load, self.runner)
+        else:
+            revisit(folder, self.jobs, self.load)
+        grouping.record(folder, self.groups, self.jobs)
+        if self.mode not in ("infer", "viz"):
+            score(folder, self.jobs, self.runner)
 
     @property
     def _load_run(self) -> bool:
@@ -88,6 +95,8 @@ class Experiment:
             if not (path / "run.json").exists():
                 raise InputError(f"mode={self.mode} needs an earlier run. Set run_dir to its folder.")
             return []
+        if self._load_run:
+            check_load(self.jobs, self.load)
         plan.check_jobs(self.jobs, scoring=self.mode != "infer")
         planned = plan.plan_entries(self.jobs, self.load, load_run=self._load_run)
         conclusion.check(planned, stepped=self.load.stepped)

@@ -48,7 +48,8 @@ class Conclusion:
     def reach(self, folder: RunFolder, *, ran: bool) -> dict[str, Any]:
         """`ran` is False when the folder is only shown again."""
         summary = summarise(folder)
-        failed = sum(failure["count"] for failure in summary["failures"])
+        failures = [failure for failure in summary["failures"] if not failure["expected"]]
+        failed = sum(failure["count"] for failure in failures)
         too_many = ran and failed > self.max_failed
         if ran:
             folder.manifest.status = "failed" if too_many else "finished"
@@ -69,7 +70,7 @@ class Conclusion:
         if too_many:
             raise RunError(
                 f"{failed} failed, and max_failed is {self.max_failed}. "
-                f"The commonest cause: {summary['failures'][0]['commonest']}"
+                f"The commonest cause: {max(failures, key=lambda each: each['count'])['commonest']}"
             )
         if refusal:
             raise RunError(f"The run is saved, but the baseline is of no use. {refusal}")

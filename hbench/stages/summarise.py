@@ -5,28 +5,43 @@ from collections.abc import Iterator
 from typing import Any
 
 from hbench.analysis.accuracy import draws, result_rows
+from hbench.analysis.groups import run_group_rows
 from hbench.records import Entry, Prediction
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
 
 
 def summarise(folder: RunFolder) -> dict[str, Any]:
-    from hbench.analysis.latency import perf_row  # numpy must not delay the first request
+    # numpy must not delay the first request.
+    from hbench.analysis.capacity import capacity_rows
+    from hbench.analysis.latency import perf_row
 
     summary: dict[str, Any] = {"format": FORMAT, "results": [], "perf": [], "notes": [], "failures": []}
+    scored = []
     for entry in folder.entries:
         tally = _Tally(folder, entry)
         if row := perf_row(entry, tally.predictions()):
             summary["perf"].append(row)
         if scores := folder.scores(entry):
             summary["results"] += result_rows(entry, scores)
+            scored.append((entry, scores))
         for draw in (draw for score in scores for draw in draws(score) if draw.outcome == "failed"):
             tally.errors.setdefault((draw.id, draw.repeat), draw.note or "Scoring failed.")
-        place = {"model": entry.model, "dataset": entry.dataset}
+        place = {"model": entry.model, "dataset": entry.dataset} | (
+            {"step": entry.step} if entry.step else {}
+        )
         summary["notes"] += [place | {"text": text} for text in [*entry.notes, *tally.notes()]]
         if tally.errors:
             commonest = Counter(tally.errors.values()).most_common(1)[0][0]
-            summary["failures"].append(place | {"count": len(tally.errors), "commonest": commonest})
+            failures = {"count": len(tally.errors), "commonest": commonest}
+            # A search overloads the server on purpose.
+            failures["expected"] = bool(entry.details.get("series", {}).get("search"))
+            summary["failures"].append(place | failures)
+    rows, notes = run_group_rows(folder.manifest.config.get("groups") or {}, scored)
+    summary["results"] += rows
+    summary["notes"] += notes
+    if capacity := capacity_rows(folder.entries, summary["perf"]):
+        summary["capacity"] = capacity
     return summary
 
 

@@ -59,7 +59,7 @@ def verdict_lines(summary: Row) -> list[Block]:
     places = [*summary["results"], *perf, *summary["failures"]]
     for row in summary["failures"]:
         text = f"{prefix(row, places)}{row['count']:,} failed. The commonest cause: {row['commonest']}"
-        lines.append(Line(text, "bad"))
+        lines.append(Line(text, "warn" if row["expected"] else "bad"))
     lines += [Line(prefix(row, summary["capacity"]) + row["text"]) for row in summary.get("capacity", [])]
     return [*lines, *under_load_lines(summary.get("under_load", []))]
 
