@@ -1,2 +1,5 @@
-# On this machine.
+# In this process, or in a pool of them.
+defaults: [_runner, _self_]
 _target_: hbench.runners.LocalRunner
+workers: 1
+gpus: null            # to deal out to the workers; default: all that are visible

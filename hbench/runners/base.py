@@ -1,19 +1,66 @@
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from hbench.errors import HbenchError, RunError
 from hbench.runners.load_run import LoadRun
 
 Emit = Callable[[Any], None]
+Share = tuple[int, int]  # a task's place, of how many that may run at once
+
+
+@dataclass(frozen=True)
+class Notes:
+    """What the parts that did some work have to say of it."""
+
+    texts: list[str]
+
+
+class Work(ABC):
+    """What is done to a job's items. A worker gets one copy, for all its tasks of that job."""
+
+    _begun = False
+
+    @abstractmethod
+    def do(self, items: Sequence[Any], emit: Emit, share: Share) -> None:
+        """Emit one result for each item, and any other records."""
+
+    @abstractmethod
+    def key(self, item_or_record: Any) -> Hashable | None:
+        """What an item and its result have in common; None for any other record."""
+
+    @abstractmethod
+    def parts(self) -> Sequence[object]:
+        """The objects that may have `notes` and `release`."""
+
+    def most_at_once(self) -> int | None:
+        """How many tasks can share the load."""
+        return None
+
+    def __call__(self, items: Sequence[Any], emit: Emit, share: Share = (0, 1)) -> None:
+        self._begun = True
+        self.do(items, emit, share)
+        emit(Notes([text for part in self.parts() for text in getattr(part, "notes", list)()]))
+
+    def release(self) -> None:
+        if self._begun:
+            self._begun = False
+            release(*self.parts())
+
+
+def release(*parts: object) -> None:
+    for part in parts:
+        if hasattr(part, "release"):
+            part.release()
 
 
 @dataclass(frozen=True)
 class Shard:
-    """Some of one job's items, and the picklable function that works through them."""
+    """Some of one job's items, and the picklable work that is done to them."""
 
     entry: str  # the `file` of the entry that its records belong to
-    work: Callable[[Sequence[Any], Emit], None]
+    work: Work
     items: Sequence[Any]
 
     def run(self, emit: Emit) -> None:
@@ -26,5 +73,25 @@ class Runner(ABC):
     def run(self, shards: Sequence[Shard], emit: Callable[[Shard, Any], None]) -> None:
         """Run every shard, passing each record that it emits to `emit` in this process."""
 
+    def check(self) -> None:  # noqa: B027 (optional to override)
+        """Raise `InputError` now if this runner cannot work here."""
+
     def measure(self, load_run: LoadRun, emit: Emit) -> None:
         load_run.run(emit)
+
+    def close(self) -> None:  # noqa: B027 (optional to override)
+        """End the workers, which are kept from one stage of a run to the next."""
+
+
+def raise_first(failures: dict[str, HbenchError], shards: Sequence[Shard]) -> None:
+    """`failures` is by entry. The entry is named if there were several."""
+    if not failures:
+        return
+    if len(shards) == 1:
+        raise failures[shards[0].entry]
+    first = next(iter(failures.values()))
+    by_cause: dict[str, list[str]] = {}
+    for entry, error in failures.items():
+        by_cause.setdefault(str(error), []).append(entry.removesuffix(".jsonl"))
+    lines = [f"{', '.join(entries)}: {cause}" for cause, entries in by_cause.items()]
+    raise RunError("\n".join([f"{len(failures)} of {len(shards)} jobs failed.", *lines])) from first

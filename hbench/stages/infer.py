@@ -1,31 +1,63 @@
 """Get the predictions that the run folder does not have yet."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from hbench._settings import derive_seed
 from hbench.inferencers import BaseInferencer
 from hbench.load import Load
-from hbench.models import Model
+from hbench.models import ApiModel, Model
 from hbench.records import Entry, Prediction, Request
 from hbench.reports.progress import Progress
 from hbench.runners import Runner, Shard
-from hbench.runners.base import Emit
+from hbench.runners.base import Emit, Notes, Share, Work
 from hbench.stages.job import Job
 from hbench.stages.recorder import Recorder
 from hbench.store import RunFolder
 
 
-@dataclass(frozen=True)
-class _Inference:
+@dataclass
+class _Inference(Work):
     model: Model
     inferencer: BaseInferencer
     load: Load
+    first: Request
+    count: int
 
-    def __call__(self, requests: Sequence[Request], emit: Emit) -> None:
-        self.inferencer.run(requests, self.model, self.load, emit)
+    def do(self, items: Sequence[Request], emit: Emit, share: Share) -> None:
+        if not isinstance(self.model, ApiModel):
+            return self.inferencer.run(items, self.model, self.load, emit)
+        load, began_s = self._part_of_load(share, items[0]), time.monotonic()
+        self.inferencer.run(items, self.model, load, emit)
+        if load.rate and len(items) < self.count:  # or each task's first request would come too soon
+            time.sleep(max(0.0, began_s + len(items) / max(load.rate, load.ramp_to or 0) - time.monotonic()))
+        return None
+
+    def key(self, item_or_record: Any) -> Hashable | None:
+        return item_or_record.key if isinstance(item_or_record, Request | Prediction) else None
+
+    def parts(self) -> Sequence[object]:
+        return self.model, self.inferencer
+
+    def most_at_once(self) -> int | None:
+        if not isinstance(self.model, ApiModel):
+            return None
+        return 1 if self.load.replays(self.first) else self.load.cap(self.model.batch_size)
+
+    def _part_of_load(self, share: Share, first: Request) -> Load:
+        (place, sharers), load, cap = share, self.load, self.most_at_once()
+        if sharers == 1:
+            return load
+        return replace(
+            load,
+            concurrency=cap and len(range(place, cap, sharers)),
+            rate=load.rate and load.rate / sharers,
+            ramp_to=load.ramp_to and load.ramp_to / sharers,
+            seed=derive_seed(load.seed, first.key),
+        )
 
 
 def infer(
@@ -47,28 +79,35 @@ def infer(
     if not unfinished:
         return
 
+    owed = {file: len(requests) for file, requests in pending.items()}
     total = sum(len(job.requests) for job in jobs)
-    with ExitStack() as stack:
-        progress = stack.enter_context(Progress(total, already=total - sum(map(len, pending.values()))))
-        recorders: dict[str, Recorder] = {}
-        shards = []
+    try:
+        with ExitStack() as stack:
+            progress = stack.enter_context(Progress(total, already=total - sum(owed.values())))
+            recorders: dict[str, Recorder] = {}
+            shards = []
+            for entry in unfinished:
+                job, requests = jobs[entry.job], pending[entry.file]
+                appender = folder.append_predictions(entry, job.inferencer.save_every)
+                recorders[entry.file] = Recorder(entry, stack.enter_context(closing(appender)), progress)
+                work = _Inference(job.model, job.inferencer, load, requests[0], len(requests))
+                stack.callback(work.release)
+                shards.append(Shard(entry.file, work, requests))
+
+            def record(shard: Shard, item: Any) -> None:
+                if isinstance(item, Notes):
+                    return recorders[shard.entry].entry.note(*item.texts)
+                recorders[shard.entry](item)
+                owed[shard.entry] -= isinstance(item, Prediction)
+                return None
+
+            runner.run(shards, record)
+    finally:  # one job's failure does not undo the others
         for entry in unfinished:
-            job = jobs[entry.job]
-            appender = stack.enter_context(
-                closing(folder.append_predictions(entry, job.inferencer.save_every))
-            )
-            recorders[entry.file] = Recorder(entry, appender, progress)
-            shards.append(Shard(entry.file, _Inference(job.model, job.inferencer, load), pending[entry.file]))
-
-        def record(shard: Shard, item: Any) -> None:
-            recorders[shard.entry](item)
-
-        runner.run(shards, record)
-
-    for entry in unfinished:
-        _tidy(folder, entry, jobs[entry.job])
-        entry.finished = True
-        entry.note(*jobs[entry.job].model.notes())
+            if owed[entry.file] <= 0:
+                _tidy(folder, entry, jobs[entry.job])
+                entry.finished = True
+                entry.note(*jobs[entry.job].model.notes())
     folder.save()
 
 

@@ -1,18 +1,21 @@
 """Score the predictions in the run folder."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from statistics import fmean
+from typing import Any
 
 from msgspec import Struct
 
 from hbench._settings import digest
+from hbench.analysis.repeats import MAJORITY, majority
+from hbench.errors import HbenchError
 from hbench.evaluators import Evaluator
 from hbench.records import Entry, Prediction, Sample, Score
 from hbench.runners import Runner, Shard
-from hbench.runners.base import Emit
+from hbench.runners.base import Emit, Notes, Share, Work
 from hbench.stages.job import Job
 from hbench.store import RunFolder
 from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically
@@ -27,13 +30,20 @@ class _Verdict(Struct):
     score: Score
 
 
-@dataclass(frozen=True)
-class _Scoring:
+@dataclass
+class _Scoring(Work):
     evaluator: Evaluator
 
-    def __call__(self, pairs: Sequence[_Pair], emit: Emit) -> None:
-        for score in self.evaluator.score_all(pairs):
+    def do(self, items: Sequence[_Pair], emit: Emit, share: Share) -> None:
+        for score in self.evaluator.score_all(items):
             emit(score)
+
+    def key(self, item_or_record: Any) -> Hashable | None:
+        one = item_or_record[1] if isinstance(item_or_record, tuple) else item_or_record
+        return (one.id, one.repeat) if isinstance(one, Prediction | Score) else None
+
+    def parts(self) -> Sequence[object]:
+        return [self.evaluator]
 
 
 class _Sheet:
@@ -59,7 +69,10 @@ class _Sheet:
     def pending(self) -> list[_Pair]:
         return [pair for pair in self._pairs if pair[1].key not in self._scores]
 
-    def add(self, score: Score) -> None:
+    def add(self, score: Score | Notes) -> None:
+        if isinstance(score, Notes):
+            self._entry.note(*score.texts)
+            return
         self._scores[score.id, score.repeat] = score
         if self._verdicts and score.outcome != "failed":
             self._verdicts.add(_Verdict(self._keys[score.id, score.repeat], score))
@@ -70,24 +83,34 @@ class _Sheet:
         by_sample: dict[str, list[Score]] = defaultdict(list)
         for score in scores:
             by_sample[score.id].append(score)
-        self._folder.write_scores(self._entry, (_folded(samples[id], by_sample[id]) for id in samples))
+        self._folder.write_scores(
+            self._entry, (_folded(samples[id], by_sample[id], self.evaluator) for id in samples)
+        )
         extras = self._folder.scores_path(self._entry).with_suffix("")
         self._entry.metric = self.evaluator.metric
         self._entry.figures = self.evaluator.overall(self._pairs, scores, extras)
         self._entry.note(*self.evaluator.notes())
 
 
-def score(folder: RunFolder, jobs: Sequence[Job], runner: Runner) -> None:
+def score(folder: RunFolder, jobs: Sequence[Job], runner: Runner, *, only_finished: bool = False) -> None:
     with ExitStack() as stack:
         sheets = {
             entry.file: _Sheet(folder, entry, jobs[entry.job], stack)
             for entry in folder.entries
-            if jobs[entry.job].scored_samples
+            if jobs[entry.job].scored_samples and (entry.finished or not only_finished)
         }
         shards = [Shard(file, _Scoring(sheet.evaluator), sheet.pending()) for file, sheet in sheets.items()]
-        runner.run(
-            [shard for shard in shards if shard.items], lambda shard, one: sheets[shard.entry].add(one)
-        )
+        for shard in shards:
+            stack.callback(shard.work.release)
+        try:
+            runner.run(
+                [each for each in shards if each.items], lambda shard, one: sheets[shard.entry].add(one)
+            )
+        except HbenchError:  # one job's failure does not undo the others
+            for sheet in sheets.values():
+                if not sheet.pending():
+                    sheet.write()
+            raise
         for sheet in sheets.values():
             sheet.write()
     folder.save()
@@ -112,7 +135,7 @@ def _missing(sample: Sample, repeat: int) -> Prediction:
     return Prediction(id=sample.id, prompt="", prediction=None, error=error, timings=None, repeat=repeat)
 
 
-def _folded(sample: Sample, draws: list[Score]) -> Score:
+def _folded(sample: Sample, draws: list[Score], evaluator: Evaluator) -> Score:
     """The sample's one line."""
     sample_digest = digest([sample.fields, sample.options, sample.turns, sample.gold])
     if len(draws) == 1:
@@ -125,6 +148,9 @@ def _folded(sample: Sample, draws: list[Score]) -> Score:
         answer=[draw.answer for draw in draws],
         gold=sample.gold,
         subset=sample.subset,
+        metrics={MAJORITY: majority(draws, evaluator.same_answer)}
+        if getattr(evaluator, "votes", False)
+        else {},
         repeats=[draw.replace(gold=None, subset=None) for draw in draws],
         sample_digest=sample_digest,
     )

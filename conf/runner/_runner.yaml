@@ -1,0 +1,2 @@
+# What every built-in runner has.
+retries: 2            # more tries for a task that crashes, or whose worker dies

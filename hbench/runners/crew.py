@@ -1,0 +1,128 @@
+"""Workers as the driver sees them, wherever they are."""
+
+import pickle
+import sys
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from queue import Empty, SimpleQueue
+
+import cloudpickle
+
+from hbench import __version__
+from hbench._crashes import is_users
+from hbench.errors import InputError, RunError
+from hbench.runners.worker import Message, Session
+
+_TEND_EVERY_S = 0.5
+_FLUSH_S_PER_WORKER = 0.005  # which holds all the workers to 200 batches a second
+_MOST_FALSE_STARTS = 3
+
+
+class Crew(ABC):
+    """A subclass starts workers and carries their frames: those from them go into `inbox`."""
+
+    def __init__(self, size: int, wait_s: float) -> None:
+        self.size, self._wait_s = size, wait_s
+        self.inbox: SimpleQueue[tuple[str, bytes]] = SimpleQueue()
+        self.ready: list[str] = []
+        self._gone: set[str] = set()
+        self._tended_s, self._false_starts = 0.0, 0
+        self._staffed_s = time.monotonic()
+
+    @abstractmethod
+    def deliver(self, worker: str, frame: bytes) -> None: ...
+
+    @abstractmethod
+    def tend(self) -> None:
+        """Notice workers that have gone, and start those that are missing."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def send(self, worker: str, kind: str, value: object = None) -> None:
+        self.deliver(worker, pickle.dumps(Message(kind, value)))
+
+    def call(self, worker: str, function: Callable[[Session], None]) -> None:
+        """The worker answers with `done` or `failed`."""
+        self.send(worker, "call", packed(function))
+
+    def receive(self, needed: int = 1) -> tuple[str, Message]:
+        """The next message; `joined` for a new worker. Waits only so long with fewer than `needed`."""
+        while True:
+            if time.monotonic() - self._tended_s > _TEND_EVERY_S:
+                self._check_staffing(needed)
+                self.tend()
+                self._tended_s = time.monotonic()
+            with suppress(Empty):
+                worker, frame = self.inbox.get(timeout=_TEND_EVERY_S)
+                if worker not in self._gone and (message := self._admitted(worker, pickle.loads(frame))):
+                    return worker, message
+
+    def _admitted(self, worker: str, message: Message) -> Message | None:
+        if message.kind == "lost":
+            self._gone.add(worker)
+            if worker in self.ready:
+                self.ready.remove(worker)
+                self._staffed_s = time.monotonic()
+                return message
+            self._false_starts += 1
+            if self._false_starts >= _MOST_FALSE_STARTS * self.size:
+                raise RunError(f"Workers do not start: the last one {message.value}. Check their install.")
+        elif worker in self.ready:
+            return message
+        elif message.kind == "hello":
+            if message.value != __version__:
+                raise RunError(f"A worker has hbench {message.value}, not {__version__}. Install the same.")
+            flush_every_s = max(0.02, _FLUSH_S_PER_WORKER * self.size)
+            self.call(worker, partial(_set_up, *self._user_code(), flush_every_s))
+        elif message.kind == "failed":
+            raise message.value.error
+        elif message.kind == "done":
+            self.ready.append(worker)
+            self._false_starts = 0
+            return Message("joined")
+        return None
+
+    def _user_code(self) -> tuple[list[str], dict[str, bytes]]:
+        """Where a worker finds the user's classes: folders, and files by their path under a folder."""
+        sources = {}
+        for name, module in list(sys.modules.items()):
+            file = vars(module).get("__file__") if hasattr(module, "__dict__") else None
+            if isinstance(file, str) and file.endswith(".py") and is_users(file) and name[:2] != "__":
+                ending = "/__init__.py" if Path(file).name == "__init__.py" else ".py"
+                with suppress(OSError):
+                    sources[name.replace(".", "/") + ending] = Path(file).read_bytes()
+        return [str(Path(folder).resolve()) for folder in sys.path if is_users(f"{folder}/")], sources
+
+    def _check_staffing(self, needed: int) -> None:
+        if len(self.ready) >= needed:
+            self._staffed_s = time.monotonic()
+        elif time.monotonic() - self._staffed_s > self._wait_s:
+            raise RunError(
+                f"Waited {self._wait_s:g} s for workers, and {len(self.ready)} came of the {needed} needed. "
+                "Start more, or raise runner.wait_s."
+            )
+
+
+def packed(value: object) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"A part of this job cannot be sent to a worker ({error}). "
+            "Open files and connections on first use and not in __init__, or use runner.workers=1."
+        ) from None
+
+
+def _set_up(folders: list[str], sources: dict[str, bytes], flush_every_s: float, session: Session) -> None:
+    session.flush_every_s = flush_every_s
+    copies = session.scratch / "code"
+    for name, source in sources.items():
+        (copies / name).parent.mkdir(parents=True, exist_ok=True)
+        (copies / name).write_bytes(source)
+    # The originals come first where the disk is shared, since they may have data files beside them.
+    sys.path += [folder for folder in (*folders, str(copies)) if folder not in sys.path]
