@@ -1,66 +1,182 @@
-"""A command line to a config, through Hydra."""
+"""The options of the config groups, put together by Hydra."""
 
-import argparse
-from dataclasses import dataclass, replace
+import sys
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any
 
-from hydra import compose as hydra_compose
-from hydra import initialize_config_dir
-from hydra.errors import HydraException
-from omegaconf import DictConfig
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.utils import JobRuntime, setup_globals
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
+from hbench._settings import suggest
+from hbench.cli.command import Command, key_of, text_of
 from hbench.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel has conf/ inside the package; a checkout has it beside.
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+# Hydra would otherwise save the config and the command line, and set up logging, for each job of a sweep.
+_SILENT = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
+_EXTRAS = {"hydra/launcher": "The joblib and submitit launchers need: pip install 'hbench[launchers]'."}
 
 
-def key_of(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
+def options(config_dir: str | None = None) -> dict[str, dict[str, Path]]:
+    """Each group's options, with the file that Hydra would read for each."""
+    found: dict[str, dict[str, Path]] = {}
+    for folder in (CONF_DIR, *([Path(config_dir)] if config_dir else [])):
+        for path in sorted(folder.glob("[!._]*/[!._]*.yaml")):
+            found.setdefault(path.parent.name, {}).setdefault(path.stem, path)
+    return found
+
+
+def find_plugins(command: Command) -> None:
+    """A user's class may sit in the working folder or beside its YAML file."""
+    sys.path += [each for each in (str(Path.cwd()), command.config_dir) if each and each not in sys.path]
 
 
 @dataclass(frozen=True)
-class Command:
-    overrides: tuple[str, ...] = ()
-    config_dir: str | None = None
-    multirun: bool = False
+class Composed:
+    settings: dict[str, Any]
+    choices: dict[str, str | None]  # the option of each group
+    hydra: dict[str, Any]
 
-    @classmethod
-    def parse(cls, arguments: list[str]) -> Self:
-        parser = argparse.ArgumentParser(prog="hbench")
-        parser.add_argument("overrides", nargs="*")
-        parser.add_argument("--config-dir", "-cd")
-        parser.add_argument("--multirun", "-m", action="store_true")
-        parsed = parser.parse_intermixed_args(arguments)
-        config_dir = parsed.config_dir and str(Path(parsed.config_dir).resolve())
-        return cls(tuple(parsed.overrides), config_dir, parsed.multirun)
 
-    def words(self) -> list[str]:
-        flags = ["--config-dir", self.config_dir] if self.config_dir else []
-        return ["hbench", *(["-m"] if self.multirun else []), *flags, *self.overrides]
+class Composer:
+    """Reads each combination of options once, however many jobs use it."""
 
-    def value(self, key: str) -> str | None:
-        values = [override.partition("=")[2] for override in self.overrides if key_of(override) == key]
-        return values[-1].strip("'\"") if values else None
+    def __init__(self, command: Command) -> None:
+        version.setbase("1.3")
+        setup_globals()
+        JobRuntime().set("name", "hbench")
+        self._command, self._composed = command, dict[tuple[str, ...], Composed]()
+        search_path = create_config_search_path(str(CONF_DIR))
+        if command.config_dir:
+            search_path.prepend("command-line", f"file://{command.config_dir}", SearchPathQuery("schema"))
+        self.loader = ConfigLoaderImpl(search_path)
+        self._options = options(command.config_dir)
+        self._hidden = _hidden(command.config_dir)
+        find_plugins(command)
 
-    def over(self, earlier: Self) -> Self:
-        """This command, with what it leaves unsaid taken from `earlier`."""
-        given = {key_of(override) for override in self.overrides}
-        swapped = {key for key in given if self.value(key) != earlier.value(key)}
-        kept = [
-            o for o in earlier.overrides if key_of(o) not in given and key_of(o).split(".")[0] not in swapped
-        ]
-        return replace(
-            self, overrides=(*kept, *self.overrides), config_dir=self.config_dir or earlier.config_dir
+    def is_group(self, key: str) -> bool:
+        group = key.partition("@")[0]
+        return group in self._options or ("/" in group and self.loader.repository.group_exists(group))
+
+    def is_option(self, group: str, name: str) -> bool:
+        return self.loader.repository.config_exists(f"{group}/{name}") and not name.startswith(("/", "."))
+
+    def options_of(self, group: str) -> list[str]:
+        return [name for name in self.loader.get_group_options(group) if not name.startswith("_")]
+
+    def compose(self, overrides: Sequence[str]) -> Composed:
+        """`overrides` choose options, or set Hydra's own keys."""
+        chosen = tuple({key_of(each): self._checked(each) for each in overrides}.values())
+        if chosen not in self._composed:
+            plain: Any = OmegaConf.to_container(self.load(chosen))
+            hydra = plain.pop("hydra")
+            self._composed[chosen] = Composed(plain, hydra["runtime"]["choices"], hydra)
+            self._check_files(self._composed[chosen])
+        return deepcopy(self._composed[chosen])
+
+    def launcher_choices(self) -> list[str]:
+        """The overrides that can bear on Hydra's own node."""
+        experiment = self._command.text("experiment")
+        chosen = (
+            [f"experiment={experiment}"] if experiment and self.is_option("experiment", experiment) else []
         )
+        command = self._command.without("hydra.run.dir", "hydra.sweep.dir")
+        return chosen + [each for each in command.overrides if key_of(each).startswith(("hydra.", "hydra/"))]
+
+    def hydra(self) -> dict[str, Any]:
+        return self.compose(self.launcher_choices()).hydra
+
+    def sweeps(self) -> bool:
+        """Whether an experiment file, say, asks for a sweep."""
+        return bool(self.launcher_choices()) and self.hydra()["mode"] == RunMode.MULTIRUN
+
+    def load(self, overrides: Sequence[str]) -> DictConfig:
+        """With Hydra's own node."""
+        try:
+            return self.loader.load_configuration(
+                self._command.config_name, [*overrides, *_SILENT], RunMode.RUN
+            )
+        except MissingConfigException as error:
+            cause = str(error).partition("\n")[0].rstrip(".")
+            group, _, name = (error.missing_cfg_file or "").rpartition("/")
+            remedy = suggest(name, error.options) if error.options else "Check the name and --config-dir."
+            raise InputError(f"{cause}. {remedy} {_EXTRAS.get(group, '')}".strip()) from None
+        except YAMLError as error:
+            raise InputError(f"A config is not valid YAML. Correct it: {_one_line(error)}") from None
+        except (HydraException, OmegaConfBaseException, ValueError, OSError) as error:
+            causes = [_one_line(each) for each in (error, error.__cause__) if each and str(each)]
+            raise InputError(f"Cannot put the config together: {'; '.join(causes)}") from None
+
+    def warn_of_hidden(self) -> None:
+        for name, path in self._hidden.items():
+            print(f"Warning: the built-in {name} hides {path}. Rename yours to use it.", file=sys.stderr)
+
+    def _checked(self, override: str) -> str:
+        key, name = key_of(override), text_of(override).strip("'\"")
+        group = key.partition("@")[0]
+        if group.startswith("hydra") or override.startswith("~"):
+            return override
+        if name == "null":
+            return f"~{key}"
+        if not self.is_option(group, name):
+            raise InputError(f"{key}={name} is no option. {self._remedy(group, name)}")
+        # Every built-in group is in the defaults, though Hydra's tutorials teach `+experiment=`.
+        prefix = "" if (CONF_DIR / key).is_dir() else override[: override.index(key)]
+        return f"{prefix}{key}='{name.removesuffix('.yaml')}'"
+
+    def _remedy(self, group: str, name: str) -> str:
+        command, path = self._command, Path(name).expanduser()
+        for folder in filter(None, (command.config_dir, ".", "conf", "configs")):
+            if (near := Path(folder, group, f"{name}.yml")).is_file():
+                return f"Rename {near} to end in .yaml."
+            if Path(folder, group, f"{name}.yaml").is_file():
+                return f"Add --config-dir {folder}."
+        if path.suffix in (".yaml", ".yml"):
+            return f"Save it as DIR/{group}/{path.stem}.yaml, then use --config-dir DIR {group}={path.stem}."
+        if group == "model" and "://" in name:
+            return f"For a server: {command.swapping(group, 'model=vllm_api', f'model.url={name}')}"
+        remedy = suggest(name, self.options_of(group))
+        if group == "model" and not remedy.startswith("Did"):
+            remedy += f" A hub id, folder or served name goes in model.name={name}."
+        if group == "dataset" and path.suffix:
+            return "Nor is there such a file. Check the path."
+        return remedy
+
+    def _check_files(self, composed: Composed) -> None:
+        for group, name in composed.choices.items():
+            if path := self._hidden.get(f"{group}/{name}"):
+                raise InputError(
+                    f"The built-in {group}={name} hides {path}. Rename yours, and begin it with "
+                    f"`defaults: [{name}, _self_]` to build on the built-in one."
+                )
+        if "experiment" in composed.settings and (name := composed.choices.get("experiment")):
+            raise InputError(f"experiment/{name}.yaml has no effect. Begin it with: # @package _global_")
 
 
-def compose(command: Command) -> DictConfig:
-    search = [f"hydra.searchpath=['file://{command.config_dir}']"] if command.config_dir else []
-    try:
-        with initialize_config_dir(str(CONF_DIR), version_base="1.3"):
-            return hydra_compose("config", [*search, *command.overrides])
-    except HydraException as error:
-        raise InputError(str(error)) from None
+def _hidden(config_dir: str | None) -> dict[str, Path]:
+    if not config_dir:
+        return {}
+    hidden = {}
+    for built_in in CONF_DIR.rglob("*.yaml"):
+        name = built_in.relative_to(CONF_DIR)
+        own = Path(config_dir) / name
+        if own.is_file() and own.read_bytes() != built_in.read_bytes():
+            hidden[name.with_suffix("").as_posix()] = own
+    return hidden
+
+
+def _one_line(error: BaseException) -> str:
+    return " ".join(str(error).split())

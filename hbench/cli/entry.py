@@ -1,34 +1,77 @@
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
-from hbench._secrets import scrub
-from hbench.errors import HbenchError
+from hbench import __version__
+from hbench._crashes import as_failure
+from hbench._secrets import refuse_literal_keys, scrub
 
 # Each names a module of this package that has `main(arguments) -> int`.
-_SUBCOMMANDS = {"compare": "compare", "list": "listing", "ui": "ui"}
-_INTERRUPTED = 130
+SUBCOMMANDS = {"compare": "compare", "list": "listing", "ui": "ui"}
+INTERRUPTED = 130
+_HELP = """\
+Evaluate language models: accuracy, serving performance and agent tasks.
+
+  hbench                                              a small local model on a sample set
+  hbench model=vllm_api dataset.path=mine.csv         a server on your own questions
+  hbench model=vllm_api datasets=gsm8k,mmlu           several datasets (or models) in one run
+  hbench model=vllm_api dataset=synthetic mode=perf load.concurrency=64
+  hbench -m model=vllm_api load.concurrency=1,64      a sweep: one run for each value
+  hbench compare RUN_A RUN_B                          what changed between two runs
+  hbench list [GROUP]                                 the options of each group
+  hbench ui                                           past runs, in MLflow
+
+GROUP=OPTION chooses a part, and GROUP.KEY=VALUE changes one of its settings.
+  groups    model, dataset, inferencer, retriever, evaluator, load, runner, partitioner, experiment
+  common    model.url, model.name, model.max_out_len, dataset.path, dataset.limit, runner.workers
+  the run   mode=all|infer|eval|viz|perf, run_dir=FOLDER (resumes it), seed, dry_run=true
+
+  -m, --multirun           sweep over values that are separated by commas
+  -cd, --config-dir DIR    a folder of your own options and classes
+  -c, --cfg job            print every setting and stop (also --resolve, --package KEY)
+  --version
+Exit status: 0 done, 1 failed, 2 bad input, 3 a comparison gate failed, 130 interrupted."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    words = list(sys.argv[1:] if arguments is None else arguments)
     # A shell starts background jobs with SIGINT ignored, and a scheduler stops them with SIGTERM.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    module = _SUBCOMMANDS.get(arguments[0]) if arguments else None
+    return exit_status(lambda: _dispatch(words))
+
+
+def exit_status(command: Callable[[], int]) -> int:
+    """Run `command`, and turn whatever stops it into one message."""
     try:
-        command = import_module(f"hbench.cli.{module or 'run'}")
-        return int(command.main(arguments[1:] if module else arguments))
-    except HbenchError as error:
-        if os.environ.get("HBENCH_TRACEBACK"):
-            raise
-        _report(f"Error: {error}", error)
-        return error.exit_status
+        return command()
     except KeyboardInterrupt as interrupt:
         _report("Interrupted.", interrupt)
-        return _INTERRUPTED
+        return INTERRUPTED
+    except BrokenPipeError:  # as in `hbench list | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if os.environ.get("HBENCH_TRACEBACK"):
+            raise
+        failure = as_failure(error)
+        _report(f"Error: {failure}", failure)
+        return failure.exit_status
+
+
+def _dispatch(words: list[str]) -> int:
+    refuse_literal_keys(words)
+    if words and words[0] in SUBCOMMANDS:
+        return int(import_module(f"hbench.cli.{SUBCOMMANDS[words[0]]}").main(words[1:]))
+    if {"-h", "--help"} & set(words) or words[:1] == ["help"]:
+        print(_HELP)
+    elif "--version" in words:
+        print(f"hbench {__version__}")
+    else:
+        return int(import_module("hbench.cli.run").main(words))
+    return 0
 
 
 def _report(message: str, error: BaseException) -> None:

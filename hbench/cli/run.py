@@ -1,19 +1,43 @@
 """The main command: compose a config, build the experiment, run it."""
 
 import shlex
+import sys
 from pathlib import Path
 from typing import Any
 
-from hbench.cli.assemble import assemble
-from hbench.cli.composing import Command, compose
-from hbench.errors import RunError
+import yaml
+
+from hbench._secrets import masked, scrub
+from hbench._settings import plain, suggest
+from hbench.cli import aisbench, matrix, values
+from hbench.cli.assemble import assemble, overview, resolved
+from hbench.cli.command import Command, key_of
+from hbench.cli.composing import Composer
+from hbench.errors import InputError, RunError
 from hbench.experiment import Experiment
 from hbench.store import RunFolder
 
+# How a run was carried out, which says nothing of how it is to be scored again.
+_NOT_INHERITED = ("runner", "partitioner", "dry_run", "hydra")
+
 
 def main(arguments: list[str]) -> int:
-    command = _with_stored_settings(Command.parse(arguments))
-    run(assemble([compose(command)], command))
+    translated, notes = aisbench.translate(arguments)
+    command = Command.parse(translated)
+    if translated is not arguments:
+        print(scrub(f"In hbench's own terms: {command}"), *notes, sep="\n", file=sys.stderr)
+    command = _with_stored_settings(command)
+    composer = Composer(command)
+    if command.multirun or composer.sweeps():
+        from hbench.cli.sweep import sweep
+
+        return sweep(command, composer)
+    configs = matrix.compose(command, composer)
+    composer.warn_of_hidden()
+    if command.cfg:
+        show(configs, command, composer)
+    else:
+        run(assemble(configs, command))
     return 0
 
 
@@ -21,19 +45,34 @@ def run(experiment: Experiment) -> dict[str, Any]:
     try:
         return experiment.run()
     except (KeyboardInterrupt, RunError) as error:
-        if (Path(experiment.run_dir) / "run.json").exists():
-            again = [word for word in experiment.command if not word.startswith("run_dir=")]
-            error.add_note(f"To resume: {shlex.join([*again, f'run_dir={experiment.run_dir}'])}")
+        if (Path(experiment.run_dir).expanduser() / "run.json").exists():
+            again = [word for word in experiment.command if key_of(word) != "run_dir"]
+            folder = values.quoted(str(experiment.run_dir))
+            error.add_note(f"To resume: {shlex.join([*again, f'run_dir={folder}'])}")
         raise
+
+
+def show(configs: list[dict[str, Any]], command: Command, composer: Composer) -> None:
+    """For --cfg."""
+    config: Any = overview([resolved(each) for each in configs] if command.resolve else configs)
+    if command.cfg != "job":
+        config = {"hydra": plain(composer.hydra())} | (config if command.cfg == "all" else {})
+    config = masked(config)
+    for name in command.package.split(".") if command.package else []:
+        if not isinstance(config, dict) or name not in config:
+            known = config if isinstance(config, dict) else []
+            raise InputError(f"--package {command.package} is not in the config. {suggest(name, known)}")
+        config = config[name]
+    print(scrub(yaml.safe_dump(config, sort_keys=False, allow_unicode=True).removesuffix("...\n")), end="")
 
 
 def _with_stored_settings(command: Command) -> Command:
     """`mode=eval run_dir=X` means X's own dataset and model, unless the command says otherwise."""
-    run_dir = command.value("run_dir")
-    if (
-        command.value("mode") not in ("eval", "viz")
-        or not run_dir
-        or not (Path(run_dir) / "run.json").exists()
-    ):
+    run_dir = Path(values.read_text(command.text("run_dir") or "null") or "").expanduser()
+    if command.text("mode") not in ("eval", "viz") or not command.text("run_dir"):
         return command
-    return command.over(Command.parse(RunFolder.open(run_dir).manifest.command[1:]))
+    if command.multirun or not (run_dir / "run.json").exists():
+        return command
+    stored = Command.parse(RunFolder.open(run_dir).manifest.command[1:], stored=True)
+    left = [key for key in map(key_of, stored.overrides) if key.startswith(_NOT_INHERITED)]
+    return command.over(stored.without(*left))

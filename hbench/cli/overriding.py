@@ -1,0 +1,163 @@
+"""`KEY=VALUE` applied to composed settings.
+
+Hydra could do this, but only for ASCII text with no brackets or commas, and it cannot know that
+a setting holds text, or which key was meant.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, get_origin
+
+from hbench._settings import suggest
+from hbench.cli import values
+from hbench.cli.build import kinds_of, parameters
+from hbench.cli.command import Command, key_of, text_of
+from hbench.errors import InputError
+
+_SERVED_ONLY = "That is a setting of a served model: add model=vllm_api."
+_REMEDIES = {
+    "model.url": _SERVED_ONLY,
+    "model.stream": _SERVED_ONLY,
+    "model.api_key_env": _SERVED_ONLY,
+    "model.path": "A local model's folder goes in model.name; recorded outputs need model=replay.",
+    "model.max_tokens": "Did you mean model.max_out_len?",
+    "model.max_new_tokens": "Did you mean model.max_out_len?",
+    "model.base_url": "Did you mean model.url?",
+    "runner.address": "That is a setting of a cluster: add runner=dask.",
+    "output_dir": "Did you mean run_dir?",
+    "work_dir": "Did you mean run_dir?",
+    "resume": "A run is resumed by naming its folder in run_dir.",
+}
+
+
+class UnknownKey(InputError):
+    pass
+
+
+def apply(settings: dict[str, Any], override: str, command: Command) -> None:
+    key, text = key_of(override), text_of(override)
+    node, name, hint = _find(settings, key, adding=override.startswith("+"))
+    if override.startswith("~"):
+        node.pop(name, None)
+    else:
+        _put(node, name, _value(key, text, hint, node[name] if _has(node, name) else None, command))
+
+
+def assign(settings: dict[str, Any], key: str, value: Any) -> None:
+    """The same for a value that has been read already."""
+    node, name, _ = _find(settings, key, adding=False)
+    _put(node, name, value)
+
+
+def _put(node: Any, name: Any, value: Any) -> None:
+    old = node[name] if _has(node, name) else None
+    mappings = isinstance(old, dict) and isinstance(value, dict)
+    if mappings and value.get("_target_", old.get("_target_")) == old.get("_target_"):
+        for inner, each in value.items():
+            _put(old, inner, each)
+    else:
+        node[name] = value
+
+
+def _has(node: Any, name: Any) -> bool:
+    return name in node if isinstance(node, dict) else name < len(node)
+
+
+def _find(settings: dict[str, Any], key: str, *, adding: bool) -> tuple[Any, Any, Any]:
+    """The mapping or list that holds `key`, its name there, and its annotation."""
+    path = key.split(".")
+    dataset = settings.get("dataset") or {}
+    if path[0] == "evaluator" and path[1:] and not settings.get("evaluator") and dataset.get("evaluator"):
+        path.insert(0, "dataset")  # with no other chosen, the dataset's usual one is meant
+    node: Any = settings
+    for depth, name in enumerate(path):
+        above, hint = ".".join(path[:depth]), Any
+        place: Any = name
+        if isinstance(node, list) and name.isdigit() and int(name) < len(node):
+            place = int(name)
+        elif not isinstance(node, dict):
+            raise UnknownKey(f"{key} is no setting: {above} has no {name} inside it. Set {above} itself.")
+        elif "_target_" in node and not name.startswith("_"):
+            takes = parameters(node["_target_"], above)
+            if not (name in node or name in takes or "**" in takes or adding):
+                raise UnknownKey(_unknown(settings, ".".join(path[: depth + 1]), [*node, *takes]))
+            hint = takes.get(name, Any)
+        elif depth == 0:
+            if name not in node and not adding:
+                raise UnknownKey(_unknown(settings, key, list(node)))
+            hint = str if name == "run_dir" else Any
+        if depth == len(path) - 1:
+            break
+        if not _has(node, place) or node[place] is None:
+            node[place] = {}
+        node = node[place]
+    return node, place, hint
+
+
+def _unknown(settings: dict[str, Any], key: str, siblings: list[str]) -> str:
+    above, _, name = key.rpartition(".")
+    everywhere = list(_keys(settings))
+    near = [f"{above}.{each}" for each in siblings if not each.startswith("_")] if above else siblings
+    elsewhere = [each for each in everywhere if each.rpartition(".")[2] == name]
+    if key in _REMEDIES:
+        remedy = _REMEDIES[key]
+    elif above and above.split(".")[0] not in settings:
+        remedy = suggest(key, everywhere) if get_close_matches(key, everywhere) else suggest(above, siblings)
+    elif close := get_close_matches(name, [each.rpartition(".")[2] for each in near], n=1, cutoff=0.7):
+        remedy = f"Did you mean {above + '.' if above else ''}{close[0]}?"
+    elif meant := elsewhere or get_close_matches(key, everywhere, n=1, cutoff=0.85 if above else 0.7):
+        remedy = f"Did you mean {' or '.join(meant[:3])}?"
+    else:
+        remedy = f"Choose from: {', '.join(sorted(set(near)))}."
+    return f"{key} is no setting. {remedy}"
+
+
+def _keys(node: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    for name, value in node.items():
+        if not str(name).startswith("_"):
+            yield f"{prefix}{name}"
+            if isinstance(value, dict):
+                yield from _keys(value, f"{prefix}{name}.")
+
+
+def _value(key: str, text: str, hint: Any, old: Any, command: Command) -> Any:
+    kinds, name = kinds_of(hint), key.rpartition(".")[2]
+    pieces = [piece.strip() for piece in values.split(text)]
+    several = len(pieces) > 1 and all(pieces)
+    listed = isinstance(old, list) or any(get_origin(kind) in (list, tuple) for kind in kinds)
+    if name == "prompt":
+        prompt = values.read(text)
+        return prompt if isinstance(prompt, dict) or _is_dialogue(prompt) else values.read_text(text)
+    if listed and not text.startswith("["):
+        read = values.read_text if list[str] in kinds else values.read
+        value = [read(piece) for piece in pieces] if several else read(text)
+    elif str in kinds and not listed and not {int, float, bool} & set(kinds):
+        if several and all("://" in piece or Path(piece).exists() for piece in pieces):
+            raise InputError(_commas(key, text, command))
+        structured = any(get_origin(kind) is dict for kind in kinds) or isinstance(old, dict)
+        return values.read(text) if structured else values.read_text(text)
+    elif several and not (hint is Any and ", " in text):
+        raise InputError(_commas(key, text, command))
+    else:
+        value = values.read(text)
+    return _with_line_breaks(value) if name == "stop" else value
+
+
+def _is_dialogue(value: Any) -> bool:
+    return isinstance(value, list) and any(isinstance(item, dict) for item in value)
+
+
+def _with_line_breaks(value: Any) -> Any:
+    """A stop string of a backslash and an n would never match, and nothing would say so."""
+    if isinstance(value, list):
+        return [_with_line_breaks(item) for item in value]
+    return value.replace("\\n", "\n") if isinstance(value, str) else value
+
+
+def _commas(key: str, text: str, command: Command) -> str:
+    return (
+        f"{key} takes one value, not {text}. To run once for each: {replace(command, multirun=True)}\n"
+        f"If the commas belong to the value: {command.swapping(key, f'{key}={values.quoted(text)}')}"
+    )
