@@ -10,6 +10,10 @@ Emit = Callable[[Any], None]
 Share = tuple[int, int]  # a task's place, of how many that may run at once
 
 
+class JobsFailed(RunError):
+    """Some of several jobs failed. The others ran to their end, and the runner can still be used."""
+
+
 @dataclass(frozen=True)
 class Notes:
     """What the parts that did some work have to say of it."""
@@ -94,4 +98,4 @@ def raise_first(failures: dict[str, HbenchError], shards: Sequence[Shard]) -> No
     for entry, error in failures.items():
         by_cause.setdefault(str(error), []).append(entry.removesuffix(".jsonl"))
     lines = [f"{', '.join(entries)}: {cause}" for cause, entries in by_cause.items()]
-    raise RunError("\n".join([f"{len(failures)} of {len(shards)} jobs failed.", *lines])) from first
+    raise JobsFailed("\n".join([f"{len(failures)} of {len(shards)} jobs failed.", *lines])) from first
