@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, AnyStr
 from urllib.parse import quote, unquote
 
 from hbench.errors import InputError
@@ -12,6 +12,7 @@ from hbench.errors import InputError
 MASK = "***"
 # Masking a placeholder would mangle ordinary text.
 _SHORTEST_SECRET = 6
+_SHORTEST_UNMISTAKABLE = 12
 _PLACEHOLDERS = frozenset({"ollama", "lm-studio", "no-key", "not-needed", "unused"})
 _known: list[str] = []
 
@@ -35,12 +36,21 @@ def register(secret: str) -> None:
         _known[:] = sorted({*spellings, *_known}, key=len, reverse=True)
 
 
-def scrub(text: str, shortest: int = 0) -> str:
-    """`text` without the registered secrets of at least `shortest` characters."""
+def scrub(text: str) -> str:
     for secret in _known:
-        if len(secret) >= shortest:
-            text = text.replace(secret, MASK)
+        text = text.replace(secret, MASK)
     return text
+
+
+def scrub_unmistakable(data: AnyStr) -> AnyStr:
+    """For answers and records, where a short key such as 123456 may be honest text."""
+    for secret in _known:
+        if len(secret) >= _SHORTEST_UNMISTAKABLE and not secret.isdigit():
+            if isinstance(data, bytes):
+                data = data.replace(secret.encode(errors="replace"), MASK.encode())
+            else:
+                data = data.replace(secret, MASK)
+    return data
 
 
 def masked(settings: Any, name: str = "") -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from hbench._clock import elapsed_ms, epoch_s
-from hbench._secrets import scrub
+from hbench._secrets import scrub, scrub_unmistakable
 from hbench.models.bodies import PastLimit, parse_json, parse_json_or_text, well_formed
 from hbench.models.failures import failure, redirection, reported_error
 from hbench.models.stream import Delta, StrayText, assemble, events
@@ -17,8 +17,6 @@ ParseEvent = Callable[[Any], Delta]
 _CUT_SHORT = "The stream ended before the reply was complete."
 _LENGTH_REASONS = ("length", "max_tokens", "model_length")
 _FAILED_REASONS = ("abort", "aborted", "error", "cancelled")
-# A short key may be part of an honest answer, which masking would spoil.
-_SHORTEST_SECRET_IN_ANSWER = 10
 
 
 class _Reported(Exception):
@@ -121,7 +119,7 @@ def _checked(reply: Reply) -> Reply:
 def _text(value: object) -> str:
     if not isinstance(value, str):
         raise TypeError(f"{type(value).__name__} in place of text")
-    return scrub(well_formed(value), _SHORTEST_SECRET_IN_ANSWER)
+    return scrub_unmistakable(well_formed(value))
 
 
 def _count(value: Any, least: int) -> int | None:

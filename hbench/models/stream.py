@@ -80,7 +80,10 @@ def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings
         text = delta.text
         if delta.whole_text is not None:
             whole_text = delta.whole_text
-            text = text or whole_text[sum(map(len, texts)) :]
+            so_far = "".join(texts)
+            if texts and not whole_text.startswith(so_far) and whole_text.startswith(texts[-1]):
+                so_far = texts[-1]  # each event repeated all the text before it
+            text = text or whole_text[len(so_far) :]
         # A role-only chunk can arrive before prefill ends, so it must not stop the clock.
         if text or delta.reasoning or delta.tool_calls:
             outputs_ns.append(arrived_ns)

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+from hbench._secrets import masked
 from hbench._settings import digest, settings_of
 from hbench.errors import InputError
 from hbench.load import Load
 from hbench.models import ApiModel
-from hbench.records import Entry, Sample
+from hbench.models.transports.open_files import allow_connections
+from hbench.records import Entry, Media, Request, Sample
 from hbench.stages.job import Job
 from hbench.store import RunFolder
 from hbench.store.fingerprint import changes
@@ -25,6 +27,8 @@ def check_jobs(jobs: Sequence[Job], *, scoring: bool) -> None:
 
 def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Entry]:
     """An entry for each job, not yet in any folder."""
+    if any(isinstance(job.model, ApiModel) for job in jobs):
+        allow_connections(load.concurrency or 0)
     entries = []
     for index, job in enumerate(jobs):
         fingerprint = _model_and_data(job) | _prefixed("inferencer", job.inferencer.identity())
@@ -32,7 +36,7 @@ def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Ent
         fingerprint |= {"seed": job.seed, "repeats": job.repeats, "load run": load_run}
         if load_run:
             fingerprint |= _prefixed("load", settings_of(load))
-        fingerprint["prompts"] = digest(request.replace(gold=None, dataset="") for request in job.requests)
+        fingerprint["prompts"] = digest(map(_asked, job.requests))
         entry = Entry(
             model=job.model.label,
             dataset=job.dataset.label,
@@ -88,11 +92,23 @@ def _model_and_data(job: Job) -> dict[str, Any]:
 
 
 def _question(sample: Sample) -> Sample:
-    return sample.replace(gold=None)
+    return sample.replace(gold=None, media=_by_contents(sample.media))
+
+
+def _asked(request: Request) -> Request:
+    prompt = request.prompt
+    if not isinstance(prompt, str):
+        prompt = [message.replace(media=_by_contents(message.media)) for message in prompt]
+    return request.replace(prompt=prompt, gold=None, dataset="")
+
+
+def _by_contents(media: tuple[Media, ...]) -> tuple[Media, ...]:
+    """A dataset whose folder has moved is the same data."""
+    return tuple(item.replace(source="") if item.digest else item for item in media)
 
 
 def _prefixed(group: str, settings: dict[str, Any]) -> dict[str, Any]:
-    return {f"{group}.{name}": value for name, value in settings.items()}
+    return {f"{group}.{name}": value for name, value in masked(settings).items()}
 
 
 def _dropped(entry: Entry) -> str:

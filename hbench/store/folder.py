@@ -1,3 +1,4 @@
+import os
 import re
 import secrets
 import sys
@@ -6,20 +7,21 @@ from contextlib import contextmanager, suppress
 from datetime import datetime
 from importlib import metadata
 from itertools import groupby
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryFile
 from typing import Any, Literal, Self
 
 import msgspec
-from filelock import FileLock, Timeout
 
 from hbench import __version__
-from hbench._secrets import scrub
+from hbench._secrets import masked, scrub_unmistakable
 from hbench._settings import digest
 from hbench.errors import InputError
 from hbench.records import Entry, Prediction, Score
-from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically
+from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically, writing
 
 FORMAT = 1
+_MAY_HOLD_SECRETS = ("command", "config", "mlflow", "notes", "details")
 _VERSIONED = ("hydra-core", "aiohttp", "torch", "transformers", "tokenizers")
 
 
@@ -60,26 +62,36 @@ class RunFolder:
             if stored["format"] > FORMAT:
                 problem = f"{path} has format {stored['format']}, and this hbench reads up to {FORMAT}."
                 raise InputError(f"{problem} Upgrade hbench.")
-            return cls(path, msgspec.convert(stored, Manifest))
+            manifest = msgspec.convert(stored, Manifest)
+            for file in (PurePosixPath(entry.file) for entry in manifest.entries):
+                if file.is_absolute() or ".." in file.parts:
+                    raise ValueError(f"{file} lies outside the folder")
+            return cls(path, manifest)
         except OSError as error:
             raise InputError(
                 f"{path} is no run folder (run.json: {error.strerror}). Check the path."
             ) from None
-        except (ValueError, LookupError, TypeError) as error:
+        except (ValueError, LookupError, TypeError, RecursionError) as error:
             raise InputError(f"{path / 'run.json'} is damaged ({error}). Restore it, or run anew.") from None
 
     @classmethod
     @contextmanager
     def claim(cls, path: Path) -> Iterator[Self]:
         """The run at `path`, or a new one, for this process alone."""
+        from filelock import FileLock, Timeout
+
+        if os.path.exists(path / "run.json"):  # noqa: PTH110 (Path.exists raises on a folder that is closed)
+            cls.open(path)  # a folder that cannot be used is left untouched
         lock = FileLock(path / ".lock", blocking=False)
         try:
             path.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
+            with TemporaryFile(dir=path):  # an old lock file would open in a read-only folder
+                lock.acquire()
         except Timeout:
             raise InputError(f"Another hbench is using {path}. Wait for it, or change run_dir.") from None
         except OSError as error:
-            raise InputError(f"Cannot write in {path}: {error.strerror}. Choose another run_dir.") from None
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(f"Cannot write in {path}: {cause}. Choose another run_dir.") from None
         try:
             if (path / "run.json").exists():
                 yield cls.open(path)
@@ -96,10 +108,13 @@ class RunFolder:
 
     def save(self) -> None:
         self.manifest.fingerprint = digest(entry.fingerprint for entry in self.entries)
-        self.write("run.json", scrub(msgspec.json.format(msgspec.json.encode(self.manifest).decode())) + "\n")
+        stored = msgspec.to_builtins(self.manifest)
+        for part in (stored, *stored["entries"]):
+            part |= {name: masked(part[name]) for name in _MAY_HOLD_SECRETS if name in part}
+        write_atomically(self.path / "run.json", [msgspec.json.format(encode_line(stored)), b"\n"])
 
     def write(self, name: str, text: str) -> None:
-        write_atomically(self.path / name, [text.encode()])
+        write_atomically(self.path / name, [scrub_unmistakable(text.encode(errors="replace"))])
 
     def add_entry(self, entry: Entry) -> Entry:
         """List `entry`, under a file name that no other has."""
@@ -133,7 +148,8 @@ class RunFolder:
     def append_predictions(self, entry: Entry, save_every: int = 1) -> Appender:
         # Scores and summaries of fewer predictions would look current.
         for stale in (self.scores_path(entry), *self.path.glob("summary.*"), self.path / "report.html"):
-            stale.unlink(missing_ok=True)
+            with writing(stale):
+                stale.unlink(missing_ok=True)
         return Appender(self.predictions_path(entry), save_every)
 
     def scores(self, entry: Entry) -> list[Score]:

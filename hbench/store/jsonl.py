@@ -1,16 +1,20 @@
-"""Files that survive a kill at any moment."""
+"""Files that survive a kill, or a full disk, at any moment."""
 
+import errno
+import json
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import BinaryIO, TypeVar
 
 import msgspec
 
+from hbench._secrets import scrub_unmistakable
 from hbench.errors import InputError, RunError
 
 Record = TypeVar("Record")
+_BLOCK_BYTES = 1 << 16
 
 
 @contextmanager
@@ -18,7 +22,11 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise RunError(f"Cannot write {path}: {error.strerror}. Free some space or allow writing.") from None
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "Free some space" if full else "Make the folder writable"
+        raise RunError(
+            f"Cannot write {path}: {error.strerror}. {remedy}. What was saved is intact."
+        ) from None
 
 
 def write_atomically(path: Path, pieces: Iterable[bytes]) -> None:
@@ -33,40 +41,52 @@ def write_atomically(path: Path, pieces: Iterable[bytes]) -> None:
                 os.fsync(file.fileno())
             draft.replace(path)
         finally:
-            draft.unlink(missing_ok=True)
+            with suppress(OSError):
+                draft.unlink()
 
 
 def encode_line(record: object) -> bytes:
-    return msgspec.json.encode(record) + b"\n"
+    try:
+        line = msgspec.json.encode(record)
+    except UnicodeEncodeError:  # a lone surrogate, from a plug-in or a file name
+        text = json.dumps(msgspec.to_builtins(record), ensure_ascii=False)
+        line = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace").encode()
+    return scrub_unmistakable(line) + b"\n"
 
 
 def read_lines(path: Path, kind: type[Record]) -> Iterator[Record]:
     """The records of a file, less a last line that a kill tore."""
-    if not path.exists():
-        return
     decode = msgspec.json.Decoder(kind).decode
-    with path.open("rb") as file:
+    try:
+        file = path.open("rb")
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
+    with file:
         for number, line in enumerate(file, 1):
             if not line.strip():
                 continue
             try:
-                yield decode(line)
-            except ValueError as error:
-                if file.read().strip():
+                record = decode(line)
+            except (ValueError, RecursionError) as error:
+                if any(later.strip() for later in file):
                     problem = f"{path}, line {number} is damaged ({error})."
                     raise InputError(f"{problem} Delete that line, and it will be made again.") from None
                 return
+            yield record
 
 
 class Appender:
-    """Adds records to a file that ends in a whole line."""
+    """Adds records to a file. Each reaches the system at once, so a kill loses none that was saved."""
 
     def __init__(self, path: Path, save_every: int = 1) -> None:
         self._path, self._save_every = path, save_every
         self._unsaved: list[bytes] = []
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = path.open("ab")
+            self._file = path.open("a+b", buffering=0)
+            _end_in_whole_line(self._file)
 
     def add(self, record: object) -> None:
         self._unsaved.append(encode_line(record))
@@ -76,9 +96,30 @@ class Appender:
     def close(self) -> None:
         with writing(self._path), self._file:
             self._save()
+            os.fsync(self._file.fileno())
 
     def _save(self) -> None:
-        lines, self._unsaved = self._unsaved, []
+        rest, self._unsaved = memoryview(b"".join(self._unsaved)), []
         with writing(self._path):
-            self._file.writelines(lines)
-            self._file.flush()
+            try:
+                while rest:
+                    rest = rest[self._file.write(rest) :]
+            except OSError:
+                # Space may come back, and a line after a torn one would leave damage in mid-file.
+                _end_in_whole_line(self._file)
+                raise
+
+
+def _end_in_whole_line(file: BinaryIO) -> None:
+    size = start = file.seek(0, os.SEEK_END)
+    tail = b""
+    while start and b"\n" not in tail:
+        length = min(start, max(_BLOCK_BYTES, len(tail)))
+        start = file.seek(start - length)
+        tail = file.read(length) + tail
+    if last := tail.rpartition(b"\n")[2]:
+        try:
+            msgspec.json.decode(last)
+            file.write(b"\n")
+        except (ValueError, RecursionError, OSError):
+            file.truncate(size - len(last))
