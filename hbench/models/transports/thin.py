@@ -18,6 +18,7 @@ from hbench.models.transports.base import Exchange
 from hbench.models.transports.capture import Capture
 from hbench.models.transports.endpoint import Endpoint, connection_failure
 from hbench.models.transports.open_files import allow_connections
+from hbench.models.transports.stamps import StampedReader, kernel_stamps_work
 from hbench.records import ErrorKind
 
 __all__ = ["Capture", "ThinTransport"]
@@ -60,10 +61,13 @@ class _Connection(asyncio.Protocol):
         self.socket.write(message)
 
     def data_received(self, data: bytes) -> None:
+        self.receive(data, now_ns())
+
+    def receive(self, data: bytes, arrived_ns: int) -> None:
         if self.capture is None:
             self.socket.abort()  # a parting word on an idle connection belongs to no request
             return
-        self._stamp(now_ns())
+        self._stamp(arrived_ns)
         self._keep(data)
         try:
             self._feed(data)
@@ -86,6 +90,8 @@ class _Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._pool.connections.discard(self)
+        if self._pool.reader:
+            self._pool.reader.release(self)
         if (capture := self.capture) is None:
             return
         if not capture.packets and self._was_stale(capture):
@@ -141,9 +147,15 @@ class ThinTransport:
         self._refusals = 0
         self.connections: set[_Connection] = set()
         self.idle: list[_Connection] = []
+        # TLS decrypts in user space, so there the stamps are this process's own.
+        self.reader = StampedReader() if not endpoint.tls and kernel_stamps_work() else None
         self.reuse_works = False
         self.resent = 0  # requests that met a connection which the server was closing
         self._watchdog = self._loop.call_later(_WATCH_EVERY_S, self._watch)
+
+    @property
+    def kernel_stamps(self) -> bool:
+        return self.reader is not None and self.reader.stamped
 
     def frame(self, path: str, body: bytes | None) -> bytes:
         """The bytes of one HTTP request."""
@@ -193,6 +205,8 @@ class ThinTransport:
 
     async def close(self) -> None:
         self._watchdog.cancel()
+        if self.reader:
+            self.reader.close()
         for task in self._connecting:
             task.cancel()
         for connection in list(self.connections):
@@ -227,6 +241,8 @@ class ThinTransport:
                     failure = failure if isinstance(failure, ssl.SSLError) else error
                 else:
                     self._addresses, self._refusals = [address], 0
+                    if self.reader:
+                        self.reader.adopt(connection.socket, connection)
                     return connection
         self._refusals += isinstance(failure, ConnectionRefusedError)
         raise failure
