@@ -1,5 +1,6 @@
 """The one place where users' files are decoded. Private to hbench."""
 
-from hbench.files.rows import Row, read_json, read_rows, read_text
+from hbench.files.reading import read_json, read_rows, read_table, read_text
+from hbench.files.rows import Layout, Row, Table, as_text
 
-__all__ = ["Row", "read_json", "read_rows", "read_text"]
+__all__ = ["Layout", "Row", "Table", "as_text", "read_json", "read_rows", "read_table", "read_text"]

@@ -1,12 +1,62 @@
-import csv
-import io
+"""What the readers take and give."""
+
 import json
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal, InvalidOperation
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from hbench.errors import InputError
+
+# One thousand in much of the world, and one in the rest.
+_GROUPED_BY_POINT = re.compile(r"[1-9]\d{0,2}\.000")
+_LARGEST_NUMBER = 10**18
+
+
+class WrittenFloat(float):
+    """A JSON number that remembers its digits, because the answer 1.50 is not the text 1.5."""
+
+    text: str
+
+    def __new__(cls, text: str) -> Self:
+        number = super().__new__(cls, text)
+        number.text = str(text)
+        return number
+
+
+class Doubtful(str):
+    """A spreadsheet cell that may not hold what was typed. It is refused in a column that matters."""
+
+    problem: str
+
+    @classmethod
+    def because(cls, text: str, problem: str) -> Self:
+        cell = cls(text)
+        cell.problem = problem
+        return cell
+
+
+def as_text(value: Any) -> str:
+    """A cell as its file has it."""
+    if isinstance(value, WrittenFloat):
+        return value.text
+    if isinstance(value, bool | list | dict):
+        return json.dumps(value, ensure_ascii=False, default=str)
+    return "" if value is None else str(value)
+
+
+def shown(value: Any) -> str:
+    """A cell, short enough for a message."""
+    text = as_text(value)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    words = [str(name)[:40] for name in names]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
 @dataclass(slots=True)
@@ -16,58 +66,76 @@ class Row:
     values: dict[str, Any]
     path: Path
     line: int
+    unit: str = "line"  # what `line` counts
+    names: Mapping[str, str] | None = None  # the file's own names for the columns that a Layout renamed
+
+    @property
+    def place(self) -> str:
+        return f"{self.unit} {self.line}"
 
     def error(self, problem: str, column: str | None = None) -> InputError:
-        place = f"{self.path}, line {self.line}" + (f", column {column!r}" if column else "")
-        return InputError(f"{place}: {problem}")
+        where = f", column {(self.names or {}).get(column, column)!r}" if column else ""
+        return InputError(f"{self.path}, {self.place}{where}: {problem}")
 
     def require(self, column: str) -> Any:
-        if self.values.get(column) is None:
-            raise self.error(f"missing; the row has {', '.join(self.values)}. Add or rename it.", column)
+        if column not in self.values:
+            raise self.error(f"missing; the row has {listed(self.values)}. Add or rename it.", column)
+        if self.values[column] is None:
+            raise self.error("has no value. Fill it in, or remove the row.", column)
         return self.values[column]
 
+    def text(self, column: str) -> str:
+        """The cell without the space around it; empty if there is none."""
+        value = self.values.get(column)
+        if isinstance(value, list | dict):
+            raise self.error(f"{shown(value)} is not text. Write one string.", column)
+        return as_text(value).strip()
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+    def number(self, column: str, least: int = 0) -> Decimal:
+        value = self.require(column)
+        if (number := parse_number(value)) is None or number < least:
+            raise self.error(f"{shown(value)} is not a number of {least} or more. Correct it.", column)
+        return number
+
+    def whole(self, column: str, least: int = 0) -> int:
+        value = self.require(column)
+        if (number := parse_whole(value)) is None or number < least:
+            problem = f"{shown(value)} is not a whole number of {least} or more."
+            raise self.error(f"{problem} Write it in digits alone.", column)
+        return number
+
+
+def parse_number(value: Any) -> Decimal | None:
+    """A finite number, whether or not it was written as a string."""
     try:
-        return path.read_bytes().decode(encoding or "utf-8-sig")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8. Save it as UTF-8.") from None
+        number = Decimal(unicodedata.normalize("NFKC", as_text(value)))
+    except InvalidOperation:
+        return None
+    sane = number.is_finite() and abs(number.adjusted()) < 400
+    return number if sane and abs(number) < _LARGEST_NUMBER else None
 
 
-def _parse_json(text: str, path: Path, first_line: int) -> Any:
-    try:
-        return json.loads(text)
-    except json.JSONDecodeError as error:
-        place = f"{path}, line {first_line + error.lineno - 1}, column {error.colno}"
-        raise InputError(f"{place}: not valid JSON ({error.msg}). Correct that line.") from None
+def parse_whole(value: Any) -> int | None:
+    number = parse_number(value)
+    if number is None or number != int(number) or _GROUPED_BY_POINT.fullmatch(as_text(value).strip()):
+        return None
+    return int(number)
 
 
-def read_json(path: Path) -> Any:
-    return _parse_json(read_text(path), path, 1)
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """What to look for in a file that a person made."""
+
+    # Our name for a column, and its name in the file; None to leave it unread. `a.b` reaches into JSON.
+    columns: Mapping[str, str | None]
+    anchors: Sequence[str] = ()  # the file has one of these columns, which is how its header is known
+    group: str | None = None  # the config group whose `columns`, `encoding` and `sheet` are the remedies
+    encoding: str | None = None
+    sheet: str | None = None
+    trim: bool = True  # take the space from around the cells of a CSV file or workbook
 
 
-def read_rows(path: Path, *, header: Sequence[str] | None = None, encoding: str | None = None) -> list[Row]:
-    """The records of a table. `header` names the columns of a CSV file that has no header row."""
-    text = read_text(path, encoding)
-    return list(_csv_rows(text, path, header) if path.suffix.lower() == ".csv" else _json_rows(text, path))
-
-
-def _json_rows(text: str, path: Path) -> Iterator[Row]:
-    for number, line in enumerate(text.split("\n"), 1):
-        if line.strip():
-            row = Row(_parse_json(line, path, number), path, number)
-            if not isinstance(row.values, dict):
-                raise row.error("not a JSON object. Write one object a line.")
-            yield row
-
-
-def _csv_rows(text: str, path: Path, header: Sequence[str] | None) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""))
-    header = header or next(reader, [])
-    for cells in filter(None, reader):
-        row = Row(dict(zip(header, cells, strict=False)), path, reader.line_num)
-        if len(cells) != len(header):
-            raise row.error(f"{len(cells)} cells under {len(header)} columns. Quote cells that hold commas.")
-        yield row
+@dataclass
+class Table:
+    rows: list[Row]
+    notes: list[str] = field(default_factory=list)  # all that was guessed or left out
