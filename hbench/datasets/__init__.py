@@ -3,6 +3,18 @@
 from hbench.datasets.base import Dataset
 from hbench.datasets.benchmark import Benchmark
 from hbench.datasets.custom import Custom
+from hbench.datasets.multimodal import Multimodal
+from hbench.datasets.sharegpt import ShareGPT
 from hbench.datasets.synthetic import Synthetic
+from hbench.datasets.traces import AzureTrace, MooncakeTrace
 
-__all__ = ["Benchmark", "Custom", "Dataset", "Synthetic"]
+__all__ = [
+    "AzureTrace",
+    "Benchmark",
+    "Custom",
+    "Dataset",
+    "MooncakeTrace",
+    "Multimodal",
+    "ShareGPT",
+    "Synthetic",
+]

@@ -33,6 +33,9 @@ class Dataset(ABC):
         """The rows that in-context examples come from; None to draw on the other samples."""
         return None
 
+    def check(self, *, load_run: bool) -> None:  # noqa: B027 (optional to override)
+        """Raise `InputError` now if this data cannot serve this kind of run."""
+
     def workload(self, salt: str, count: int | None) -> Iterator[Sample]:
         """Samples for a load run, without end. `count` of them will be sent, if that is known.
 
@@ -44,9 +47,16 @@ class Dataset(ABC):
         """How many requests a load run sends when it is given neither a count nor a duration."""
         return len(self.samples)
 
+    def workload_identity(self) -> Any:
+        """All that shapes a load run and does not show in `samples`, so that a resume can see it change."""
+        return None
+
     def notes(self, *, load_run: bool) -> list[str]:
         """What the reader of the results should know about this data."""
         return []
+
+    def release(self) -> None:  # noqa: B027 (optional to override)
+        """Give back what `load` took hold of. Called once the run has ended, however it ended."""
 
     @property
     def label(self) -> str:

@@ -1,50 +1,200 @@
 """The user's own questions: multiple choice (`mcq`) or open (`qa`)."""
 
+import json
+import re
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 from string import ascii_uppercase
-from typing import Literal
+from typing import Any, Literal
 
-from hbench.datasets.base import Dataset
-from hbench.files import Row, read_rows
+from hbench.datasets.userfile import QuestionFile, open_answer, row_ids, row_limit
+from hbench.errors import InputError
+from hbench.files import SUFFIXES, Row, as_text, listed, parse_whole, shown, split_suffix
 from hbench.records import Sample
 
 _SAMPLE_SET = Path(__file__).parent / "bundled" / "sample.jsonl"
+_LETTER = re.compile(r"\(?([A-Z])[).]?")
+_LISTS = ("options", "choices")
 
 
 @dataclass(kw_only=True)
-class Custom(Dataset):
-    data_type: Literal["mcq", "qa"] | None = None
+class Custom(QuestionFile):
+    """`path` is a file, or a folder with a file for each subset."""
 
-    @property
-    def label(self) -> str:
-        return self.name or (Path(self.path).stem if self.path else "custom")
+    data_type: Literal["mcq", "qa"] | None = None
+    answer_format: Literal["letter", "text", "index0", "index1"] = "letter"  # how an mcq names its answer
+
+    _COLUMNS = ("id", "question", "options", "answer", "subset", "max_tokens", *ascii_uppercase)
 
     def notes(self, *, load_run: bool) -> list[str]:
-        if self.path:
-            return []
-        return ["This is the bundled sample set (model-written questions). Set dataset.path to use your own."]
+        bundled = (
+            "This is the bundled sample set (model-written questions). Set dataset.path to use your own."
+        )
+        return [*([] if self.path else [bundled]), *super().notes(load_run=load_run)]
 
     def load(self) -> list[Sample]:
-        rows = read_rows(Path(self.path).expanduser() if self.path else _SAMPLE_SET)
-        return [self._sample(row, index) for index, row in enumerate(rows)]
+        if not self._file.is_dir():
+            return self._samples(self._file)
+        files: dict[str, Path] = {}
+        for path in sorted(self._file.iterdir()):
+            subset, suffix = split_suffix(path)
+            # The rest are hidden files, Excel's locks and .meta.json.
+            data = suffix in SUFFIXES and subset[0] not in ".~" and not subset.lower().endswith(".meta")
+            if data and files.setdefault(subset, path) != path:
+                raise InputError(f"{files[subset]} and {path.name} would be the same subset. Keep one.")
+        if not files:
+            raise InputError(f"{self._file} holds no {listed(SUFFIXES)} file. Check dataset.path.")
+        return [
+            sample.replace(id=f"{subset}/{sample.id}", subset=subset)
+            for subset, path in files.items()
+            for sample in self._samples(path)
+        ]
 
-    def _sample(self, row: Row, index: int) -> Sample:
-        cells = {name: str(value) for name, value in row.values.items() if value not in (None, "")}
-        row.require("question")
-        letters = [] if self.data_type == "qa" else list(takewhile(cells.__contains__, ascii_uppercase))
-        if len(letters) < 2:
-            if self.data_type == "mcq":
-                raise row.error("mcq needs options under A and B at least. Add them, or use qa.")
-            letters = []
-        gold = cells.get("answer")
-        if letters and gold not in letters:
-            raise row.error(f"{gold!r} is no option. Write one of {', '.join(letters)}.", "answer")
+    @property
+    def _file(self) -> Path:
+        return super()._file if self.path else _SAMPLE_SET
+
+    def _samples(self, path: Path) -> list[Sample]:
+        rows = self._read(path, self._column_names(), ["question"] if self._needs_question else [])
+        samples = [self._sample(row, name) for row, name in zip(rows, row_ids(rows), strict=True)]
+        pairs = list(zip(rows, samples, strict=True))
+        if self.data_type == "mcq" or any(sample.options for sample in samples):
+            self._check_options(pairs)
+        unanswered = [row for row, sample in pairs if sample.gold is None]
+        if len(unanswered) < len(rows):
+            self._note_rows(unanswered, "without an answer: asked and timed, but not in the score")
+        else:
+            others = [name for name in rows[0].values if name not in (rows[0].names or ())]
+            hint = f" If they are in one of {listed(others)}, set dataset.columns.answer." if others else ""
+            self._notes.append(f"{path.name} has no answers, so it is asked and timed but not scored.{hint}")
+        return samples
+
+    @property
+    def _needs_question(self) -> bool:
+        """A template of the user's own may be filled from other columns."""
+        return self.prompt is None or "{question}" in str(self.prompt)
+
+    def _column_names(self) -> dict[str, Any]:
+        names = super()._column_names()
+        if self.data_type == "qa":
+            return {ours: names[ours] for ours in names if len(ours) > 1 and ours != "options"}
+        if isinstance(options := names["options"], list):
+            return names | dict.fromkeys([*ascii_uppercase, "options"]) | dict(_lettered(options))
+        return names | ({"choices": "choices"} if options == "options" else {})
+
+    def _sample(self, row: Row, name: str) -> Sample:
+        if self._needs_question and not row.text("question"):
+            row.require("question")
+            raise row.error("is empty. Write the question, or remove the row.", "question")
+        options = () if self.data_type == "qa" else _options(row)
         return Sample(
-            id=cells.get("id", str(index)),
-            fields={name: value for name, value in cells.items() if name != "answer"},
-            gold=gold,
-            options=tuple(cells[letter] for letter in letters),
-            max_out_len=int(cells["max_tokens"]) if "max_tokens" in cells else None,
+            id=name,
+            fields=self._fields(row, options),
+            gold=self._letter(row, options) if options else open_answer(row),
+            options=options,
+            subset=row.text("subset") or None,
+            max_out_len=row_limit(row),
         )
+
+    def _fields(self, row: Row, options: Sequence[str]) -> dict[str, Any]:
+        fields: dict[str, Any] = {}
+        for name, value in row.values.items():
+            if name == "answer" or (options and name in _LISTS):
+                continue
+            text = as_text(value)
+            if isinstance(value, list | dict):
+                fields[name] = json.loads(text)
+            elif self.prompt is not None:  # where space may matter, as before code that is to be continued
+                fields[name] = text
+            elif text.strip():
+                fields[name] = text.strip()
+        if self.prompt is not None:  # a template may also use the file's own names
+            own = {
+                theirs.strip(): fields[ours] for ours, theirs in (row.names or {}).items() if ours in fields
+            }
+            fields = own | fields
+        return fields | dict(_lettered(options))
+
+    def _letter(self, row: Row, options: Sequence[str]) -> str | None:
+        letters = list(ascii_uppercase[: len(options)])
+        answer = row.values.get("answer")
+        if isinstance(answer, list) and len(answer) == 1:
+            answer = answer[0]
+        if not (text := as_text(answer).strip()):
+            return None
+        number = parse_whole(text)
+        readings = {
+            "letter": [each for each in letters if each == _as_letter(text)],
+            "text": [letter for letter, option in _lettered(options) if option == text],
+            "index0": [letter for place, letter in enumerate(letters) if place == number],
+            "index1": [letter for place, letter in enumerate(letters, 1) if place == number],
+        }
+        if len(found := readings[self.answer_format]) == 1:
+            return found[0]
+        if found:
+            raise row.error(
+                f"{shown(text)} is the text of {listed(found)}. Make the options differ.", "answer"
+            )
+        remedy = f"Write one of {', '.join(letters)}" if self.answer_format == "letter" else "Correct it"
+        if others := [name for name, fits in readings.items() if fits]:
+            remedy += f", or set dataset.answer_format={' or '.join(others)}"
+        elif _as_letter(text) in _beyond(row, options):
+            remedy = f"Options end at the first empty one, so fill in {ascii_uppercase[len(options)]}"
+        raise row.error(f"{shown(text)} is no option. {remedy}.", "answer")
+
+    def _check_options(self, pairs: Sequence[tuple[Row, Sample]]) -> None:
+        """An open question may stand among multiple-choice ones, but not a question that lost its options."""
+        for row, sample in pairs:
+            if sample.options:
+                continue
+            is_open = (
+                sample.gold is not None and not _as_letter(as_text(sample.gold)) and not _beyond(row, ())
+            )
+            if self.data_type == "mcq" or not is_open:
+                remedy = "Add them, or set dataset.data_type=qa."
+                raise row.error(f"mcq needs options under A and B. {remedy}", "B" if row.text("A") else "A")
+        self._note_rows([row for row, sample in pairs if not sample.options], "without options: asked as qa")
+        gapped = [row for row, sample in pairs if sample.options and _beyond(row, sample.options)]
+        self._note_rows(gapped, "with an empty option: the options after it were left out")
+
+
+def _lettered(options: Sequence[str]) -> list[tuple[str, str]]:
+    if len(options) > len(ascii_uppercase):
+        raise InputError("dataset.columns.options names more than 26 columns. Leave some out.")
+    return list(zip(ascii_uppercase, options, strict=False))
+
+
+def _as_letter(text: str) -> str | None:
+    found = _LETTER.fullmatch(unicodedata.normalize("NFKC", text).upper())
+    return found[1] if found else None
+
+
+def _beyond(row: Row, options: Sequence[str]) -> list[str]:
+    """The filled option columns that are not among `options`."""
+    names = row.names or {}
+    return [each for each in ascii_uppercase[len(options) :] if each in names and as_text(row.values[each])]
+
+
+def _options(row: Row) -> tuple[str, ...]:
+    """The unbroken run of columns from A, or else a list in one column."""
+    letters = list(takewhile(row.text, ascii_uppercase))
+    if len(letters) > 1:
+        return tuple(map(row.text, letters))
+    column = next((name for name in _LISTS if name in (row.names or ()) and row.values.get(name)), None)
+    if column is None:
+        if letters and _beyond(row, letters) and _as_letter(as_text(row.values.get("answer"))):
+            raise row.error("is empty, and options end at the first empty one. Fill it in.", "B")
+        return ()
+    value = row.as_json(column)
+    if isinstance(value, dict) and [name.upper() for name in value] == list(ascii_uppercase[: len(value)]):
+        value = list(value.values())
+    if not isinstance(value, list) or any(isinstance(each, list | dict) for each in value):
+        remedy = 'Write ["...", "..."], set dataset.columns.options, or set dataset.data_type=qa.'
+        raise row.error(f"{shown(value)} is not a list of options. {remedy}", column)
+    options = tuple(as_text(each).strip() for each in value)
+    if not all(options) or not 2 <= len(options) <= len(ascii_uppercase):
+        raise row.error(f"{shown(value)} must hold 2 to 26 options, none of them empty. Correct it.", column)
+    return options

@@ -1,6 +1,20 @@
 """The one place where users' files are decoded. Private to hbench."""
 
-from hbench.files.reading import read_json, read_rows, read_table, read_text
-from hbench.files.rows import Layout, Row, Table, as_text
+from hbench.files.reading import SUFFIXES, read_json, read_rows, read_table, read_text, split_suffix
+from hbench.files.rows import Layout, Row, as_text, listed, parse_number, parse_whole, shown
 
-__all__ = ["Layout", "Row", "Table", "as_text", "read_json", "read_rows", "read_table", "read_text"]
+__all__ = [
+    "SUFFIXES",
+    "Layout",
+    "Row",
+    "as_text",
+    "listed",
+    "parse_number",
+    "parse_whole",
+    "read_json",
+    "read_rows",
+    "read_table",
+    "read_text",
+    "shown",
+    "split_suffix",
+]

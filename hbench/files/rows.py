@@ -4,6 +4,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -90,6 +91,16 @@ class Row:
         if isinstance(value, list | dict):
             raise self.error(f"{shown(value)} is not text. Write one string.", column)
         return as_text(value).strip()
+
+    def as_json(self, column: str) -> Any:
+        """The cell. A CSV file or workbook can hold a list only as JSON text, which is parsed."""
+        value = self.values.get(column)
+        if isinstance(value, str) and value.lstrip().startswith(("[", "{")):
+            with suppress(ValueError, RecursionError):
+                parsed = json.loads(value, parse_float=WrittenFloat)
+                as_text(parsed).encode()  # fails on half a character
+                return parsed
+        return value
 
     def number(self, column: str, least: int = 0) -> Decimal:
         value = self.require(column)

@@ -8,7 +8,7 @@ from hbench.errors import InputError
 from hbench.inferencers.base import BaseApiInferencer, BaseLocalInferencer
 from hbench.models import ApiModel, LocalModel
 from hbench.prompts import Retriever
-from hbench.records import Message, Reply, Request, Sample, Turn, as_messages
+from hbench.records import Message, Reply, Request, Sample, as_messages
 
 
 @dataclass(kw_only=True)
@@ -47,7 +47,7 @@ class MultiTurnGenInferencer(BaseApiInferencer, BaseLocalInferencer):
         )
         usual_len = sample.max_out_len or request.max_out_len
         turns = tuple(turn.replace(max_out_len=turn.max_out_len or usual_len) for turn in sample.turns)
-        request = request.replace(turns=turns, max_out_len=turns[0].max_out_len)
+        request = request.replace(turns=turns, max_out_len=turns[0].max_out_len, details={"turn": 0})
         if (system := sample.fields.get("system")) and as_messages(request.prompt)[0].role != "system":
             request.prompt = [Message("system", system), *as_messages(request.prompt)]
         if self.infer_mode != "every":
@@ -67,14 +67,14 @@ class MultiTurnGenInferencer(BaseApiInferencer, BaseLocalInferencer):
                 )
 
 
-def turn_index(request: Request) -> int:
+def _turn_index(request: Request) -> int:
     """Which of `request.turns` is being asked, from 0."""
     return int(request.details.get("turn", 0))
 
 
 def _next_turn(request: Request, answer: str) -> Request:
-    index = turn_index(request) + 1
-    turn: Turn = request.turns[index]
+    index = _turn_index(request) + 1
+    turn = request.turns[index]
     history = as_messages(request.prompt)
     if history[-1].role == "assistant":  # a template's cue, in whose place the answer goes
         history.pop()
@@ -97,7 +97,7 @@ class _Conversation:
     def hear(self, reply: Reply) -> None:
         request = self.pending
         assert request is not None
-        index = turn_index(request)
+        index = _turn_index(request)
         reply.details = reply.details | {"turn": index}
         if index:
             reply.details["question"] = request.turns[index].question

@@ -1,0 +1,7 @@
+# Replays an Azure LLM inference trace, with its times (Patel et al. 2024).
+defaults: [_trace, _self_]
+_target_: hbench.datasets.AzureTrace
+columns:
+  timestamp: timestamp
+  context_tokens: context_tokens
+  generated_tokens: generated_tokens
