@@ -5,11 +5,14 @@ defaults:
   - inferencer: gen
   - retriever: zero
   - load: fixed
+  - partitioner: workers
   - runner: local
   - model: hf_local
   - dataset: custom
   - experiment: null
 
+models: null          # several in one run: options, URLs, or {model: OPTION, label: NAME, KEY: VALUE}
+datasets: null        # likewise: options, files, or {dataset: OPTION, label: NAME, KEY: VALUE}
 mode: all             # all, infer, eval, viz or perf
 run_dir: null         # default: a new folder under outputs/. An existing one is resumed
 seed: 0

@@ -11,10 +11,12 @@ from hbench.load import Load
 from hbench.records import Entry
 from hbench.reports import MlflowLogger
 from hbench.runners import LocalRunner, Runner
+from hbench.runners.base import JobsFailed
 from hbench.stages import grouping, plan
 from hbench.stages.conclude import Conclusion
 from hbench.stages.infer import infer
 from hbench.stages.job import Job
+from hbench.stages.labels import label_entries
 from hbench.stages.lookup import opened
 from hbench.stages.measure import check_load, measure, revisit
 from hbench.stages.rehearse import rehearse
@@ -23,10 +25,6 @@ from hbench.store import RunFolder
 from hbench.store.naming import new_folder
 
 __all__ = ["Experiment", "Job"]
-
-
-def new_run_dir() -> Path:
-    return new_folder()
 
 
 @dataclass(kw_only=True)
@@ -43,6 +41,7 @@ class Experiment:
     max_drop: NonNegativeFloat | None = None
     max_slowdown: NonNegativeFloat | None = None
     mlflow: MlflowLogger | None = None
+    notes: list[str] = field(default_factory=list)  # shown with every entry's results
     config: dict[str, Any] = field(default_factory=dict)  # recorded, not read
     command: list[str] = field(default_factory=list)  # likewise
 
@@ -53,6 +52,7 @@ class Experiment:
         """
         path = Path(self.run_dir).expanduser()
         with ExitStack() as stack:
+            stack.callback(self.runner.close)
             for job in self.jobs:
                 stack.callback(getattr(job.dataset, "release", lambda: None))
             grouping.check(self.groups, self.jobs)
@@ -78,7 +78,12 @@ class Experiment:
             folder.manifest.config, folder.manifest.command = self.config, self.command
             folder.manifest.status = "running"
         if planned:
-            (measure if self._load_run else infer)(folder, self.jobs, planned, self.load, self.runner)
+            try:
+                (measure if self._load_run else infer)(folder, self.jobs, planned, self.load, self.runner)
+            except JobsFailed:
+                if self.mode != "infer":
+                    score(folder, self.jobs, self.runner, only_finished=True)
+                raise
         else:
             revisit(folder, self.jobs, self.load)
         grouping.record(folder, self.groups, self.jobs)
@@ -91,6 +96,8 @@ class Experiment:
 
     def _plan(self, path: Path, conclusion: Conclusion) -> list[Entry]:
         """What is to be inferred, which is nothing in the modes that read an earlier run."""
+        if self.mode != "viz":
+            self.runner.check()
         if self.mode in ("eval", "viz"):
             if not (path / "run.json").exists():
                 raise InputError(f"mode={self.mode} needs an earlier run. Set run_dir to its folder.")
@@ -99,6 +106,9 @@ class Experiment:
             check_load(self.jobs, self.load)
         plan.check_jobs(self.jobs, scoring=self.mode != "infer")
         planned = plan.plan_entries(self.jobs, self.load, load_run=self._load_run)
+        label_entries(self.jobs, planned)
+        for entry in planned:
+            entry.note(*self.notes)
         conclusion.check(planned, stepped=self.load.stepped)
         return planned
 
