@@ -3,6 +3,7 @@
 from hbench.inferencers.base import BaseApiInferencer, BaseInferencer, BaseLocalInferencer
 from hbench.inferencers.gen import GenInferencer
 from hbench.inferencers.multi_turn import MultiTurnGenInferencer
+from hbench.inferencers.ppl import PPLInferencer
 
 __all__ = [
     "BaseApiInferencer",
@@ -10,4 +11,5 @@ __all__ = [
     "BaseLocalInferencer",
     "GenInferencer",
     "MultiTurnGenInferencer",
+    "PPLInferencer",
 ]

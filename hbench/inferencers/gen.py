@@ -1,9 +1,9 @@
 from collections.abc import Sequence
 
-from hbench.inferencers.base import BaseApiInferencer, BaseLocalInferencer
+from hbench.inferencers.base import BaseApiInferencer, BaseLocalInferencer, Emit
 from hbench.models import ApiModel, LocalModel
 from hbench.prompts import Retriever
-from hbench.records import Reply, Request
+from hbench.records import Prediction, Reply, Request, Traffic
 
 
 class GenInferencer(BaseApiInferencer, BaseLocalInferencer):
@@ -17,3 +17,12 @@ class GenInferencer(BaseApiInferencer, BaseLocalInferencer):
 
     def batch_inference(self, requests: Sequence[Request], model: LocalModel) -> list[Reply]:
         return model.generate(requests)
+
+    def _run_local(self, requests: Sequence[Request], model: LocalModel, emit: Emit) -> None:
+        if type(self).batch_inference is not GenInferencer.batch_inference:
+            return super()._run_local(requests, model, emit)
+        # With no batch to wait for, a slow reply holds up neither the next prompt nor the saving of others.
+        for request, reply in model.generate_each(requests, lambda count: emit(Traffic(sent=count))):
+            emit(Traffic(answered=1, failed=int(reply.error is not None)))
+            emit(Prediction.of(request, reply))
+        return None

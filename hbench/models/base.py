@@ -1,16 +1,29 @@
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
 from hbench._settings import NonNegativeFloat, PositiveFloat, PositiveInt, settings_of
 from hbench.datasets import Dataset
 from hbench.errors import InputError
+from hbench.models.meter import Meter
 from hbench.models.reasoning import split_reasoning
 from hbench.models.tokens import count_tokens
 from hbench.prompts.meta import MetaTemplate
-from hbench.records import Likelihood, Message, Prompt, Reply, Request
+from hbench.records import Likelihood, Message, Prompt, Reply, Request, as_messages
+
+# A context and the continuation to score. With None for that, the context itself is scored.
+Pair = tuple[Prompt, str | None]
+OnStart = Callable[[int], None]  # told how many requests have just been begun
+
+
+def pairs_of(request: Request) -> list[Pair]:
+    """What a request for likelihoods asks; nothing for any other."""
+    continuations = request.details.get("continuations", ())
+    contexts = request.details.get("contexts") or [request.prompt] * len(continuations)
+    return list(zip(contexts, continuations, strict=True))
 
 
 @dataclass(kw_only=True)
@@ -25,7 +38,7 @@ class Model:
     top_k: int | None = None
     stop: list[str] = field(default_factory=list)
     tokenizer: str | None = None
-    meta_template: dict[str, Any] | None = None
+    meta_template: dict[str, Any] | str | None = None
 
     # Settings that cannot change an answer, and so may differ when a run is resumed.
     _OPERATIONAL: ClassVar[frozenset[str]] = frozenset()
@@ -48,22 +61,31 @@ class Model:
 
     def plan(self, requests: list[Request], dataset: Dataset) -> list[Request]:
         """A last look at a job's requests, before any is sent."""
-        return requests
+        if self.max_seq_len is None or self.tokenizer is None:
+            return requests
+        return [self._within_window(request, self.max_seq_len) for request in requests]
+
+    def check_likelihood(self) -> None:
+        """Raise `InputError` now if the log-probabilities that `loglikelihood` would give cannot be had."""
 
     def fits(self, request: Request) -> bool:
-        """Whether the prompt and its reply fit the window; True if that cannot be known."""
+        """Whether the prompt leaves its reply room in the window; True if that cannot be known."""
         if self.max_seq_len is None or self.tokenizer is None:
             return True
-        length = count_tokens(self.tokenizer, self.as_text(request.prompt))
-        return length + request.max_out_len <= self.max_seq_len
+        room = self._prompt_room(request, self.max_seq_len) - _framing_tokens(request)
+        return self._meter.within(self._longest_text(request), room, self._count_tokens)
 
     def as_text(self, prompt: Prompt) -> str:
         """The prompt for a model that continues text."""
-        return MetaTemplate(self.meta_template).as_text(prompt)
+        return self._meta.as_text(prompt)
 
     def as_messages(self, prompt: Prompt) -> list[Message]:
         """The prompt for a model that chats."""
-        return MetaTemplate(self.meta_template).as_messages(prompt)
+        return self._meta.as_messages(prompt)
+
+    def as_scored(self, context: Prompt, continuation: str | None) -> tuple[str, str | None]:
+        """The two texts whose likelihood is taken."""
+        return self._meta.as_scored(context, continuation)
 
     def preview(self, request: Request) -> Prompt:
         """The prompt exactly as this model would receive it."""
@@ -83,6 +105,41 @@ class Model:
             reply.text, reply.finish_reason = text[: min(stops)], "stop"
         return reply
 
+    @cached_property
+    def _meta(self) -> MetaTemplate:
+        return MetaTemplate(self.meta_template)
+
+    @cached_property
+    def _meter(self) -> Meter:
+        return Meter()
+
+    def _count_tokens(self, text: str) -> int:
+        return count_tokens(str(self.tokenizer), text)
+
+    def _longest_text(self, request: Request) -> str:
+        if pairs := pairs_of(request):
+            return max(("".join(filter(None, self.as_scored(*pair))) for pair in pairs), key=len)
+        shown = self.preview(request)
+        return shown if isinstance(shown, str) else "\n\n".join(message.content for message in shown)
+
+    def _prompt_room(self, request: Request, window: int) -> int:
+        """An output limit is often far above what replies need, so it may claim only a quarter."""
+        return window - min(request.max_out_len, window // 4)
+
+    def _within_window(self, request: Request, window: int) -> Request:
+        """Servers refuse a limit that the window could not hold, however short the reply would be."""
+        if request.ignore_eos or not request.max_out_len:
+            return request
+        text, room = self._longest_text(request), window - _framing_tokens(request)
+        if self._meter.within(text, room - request.max_out_len, self._count_tokens):
+            return request
+        return request.replace(max_out_len=max(1, room - self._count_tokens(text)))
+
+
+def _framing_tokens(request: Request) -> int:
+    """An allowance for what a server adds: a BOS, and a chat template that cannot be seen from here."""
+    return 2 if pairs_of(request) else 32 + 8 * len(as_messages(request.prompt))
+
 
 @dataclass(kw_only=True)
 class LocalModel(Model, ABC):
@@ -96,11 +153,19 @@ class LocalModel(Model, ABC):
     def generate(self, requests: Sequence[Request]) -> list[Reply]:
         """A reply for each request, in order."""
 
+    def generate_each(
+        self, requests: Sequence[Request], on_start: OnStart
+    ) -> Iterator[tuple[Request, Reply]]:
+        """Each reply as soon as it is complete, in any order."""
+        for batch in self.batches(requests):
+            on_start(len(batch))
+            yield from zip(batch, self.generate(batch), strict=True)
+
     def batches(self, requests: Sequence[Request]) -> Iterator[Sequence[Request]]:
         """The requests, in the groups in which they are best answered together."""
         for start in range(0, len(requests), self.batch_size):
             yield requests[start : start + self.batch_size]
 
-    def loglikelihood(self, pairs: Sequence[tuple[Prompt, str]]) -> list[Likelihood]:
+    def loglikelihood(self, pairs: Sequence[Pair]) -> list[Likelihood]:
         """How probable each (context, continuation) is, in order."""
         raise InputError(f"{self.label} gives no log-probabilities. Use inferencer=gen.")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
+from math import inf
 from typing import Any, Self
 
 from hbench._settings import NonNegativeInt, derive_seed
@@ -24,6 +25,7 @@ class _Binding:
     def __init__(self, dataset: Dataset, max_out_len: int | None, fits: Callable[[Request], bool]) -> None:
         self.dataset, self.max_out_len, self.fits = dataset, max_out_len, fits
         self.template = PromptTemplate(dataset.prompt, self._known_columns)
+        self.fewest_examples: float = inf  # that were found for any sample so far
         self._pools: dict[str | None, list[Sample]] = {}
         # By identity, because the ids of examples and of samples may coincide. The pools keep them alive.
         self._questions: dict[int, str] = {}
@@ -125,12 +127,17 @@ class Retriever(ABC):
         """What `build` makes of the most examples that fit the model's window."""
         examples = self.examples(sample)
         kept = len(examples)
+        self._binding.fewest_examples = min(self._binding.fewest_examples, kept)
         request = build(examples)
         while kept and not self._binding.fits(request):
             kept -= 1
             request = build(examples[:kept])
         request.dropped_examples = len(examples) - kept
         return request
+
+    def notes(self) -> list[str]:
+        """What the reader of the results should know about the requests built so far."""
+        return []
 
     def _others(self, sample: Sample, ranked: Iterable[Sample], k: int | None = None) -> list[Sample]:
         question = self._binding.question
@@ -162,11 +169,13 @@ class RankingRetriever(Retriever):
     def examples(self, sample: Sample) -> list[Sample]:
         if not self.k:
             return []
-        if len(pool := self._binding.pool(sample.subset)) < self.k:
-            where = f"{self.dataset.label} ({sample.subset})" if sample.subset else self.dataset.label
-            remedy = f"Set retriever.k={len(pool)} or less." if pool else "Use retriever=zero."
-            raise InputError(f"retriever.k is {self.k}, but {where} has {len(pool)} solved rows. {remedy}")
-        return self.retrieve(sample, pool)
+        pool = self._binding.pool(sample.subset)
+        return self.retrieve(sample, pool) if pool else []
+
+    def notes(self) -> list[str]:
+        if (fewest := self._binding.fewest_examples) < self.k:
+            return [f"retriever.k is {self.k}, but some samples had only {fewest} examples."]
+        return []
 
 
 @dataclass(kw_only=True)
@@ -185,6 +194,9 @@ class FixedRetriever(RankingRetriever):
         if (last := max(self.ids, default=-1)) >= len(pool):
             raise InputError(f"retriever.ids has {last}, but there are {len(pool)} examples. Count from 0.")
         return self._others(sample, (pool[place] for place in self.ids))
+
+    def notes(self) -> list[str]:
+        return super().notes() if self.ids is None else []
 
 
 class RandomRetriever(RankingRetriever):

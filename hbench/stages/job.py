@@ -4,7 +4,8 @@ from functools import cached_property
 from hbench._settings import PositiveInt, derive_seed
 from hbench.datasets import Dataset
 from hbench.evaluators import Auto, Evaluator
-from hbench.inferencers import BaseInferencer, GenInferencer
+from hbench.evaluators.likelihood import LogLikelihood
+from hbench.inferencers import BaseInferencer, GenInferencer, PPLInferencer
 from hbench.models import Model
 from hbench.prompts import Retriever, ZeroRetriever
 from hbench.records import Request, Sample
@@ -21,6 +22,22 @@ class Job:
     evaluator: Evaluator = field(default_factory=Auto)
     repeats: PositiveInt = 1
     seed: int = 0
+    # What the tables call them, if the user chose.
+    model_label: str | None = None
+    dataset_label: str | None = None
+
+    def __post_init__(self) -> None:
+        # A dataset brings the evaluator for its usual inferencer, and the other one needs the other kind.
+        likelihoods = isinstance(self.inferencer, PPLInferencer)
+        built_in = type(self.evaluator).__module__.startswith("hbench.")
+        if likelihoods and built_in and not isinstance(self.evaluator, LogLikelihood):
+            self.evaluator = LogLikelihood()
+        elif isinstance(self.inferencer, GenInferencer) and type(self.evaluator) is LogLikelihood:
+            self.evaluator = Auto()
+
+    def notes(self) -> list[str]:
+        """What the reader of the results should know about the requests, once they are built."""
+        return self.bound_retriever.notes()
 
     @cached_property
     def bound_retriever(self) -> Retriever:

@@ -1,0 +1,103 @@
+"""Scores from log-probabilities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import exp, inf, log, sqrt
+from pathlib import Path
+from typing import Literal
+
+from hbench.errors import InputError
+from hbench.evaluators.base import Evaluator, references
+from hbench.records import Figure, Prediction, Sample, Score
+
+_Z_95 = 1.959964
+_LARGEST_EXPONENT = 700
+
+
+@dataclass(kw_only=True)
+class LogLikelihood(Evaluator):
+    """By each sample's kind: the likeliest option, the share of the true options, or a text's perplexity."""
+
+    metric: Literal["accuracy", "accuracy_norm", "mc2", "perplexity"] = "accuracy"
+
+    def scores(self, sample: Sample) -> bool:
+        return sample.gold is not None or not sample.options
+
+    def check(self, samples: Sequence[Sample]) -> None:
+        """Names the headline for what the samples turn out to be."""
+        if all(sample.gold is None for sample in samples):
+            self.metric = "perplexity"
+        elif unsolved := next((sample for sample in samples if sample.gold is None), None):
+            raise InputError(
+                f"Sample {unsolved.id} has no answer while others have, so no one metric suits them. "
+                "Give it an answer, or put plain texts in a file of their own."
+            )
+        elif all(sample.options and isinstance(sample.gold, list | tuple) for sample in samples):
+            self.metric = "mc2"
+
+    def score(self, sample: Sample, prediction: Prediction) -> Score:
+        logprobs, details = prediction.logprobs, prediction.details
+        if not logprobs or "labels" not in details:
+            return self.failure(sample, prediction, "It has no log-probabilities. Use inferencer=ppl.")
+        if sample.gold is None:
+            return self.verdict(sample, prediction, logprobs[0], exp(logprobs[0] / details["tokens"][0]))
+        labels, golds = details["labels"], references(sample)
+        if labels == [None]:
+            greedy = details.get("greedy", [None])[0]
+            if greedy is None:
+                return self.failure(
+                    sample, prediction, "Whether greedy decoding gives the answer is not known."
+                )
+            return self.verdict(sample, prediction, "greedy" if greedy else "not greedy", greedy)
+        if "mean_loss" in details:
+            chosen = _best(labels, [-loss for loss in details["mean_loss"]])
+            return self.verdict(sample, prediction, chosen, chosen in golds)
+        if self.metric == "mc2":
+            weights = [exp(logprob - max(logprobs)) for logprob in logprobs]
+            true = sum(weight for label, weight in zip(labels, weights, strict=True) if label in golds)
+            return self.verdict(sample, prediction, _best(labels, logprobs), true / sum(weights))
+        sizes = details["characters"]
+        per_character = [each / size if size else -inf for each, size in zip(logprobs, sizes, strict=True)]
+        choices = {"accuracy": _best(labels, logprobs), "accuracy_norm": _best(labels, per_character)}
+        chosen = choices.pop(self.metric, None) or choices.pop("accuracy")
+        score = self.verdict(sample, prediction, chosen, chosen in golds)
+        return score.replace(metrics={name: float(other in golds) for name, other in choices.items()})
+
+    def overall(
+        self, pairs: Sequence[tuple[Sample, Prediction]], scores: Sequence[Score], folder: Path
+    ) -> list[Figure]:
+        plain = all(sample.gold is None for sample, _ in pairs)
+        texts = [each for _, each in pairs if each.repeat == 0 and each.details.get("labels") == [None]]
+        losses = [-each.logprobs[0] for each in texts if each.logprobs]
+        if not losses:
+            return [Figure(metric="perplexity", value=None, headline=True)] if plain else []
+        if not plain:  # of the answer as one unit, as LAMBADA is reported
+            return [_perplexity("perplexity", losses, [1] * len(losses), self.metric == "perplexity")]
+        written = [str(each.details["continuations"][0] or each.prompt) for each in texts]
+        mean, low, high = _mean_loss(losses, [len(text.encode()) for text in written])
+        bits = (low / log(2), high / log(2)) if len(losses) > 1 else None
+        return [
+            _perplexity("perplexity", losses, [each.details["tokens"][0] for each in texts], True),
+            _perplexity("word_perplexity", losses, [len(text.split()) for text in written], False),
+            Figure(metric="bits_per_byte", value=mean / log(2), ci95=bits),
+        ]
+
+
+def _best(labels: Sequence[str], values: Sequence[float]) -> str:
+    """The first wins a tie."""
+    return labels[values.index(max(values))]
+
+
+def _perplexity(metric: str, losses: Sequence[float], sizes: Sequence[int], headline: bool) -> Figure:
+    value, low, high = (exp(min(loss, _LARGEST_EXPONENT)) for loss in _mean_loss(losses, sizes))
+    return Figure(
+        metric=metric, value=value, ci95=(low, high) if len(losses) > 1 else None, headline=headline
+    )
+
+
+def _mean_loss(losses: Sequence[float], sizes: Sequence[int]) -> tuple[float, float, float]:
+    """The loss per unit and its 95% interval, with texts and not tokens as the independent draws."""
+    count, mean = len(losses), sum(losses) / sum(sizes)
+    spread = sum((loss - mean * size) ** 2 for loss, size in zip(losses, sizes, strict=True))
+    margin = _Z_95 * sqrt(spread * count / max(1, count - 1)) / sum(sizes)
+    return mean, max(0.0, mean - margin), mean + margin
