@@ -1,5 +1,5 @@
-# For a base model, by likelihood: knowledge and common sense.
 # @package _global_
+# For a base model, by likelihood: knowledge and common sense.
 datasets:
   - {dataset: mmlu, inferencer: ppl}
   - arc

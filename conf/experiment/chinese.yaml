@@ -1,4 +1,4 @@
-# Chinese knowledge: C-Eval and CMMLU.
 # @package _global_
+# Chinese knowledge: C-Eval and CMMLU.
 datasets: [ceval, cmmlu]
 groups: {average: ["*"]}

@@ -1,4 +1,4 @@
-# Python from a description: HumanEval and MBPP.
 # @package _global_
+# Python from a description: HumanEval and MBPP.
 datasets: [humaneval, mbpp]
 groups: {average: ["*"]}

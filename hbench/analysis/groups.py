@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hbench._settings import suggest
-from hbench.analysis.shares import UNMEASURED, Row, score_row, weighted_row
+from hbench.analysis.shares import UNMEASURED, Row, draws, score_row, weighted_row
 from hbench.errors import InputError
 from hbench.records import Entry, Score
 
@@ -87,7 +87,7 @@ def run_group_rows(
                 shares = resolver.group(name)
                 datasets = {dataset for dataset, _ in shares}
                 for dataset in datasets if len(datasets) > 1 else ():
-                    _require_mean(sheets[dataset][0])
+                    _require_mean(*sheets[dataset])
             except _MissingError as error:
                 rows.append(place | {"group": name, "metric": "mean", **UNMEASURED, "n": 0, "failed": 0})
                 notes.append({"model": model, "dataset": name, "text": f"This group has no figure: {error}"})
@@ -100,7 +100,9 @@ def run_group_rows(
     return rows, notes
 
 
-def _require_mean(entry: Entry) -> None:
+def _require_mean(entry: Entry, scores: Sequence[Score]) -> None:
+    if all(draw.outcome == "failed" for score in scores for draw in draws(score)):
+        raise _MissingError(f"every sample of {entry.dataset} failed.")
     for figure in entry.figures:
         if figure.headline:
             raise _MissingError(f"{entry.dataset}'s {figure.metric} is no mean of its samples' scores.")

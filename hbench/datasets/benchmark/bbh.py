@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from hbench.datasets.benchmark.layout import Layout
-from hbench.datasets.benchmark.loader import Benchmark, Hub
-from hbench.datasets.benchmark.sources import HubRepository
+from msgspec import convert
+
+from hbench.datasets.benchmark.loader import Benchmark
+from hbench.datasets.benchmark.origin import Hub, Origin, Wanted
 from hbench.errors import InputError
 from hbench.files import Row, read_json, read_rows, read_text
 from hbench.records import Sample
@@ -27,6 +28,7 @@ class BigBenchHard(Benchmark):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.prompts_hub = convert(self.prompts_hub, Hub | None)
         self._worked: dict[str, str] = {}
 
     @property
@@ -70,7 +72,6 @@ class BigBenchHard(Benchmark):
         hub = self.prompts_hub
         if hub is None or hub.config is None:
             return {}
-        layout = Layout(HubRepository(hub.id, hub.revision))
-        paths = layout.source.fetch(layout.find(hub.config, hub.config, []))
+        paths = Origin(None, hub).paths(Wanted(hub.config, hub.config, []))
         rows = [row for path in paths for row in read_rows(path)]
         return {row.require("dataset_name"): row.require("chain_of_thought_prompt") for row in rows}

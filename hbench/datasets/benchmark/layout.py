@@ -4,12 +4,12 @@ import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from functools import cached_property
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import Any
 
 import yaml
 
-from hbench.datasets.benchmark.sources import Archive, Folder
+from hbench.datasets.benchmark.sources import Folder
 from hbench.errors import InputError
 from hbench.files import read_text
 
@@ -19,7 +19,7 @@ _SHARD = re.compile(r"-\d{5}-of-(\d{5})")
 _SPLIT_WORDS = {"train", "test", "validation", "valid", "val", "dev"}
 
 
-def is_table(name: str) -> bool:
+def _is_table(name: str) -> bool:
     return bool(_TABLE.search(name.lower())) and PurePosixPath(name).name not in _METADATA
 
 
@@ -45,21 +45,14 @@ class Layout:
             nearest = min((name.count("/") for name in found), default=0)
             found = [name for name in found if name.count("/") == nearest]
             if len(found) > 1:
-                raise InputError(
-                    f"{self.source.label} has both {found[0]} and {found[1]}. Set dataset.path to one."
-                )
+                raise self._ambiguity(found)
             if found:
                 return found
         return []
 
-    def unpacked(self) -> "Layout | None":
-        """The contents of the source's one archive."""
-        archives = [name for name in self.source.names if name.endswith(".zip") and "/" not in name]
-        return Layout(Archive(self.source.fetch(archives)[0])) if len(archives) == 1 else None
-
     @cached_property
-    def tables(self) -> list[str]:
-        return list(filter(is_table, self.source.names))
+    def _tables(self) -> list[str]:
+        return list(filter(_is_table, self.source.names))
 
     @cached_property
     def _configs(self) -> dict[str, Any]:
@@ -84,41 +77,37 @@ class Layout:
                 entry = {"split": "train", "path": entry}
             if entry.get("split") == split:
                 patterns += _listed(entry.get("path", []))
-        return [name for name in self.tables if any(fnmatchcase(name, str(each)) for each in patterns)]
+        return [name for name in self._tables if any(fnmatchcase(name, str(each)) for each in patterns)]
 
     def _conventional(self, split: str, config: str | None) -> list[str]:
         """Such as `<config>/test-00000-of-00001.parquet`, `data/test/0.parquet` or `test.jsonl`."""
-        for folder in (
-            (config, f"data/{config}") if config not in (None, "default") else ("default", "data", "")
-        ):
-            inside = {
-                name: set(re.split(r"[-_./]", rest))
-                for name in self.tables
-                if name.startswith(f"{folder}/" if folder else "")
-                and PurePosixPath(rest := name[len(folder or "") :].lstrip("/")).parent.name in ("", split)
-                and rest.count("/") <= 1
+        folders = (
+            ("default/", "data/", "") if config in (None, "default") else (f"{config}/", f"data/{config}/")
+        )
+        for folder in folders:
+            words = {
+                name: set(re.split(r"[-_./]", name.removeprefix(folder)))
+                for name in self._tables
+                if re.fullmatch(rf"{re.escape(folder)}({re.escape(split)}/)?[^/]+", name)
             }
-            found = [name for name, words in inside.items() if split in words]
-            if split == "train" and len(inside) == 1 and not _SPLIT_WORDS & set.union(*inside.values()):
-                found = list(inside)  # the hub calls a lone file the train split
+            found = [name for name in words if split in words[name]]
+            if split == "train" and len(words) == 1 and not _SPLIT_WORDS & set.union(*words.values()):
+                found = list(words)  # the hub calls a lone file the train split
             # A repository may keep one split in two formats, which must not be read twice.
             found = [name for name in found if name.endswith(".parquet")] or found
-            if len(found) > 1 and len({re.sub(r"\d+", "", _SHARD.split(name)[0]) for name in found}) > 1:
-                raise InputError(
-                    f"{self.source.label} has both {found[0]} and {found[1]}. Set dataset.path to one."
-                )
+            if len(set(map(_without_shard, found))) > 1:
+                raise self._ambiguity(found)
             if found:
                 return found
         return []
 
+    def _ambiguity(self, names: Sequence[str]) -> InputError:
+        return InputError(f"{self.source.label} has both {names[0]} and {names[1]}. Set dataset.path to one.")
+
+
+def _without_shard(name: str) -> str:
+    return re.sub(r"\d{4,}(-of-\d+.*)?|(?<=/)\d+", "", name)
+
 
 def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
-
-
-def surroundings(file: Path, folders: Sequence[str]) -> Folder:
-    """The folder that holds a file's other splits: above any of `folders` that the file is in."""
-    root = file.absolute().parent
-    while root.name in folders and root != root.parent:
-        root = root.parent
-    return Folder(root)

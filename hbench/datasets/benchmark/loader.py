@@ -8,22 +8,15 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-from msgspec import Struct, convert
+from msgspec import convert
 
 from hbench._settings import derive_seed, suggest
 from hbench.datasets.base import Dataset
 from hbench.datasets.benchmark.columns import Column, Gold, cell, options_of, shuffled
-from hbench.datasets.benchmark.layout import Layout, surroundings
-from hbench.datasets.benchmark.sources import Archive, Folder, HubRepository
+from hbench.datasets.benchmark.origin import Hub, Origin, Wanted
 from hbench.errors import InputError
 from hbench.files import Row, read_rows
 from hbench.records import Sample
-
-
-class Hub(Struct, forbid_unknown_fields=True):
-    id: str
-    config: str | None = None  # may hold {subset}
-    revision: str | None = None
 
 
 @dataclass(kw_only=True)
@@ -64,7 +57,7 @@ class Benchmark(Dataset):
                     f"{self.label} has no subset {subset!r}. {suggest(subset, self.all_subsets)}"
                 )
         parts = self._parts()
-        self._prefetch(self._test_split, parts)
+        self._origin.prefetch(self._wanted(self._test_split, part) for part in parts)
         found = {
             part: samples for part in parts if (samples := self._split(self._test_split, part)) is not None
         }
@@ -81,12 +74,11 @@ class Benchmark(Dataset):
 
     def examples(self, subset: str | None) -> list[Sample] | None:
         split = self.splits.get("examples")
-        if split in (None, self._test_split):
+        if split is None or split == self._test_split:
             return None
-        assert split
         part = subset if self._file_per_subset else None
         if not any(loaded == split for loaded, _ in self._splits):
-            self._prefetch(split, self._parts())
+            self._origin.prefetch(self._wanted(split, each) for each in self._parts())
         samples = self._split(split, part)
         if samples is None and self.examples_optional:
             self._note(f"No {split} split was found, so the prompts have no examples, unlike the paper's.")
@@ -100,10 +92,10 @@ class Benchmark(Dataset):
 
     def rows(self, split: str, subset: str | None) -> list[Row] | None:
         """None if the source lacks them. `subset` is None unless each subset has files of its own."""
-        if self._file and split == self._test_split:
-            return self.read(self._file)
-        layout, names = self._find(split, subset)
-        return [row for path in layout.source.fetch(names) for row in self.read(path)] if names else None
+        if self._origin.file and split == self._test_split:
+            return self.read(self._origin.file)
+        paths = self._origin.paths(self._wanted(split, subset), nearby=split != self._test_split)
+        return [row for path in paths for row in self.read(path)] if paths else None
 
     def read(self, path: Path) -> list[Row]:
         """The rows of one file."""
@@ -111,8 +103,7 @@ class Benchmark(Dataset):
 
     def file(self, *patterns: str) -> Path | None:
         """Another file of the same source, by the first of these names that it has."""
-        names = self._layout.named(patterns)
-        return self._layout.source.fetch(names)[0] if names else None
+        return self._origin.named(patterns)
 
     def sample(self, row: Row, id: str, subset: str | None) -> Sample:
         """`row` has been through `convert`."""
@@ -128,10 +119,6 @@ class Benchmark(Dataset):
         options = options_of(row, self.options)
         gold = self.gold.of(row, len(options)) if self.gold else None
         return Sample(id=id, fields=fields, gold=gold, options=options, subset=subset)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A worker opens the source for itself, since an unpacked archive is this process's own."""
-        return {key: value for key, value in vars(self).items() if key not in ("_layout", "_inner", "_file")}
 
     def _split(self, split: str, part: str | None) -> list[Sample] | None:
         if (split, part) not in self._splits:
@@ -186,15 +173,14 @@ class Benchmark(Dataset):
         if not self._file_per_subset:
             return [None]
         chosen: list[str | None] = [name for name in self.all_subsets if name in (self.subsets or [name])]
-        if self._file is None:
+        if (file := self._origin.file) is None:
             return chosen
         named: list[str | None] = [
             subset
             for subset in self.all_subsets
-            if subset == self._file.absolute().parent.name
-            or any(
-                fnmatchcase(self._file.name, Path(p).name) for p in self._patterns(self._test_split, subset)
-            )
+            for patterns in [self._wanted(self._test_split, subset).patterns]
+            if subset == file.absolute().parent.name
+            or any(fnmatchcase(file.name, Path(pattern).name) for pattern in patterns)
         ]
         if len(named or chosen) > 1:
             raise InputError(
@@ -203,36 +189,22 @@ class Benchmark(Dataset):
             )
         return named or chosen
 
-    def _config(self, subset: str | None) -> str | None:
-        return self.hub.config.replace("{subset}", subset or "") if self.hub and self.hub.config else subset
-
-    def _patterns(self, split: str, subset: str | None) -> list[str]:
+    def _wanted(self, split: str, subset: str | None) -> Wanted:
+        config = self.hub.config.replace("{subset}", subset or "") if self.hub and self.hub.config else subset
         files = self.files.get(split, []) if isinstance(self.files, dict) else self.files
-        return [
+        patterns = [
             pattern.replace("{split}", split)
             .replace("{subset}", subset or "")
-            .replace("{config}", self._config(subset) or "")
+            .replace("{config}", config or "")
             for pattern in ([files] if isinstance(files, str) else files)
         ]
-
-    def _find(self, split: str, subset: str | None) -> tuple[Layout, list[str]]:
-        wanted = split, self._config(subset), self._patterns(split, subset)
-        if (names := self._layout.find(*wanted)) or self._file or not self._inner:
-            return self._layout, names
-        return self._inner, self._inner.find(*wanted)
-
-    def _prefetch(self, split: str, parts: Sequence[str | None]) -> None:
-        """Download the files side by side."""
-        if not self.path:
-            found = [self._find(split, part) for part in parts]
-            self._layout.source.fetch([n for layout, names in found if layout is self._layout for n in names])
+        return Wanted(split, config, patterns)
 
     def _absent(self, split: str, subset: str | None, remedy: str | None = None) -> InputError:
-        config = self._config(subset)
-        expected = [*self._patterns(split, subset)[:1], f"{config or 'data'}/{split}-*.parquet"]
+        wanted = self._wanted(split, subset)
+        expected = " or ".join([*wanted.patterns[:1], f"{wanted.config or 'data'}/{split}-*.parquet"])
         return InputError(
-            f"{self._layout.source.label} has no {split} split of {subset or self.label} "
-            f"(such as {' or '.join(expected)}). "
+            f"{self._origin.label} has no {split} split of {subset or self.label} (such as {expected}). "
             + (remedy or "Set dataset.path to the authors' folder, a download from the hub, or one file.")
         )
 
@@ -240,24 +212,5 @@ class Benchmark(Dataset):
         self._notes[text] = None
 
     @cached_property
-    def _file(self) -> Path | None:
-        """`path`, if it is the test split itself."""
-        path = Path(self.path).expanduser() if self.path else None
-        return path if path and path.is_file() and path.suffix != ".zip" else None
-
-    @cached_property
-    def _layout(self) -> Layout:
-        if not self.path:
-            if self.hub is None:
-                raise InputError(f"{self.label} is not on the hub. Set dataset.path to a local copy.")
-            return Layout(HubRepository(self.hub.id, self.hub.revision))
-        path = Path(self.path).expanduser()
-        if self._file:
-            return Layout(surroundings(path, [self._test_split, self.label, *self.all_subsets]))
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Correct dataset.path, or leave it out to use the hub.")
-        return Layout(Folder(path) if path.is_dir() else Archive(path))
-
-    @cached_property
-    def _inner(self) -> Layout | None:
-        return self._layout.unpacked()
+    def _origin(self) -> Origin:
+        return Origin(self.path, self.hub, [self._test_split, *self.all_subsets])

@@ -13,23 +13,22 @@ from pathlib import Path
 
 from hbench.errors import InputError
 
-_DEEPEST = 4  # folders below the given one that are searched
 _HUB_TIMEOUT_S = 10
 _LOCAL_COPY = "set dataset.path to a local copy"
 
 
 class Folder:
-    def __init__(self, root: Path, label: str | None = None) -> None:
-        self.root, self.label = root, label or str(root)
+    def __init__(self, root: Path, label: str | None = None, depth: int = 4) -> None:
+        self.root, self.label, self._depth = root, label or str(root), depth
 
     @cached_property
     def names(self) -> list[str]:
-        """Every file, relative to the root."""
+        """Every file down to `depth` folders below the root, relative to it."""
         names = []
         for folder, inner, files in os.walk(self.root, followlinks=True):
             place = Path(folder).relative_to(self.root)
             inner[:] = [name for name in inner if name[0] != "." and name != "__MACOSX"]
-            if len(place.parts) >= _DEEPEST:
+            if len(place.parts) >= self._depth:
                 inner.clear()
             names += [(place / name).as_posix() for name in files if name[0] != "."]
         return sorted(names)
