@@ -9,10 +9,13 @@ from typing import Any
 
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.sources_registry import SourcesRegistry
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.utils import JobRuntime, setup_globals
 from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -44,6 +47,20 @@ def find_plugins(command: Command) -> None:
     sys.path += [each for each in (str(Path.cwd()), command.config_dir) if each and each not in sys.path]
 
 
+class _Folder(FileConfigSource):
+    """An experiment's keys are the run's own, whether or not its first line is `# @package _global_`."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "hbench"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        result = super().load_config(config_path)
+        if config_path.startswith("experiment/"):
+            result.header["package"] = result.header["package"] or "_global_"
+        return result
+
+
 @dataclass(frozen=True)
 class Composed:
     settings: dict[str, Any]
@@ -57,11 +74,12 @@ class Composer:
     def __init__(self, command: Command) -> None:
         version.setbase("1.3")
         setup_globals()
+        SourcesRegistry.instance().register(_Folder)
         JobRuntime().set("name", "hbench")
         self._command, self._composed = command, dict[tuple[str, ...], Composed]()
-        search_path = create_config_search_path(str(CONF_DIR))
+        search_path = create_config_search_path(f"hbench://{CONF_DIR}")
         if command.config_dir:
-            search_path.prepend("command-line", f"file://{command.config_dir}", SearchPathQuery("schema"))
+            search_path.prepend("command-line", f"hbench://{command.config_dir}", SearchPathQuery("schema"))
         self.loader = ConfigLoaderImpl(search_path)
         self._options = options(command.config_dir)
         self._hidden = _hidden(command.config_dir)
@@ -84,7 +102,7 @@ class Composer:
             plain: Any = OmegaConf.to_container(self.load(chosen))
             hydra = plain.pop("hydra")
             self._composed[chosen] = Composed(plain, hydra["runtime"]["choices"], hydra)
-            self._check_files(self._composed[chosen])
+            self._check_not_hidden(self._composed[chosen])
         return deepcopy(self._composed[chosen])
 
     def launcher_choices(self) -> list[str]:
@@ -112,8 +130,9 @@ class Composer:
         except MissingConfigException as error:
             cause = str(error).partition("\n")[0].rstrip(".")
             group, _, name = (error.missing_cfg_file or "").rpartition("/")
+            missing_extra = group in _EXTRAS and name.startswith(("joblib", "submitit"))
             remedy = suggest(name, error.options) if error.options else "Check the name and --config-dir."
-            raise InputError(f"{cause}. {remedy} {_EXTRAS.get(group, '')}".strip()) from None
+            raise InputError(f"{cause}. {_EXTRAS[group] if missing_extra else remedy}") from None
         except YAMLError as error:
             raise InputError(f"A config is not valid YAML. Correct it: {_one_line(error)}") from None
         except (HydraException, OmegaConfBaseException, ValueError, OSError) as error:
@@ -152,18 +171,16 @@ class Composer:
         if group == "model" and not remedy.startswith("Did"):
             remedy += f" A hub id, folder or served name goes in model.name={name}."
         if group == "dataset" and path.suffix:
-            return "Nor is there such a file. Check the path."
+            return "Nor is there such a file: check the path."
         return remedy
 
-    def _check_files(self, composed: Composed) -> None:
+    def _check_not_hidden(self, composed: Composed) -> None:
         for group, name in composed.choices.items():
             if path := self._hidden.get(f"{group}/{name}"):
                 raise InputError(
                     f"The built-in {group}={name} hides {path}. Rename yours, and begin it with "
                     f"`defaults: [{name}, _self_]` to build on the built-in one."
                 )
-        if "experiment" in composed.settings and (name := composed.choices.get("experiment")):
-            raise InputError(f"experiment/{name}.yaml has no effect. Begin it with: # @package _global_")
 
 
 def _hidden(config_dir: str | None) -> dict[str, Path]:
