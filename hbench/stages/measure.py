@@ -18,7 +18,7 @@ from hbench.load.clocked import parse_spool
 from hbench.load.series import Series, shortfall
 from hbench.load.spool import remove_spool
 from hbench.load.warmup import draws_new_prompts
-from hbench.models import ApiModel, Model
+from hbench.models import ApiModel, Model, Replay
 from hbench.models.transports.open_files import allow_connections
 from hbench.records import Entry, Prediction
 from hbench.reports.progress import Progress
@@ -40,6 +40,10 @@ def check_load(jobs: Sequence[Job], load: Load) -> None:
             allow_connections(max(step.concurrency or 0 for step in steps))
             if not model.stream and (needy := sorted(load.limits.keys() - {"e2e_ms"})):
                 raise InputError(f"load.limits.{needy[0]} needs streamed replies. Set model.stream=true.")
+        elif isinstance(model, Replay):
+            raise InputError(
+                "model=replay has no timings to measure. Use mode=all and load=fixed to score it."
+            )
         elif steps[0].rate:
             raise InputError(
                 f"{model.label} answers in batches, so requests cannot be sent to it at a rate. "
