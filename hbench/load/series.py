@@ -1,6 +1,5 @@
 """Several loads in one run: a list of them, or a search for the highest that meets the limits."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, Literal
@@ -36,7 +35,8 @@ def shortfall(row: Row, percentile: float, steady: bool) -> str | None:
 
 
 @dataclass(kw_only=True)
-class Series(Load, ABC):
+class Series(Load):
+    by: Literal["concurrency", "rate"] = "concurrency"  # the setting that differs from step to step
     percentile: Annotated[float, Meta(gt=0, le=100)] = 99.0  # the share of requests that must meet a limit
     steady: bool = False  # whether the limits are judged on the steady stage alone
 
@@ -48,20 +48,15 @@ class Series(Load, ABC):
     def count(self) -> None:
         return None
 
-    @property
-    @abstractmethod
-    def varied(self) -> str:
-        """The setting that differs from step to step."""
-
     def terms(self) -> dict[str, Any]:
         """What a step's entry records, so that capacity can be told from the run folder alone."""
-        terms = {"by": self.varied, "percentile": self.percentile, "steady": self.steady}
+        terms = {"by": self.by, "percentile": self.percentile, "steady": self.steady}
         return terms | {"search": isinstance(self, Search), "complete": False}
 
     def _step(self, level: float, **changes: Any) -> tuple[str, Load]:
         settings = {field.name: getattr(self, field.name) for field in fields(Load)}
         # A trace's own times would make every step the same.
-        return f"{self.varied}={level:.10g}", Load(**settings | {self.varied: level, "speed": None} | changes)
+        return f"{self.by}={level:.10g}", Load(**settings | {self.by: level, "speed": None} | changes)
 
 
 @dataclass(kw_only=True)
@@ -79,14 +74,12 @@ class Sweep(Series):
             raise InputError(
                 "load=sweep steps through one list. Write 'load.concurrency=[1,4,16]' or 'load.rate=[1,2,4]'."
             )
-        levels = getattr(self, self.varied)
+        self.by = "rate" if isinstance(self.rate, list) else "concurrency"
+        self.levels = levels = getattr(self, self.by)
+        setattr(self, self.by, None)  # so that it reads like any other load
         if not levels or len(set(levels)) < len(levels):
-            raise InputError(f"load.{self.varied}={levels} is not allowed. List each level once.")
+            raise InputError(f"load.{self.by}={levels} is not allowed. List each level once.")
         self._steps = [self._step(level) for level in levels]
-
-    @property
-    def varied(self) -> str:
-        return "rate" if isinstance(self.rate, list) else "concurrency"
 
     def known_steps(self) -> list[tuple[str | None, Load]]:
         return [*self._steps]
@@ -99,7 +92,6 @@ class Sweep(Series):
 class Search(Series):
     """Doubles the load from `start` until it misses a limit, then halves the gap."""
 
-    by: Literal["concurrency", "rate"] = "concurrency"
     start: Rate = 1.0
     max: Annotated[float, Meta(gt=0, le=100_000)] = 1024.0
     tolerance: Annotated[float, Meta(ge=0, lt=1)] = 0.05
@@ -124,10 +116,6 @@ class Search(Series):
             raise InputError(
                 f"A step could pass {MAX_REQUESTS:,} requests. Lower load.max or load.duration_s."
             )
-
-    @property
-    def varied(self) -> str:
-        return self.by
 
     def known_steps(self) -> list[tuple[str | None, Load]]:
         return [step] if (step := self.next_step([])) else []

@@ -147,7 +147,7 @@ class LoadRun:
                 health.clear()
                 raise
             finally:
-                stamped = getattr(transport, "kernel_stamps", False)
+                stamped = isinstance(transport, ThinTransport) and transport.kernel_stamps
                 for record in health:
                     emit(record.replace(details={"kernel_stamps": float(stamped)}))
 

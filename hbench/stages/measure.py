@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from hbench._settings import settings_of
+from hbench.datasets import Synthetic
 from hbench.errors import InputError, RunError
 from hbench.load import Load, Search
 from hbench.load.clocked import parse_spool
@@ -29,7 +30,7 @@ from hbench.stages.recorder import Recorder
 from hbench.store import RunFolder
 from hbench.store.jsonl import encode_line, write_atomically
 
-_USUAL_WAVES = 4  # requests for each place in flight, when a generated set is given no count
+_USUAL_WAVES = 4  # requests for each place in flight, when synthetic prompts are given no count
 
 
 def check_load(jobs: Sequence[Job], load: Load) -> None:
@@ -96,7 +97,7 @@ def _settled(load: Load, job: Job) -> Load:
     concurrency, requests = load.cap(batch_size, first), load.requests
     if not (requests or load.duration_s):
         requests = dataset.workload_size() * job.repeats
-        if not (load.rate or replays or dataset.limit) and draws_new_prompts(dataset):
+        if not (load.rate or replays or dataset.limit) and isinstance(dataset, Synthetic):
             requests = max(requests, _USUAL_WAVES * (concurrency or 0))
     if concurrency and requests and not load.concurrency:
         concurrency = min(concurrency, requests)
