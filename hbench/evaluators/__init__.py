@@ -1,6 +1,29 @@
 """Predictions to scores."""
 
 from hbench.evaluators.base import Evaluator
+from hbench.evaluators.ifeval import IFEval
+from hbench.evaluators.judge import Judge
 from hbench.evaluators.matching import Auto, Choice, Contains, ExactMatch, Number, Regex
+from hbench.evaluators.maths import Math
+from hbench.evaluators.mt_bench import MTBench
+from hbench.evaluators.overlap import Bleu, EditSimilarity, Rouge, TokenF1
+from hbench.evaluators.tool_calls import FunctionCall
 
-__all__ = ["Auto", "Choice", "Contains", "Evaluator", "ExactMatch", "Number", "Regex"]
+__all__ = [
+    "Auto",
+    "Bleu",
+    "Choice",
+    "Contains",
+    "EditSimilarity",
+    "Evaluator",
+    "ExactMatch",
+    "FunctionCall",
+    "IFEval",
+    "Judge",
+    "MTBench",
+    "Math",
+    "Number",
+    "Regex",
+    "Rouge",
+    "TokenF1",
+]

@@ -6,6 +6,13 @@ from typing import Any, ClassVar
 
 from hbench.records import Figure, Outcome, Prediction, Sample, Score
 
+_LONGEST_ANSWER = 1000
+
+
+def shortened(answer: str) -> str:
+    """As much of a long answer as is saved with its score. The prediction has all of it."""
+    return answer[:_LONGEST_ANSWER]
+
 
 def references(sample: Sample) -> list[str]:
     """The gold answer as text, or each of several that are accepted."""

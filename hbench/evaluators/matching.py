@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from string import ascii_uppercase
 
 from hbench.errors import InputError
-from hbench.evaluators.base import Evaluator, references
+from hbench.evaluators.base import Evaluator, references, shortened
 from hbench.evaluators.extract import extract_choice, extract_number, normalise, parse_number
 from hbench.evaluators.extract.markers import answer_part
 from hbench.evaluators.extract.number_words import SCALES
@@ -17,7 +17,6 @@ from hbench.records import Prediction, Sample, Score
 _BRACKETED_LETTER = re.compile(r"\(([A-Z])\)")
 _OPTION_LINE = re.compile(r"^\(([A-Z])\) (.*)$", re.MULTILINE)
 _IN_UNITS_OF = re.compile(r"(?:\bin|\bhow many|多少) ?(thousand|million|billion|trillion|万|亿)", re.I)
-_LONGEST_ANSWER = 1000  # characters saved with a score; the prediction has them all
 
 
 @dataclass(kw_only=True)
@@ -78,7 +77,7 @@ class ExactMatch(Evaluator):
         else:
             readings = text_readings(prediction.text, cut_off=prediction.cut_off)
         matching = [reading for reading in readings if form(reading) in accepted]
-        answer = next((form(reading)[:_LONGEST_ANSWER] for reading in matching + readings), None)
+        answer = next((shortened(form(reading)) for reading in matching + readings), None)
         return self.verdict(sample, prediction, answer, bool(matching))
 
 
@@ -89,7 +88,7 @@ class Contains(Evaluator):
         text, cut_off = answer_part(prediction.text, prediction.cut_off)
         words = spaced(text)
         found = next((gold for gold in references(sample) if any(mentions(gold, words))), None)
-        otherwise = text[:_LONGEST_ANSWER] if text and not cut_off else None
+        otherwise = shortened(text) if text and not cut_off else None
         return self.verdict(sample, prediction, found or otherwise, found is not None)
 
 
@@ -120,7 +119,7 @@ class Regex(Evaluator):
             if self.first and answer:
                 break
         right = answer is not None and normalise(answer) in map(normalise, references(sample))
-        return self.verdict(sample, prediction, answer and answer[:_LONGEST_ANSWER], right)
+        return self.verdict(sample, prediction, answer and shortened(answer), right)
 
 
 @dataclass(kw_only=True)

@@ -22,7 +22,6 @@ _SPACED = re.compile(r"[!?;。、_]|[,:](?!\d)|(?<!\d)[,:]|\.(?!\d)|(?<=[^\W\d])
 _NEEDLESS_SPACE = re.compile(rf" (?=[^\w]|[{CJK}])|(?<=[^\w]|[{CJK}]) ")
 _BRACKETED = re.compile(r"[(\[]([\w ]+)[)\]]")
 _ARTICLE = re.compile(r"^(?:a|an|the) (?=\w)")
-_WORD = re.compile(rf"[{CJK}]|\d+(?:\.\d+)+|[^\s{CJK}]+")
 _REASON = re.compile(r",? (?:because|since|as it|which)\b| \(| [-–—] |,因为")
 _JSON_VALUE = re.compile(r'"([^"]+)" ?(?:}|, ?"\w+":|,?$)')
 _POLAR = re.compile(
@@ -56,15 +55,6 @@ def normalise(text: str) -> str:
     if bracketed := _BRACKETED.fullmatch(words):
         words = bracketed[1].strip()
     return _NEEDLESS_SPACE.sub("", _ARTICLE.sub("", words)) or "".join(text.split())
-
-
-def words(text: str) -> list[str]:
-    """Lower-case words without punctuation, in any script. A Chinese or Japanese character is a word."""
-    letters = (
-        " " if character != "." and unicodedata.category(character)[0] in "PS" else character
-        for character in spaced(text)
-    )
-    return _WORD.findall("".join(letters))
 
 
 def mentions(phrase: str, text: str) -> Iterator[tuple[int, int]]:

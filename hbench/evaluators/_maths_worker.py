@@ -1,0 +1,61 @@
+"""Runs math-verify for `maths.py`: a JSON question a line in, a JSON answer a line out.
+
+It is a process of its own because only the kernel can stop a computation such as 9^{9^{9^9}}.
+"""
+
+import json
+import logging
+import resource
+import signal
+import sys
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+_MOST_MEMORY_BYTES = 2 << 30
+
+
+@lru_cache(maxsize=256)
+def _parsed(latex: str) -> list[Any]:
+    from math_verify import LatexExtractionConfig, parse
+
+    return list(parse(f"$\\boxed{{{latex}}}$", [LatexExtractionConfig()], parsing_timeout=None))
+
+
+def equivalent(gold: str, answer: str) -> bool:
+    from math_verify import verify
+
+    return bool(verify(_parsed(gold), _parsed(answer), timeout_seconds=None))
+
+
+def canonical(latex: str) -> str:
+    import sympy
+
+    # An answer that cannot be tidied stays as it was written.
+    with suppress(Exception):
+        value = _parsed(latex)[0]
+        if isinstance(value, sympy.Expr) and not value.is_Symbol and not value.has(sympy.UnevaluatedExpr):
+            tidied = str(sympy.latex(value.doit()))
+            return tidied if len(tidied) <= 2 * len(latex) + 20 else latex
+    return latex
+
+
+def _serve() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # it ends with its input
+    signal.signal(signal.SIGPROF, signal.SIG_DFL)
+    with suppress(ValueError, OSError):  # not every system has this limit
+        resource.setrlimit(resource.RLIMIT_DATA, (_MOST_MEMORY_BYTES, _MOST_MEMORY_BYTES))
+    logging.disable()
+    answers, sys.stdout = sys.stdout, sys.stderr
+    equivalent(r"\frac{x}{\sqrt{2}}", "x + 1")  # so that loading counts against no question
+    for line in sys.stdin:
+        name, texts, timeout_s = json.loads(line)
+        # Processor time, so that a busy machine changes no score.
+        signal.setitimer(signal.ITIMER_PROF, timeout_s)
+        answer = equivalent(*texts) if name == "equivalent" else canonical(*texts)
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        print(json.dumps(answer), file=answers, flush=True)
+
+
+if __name__ == "__main__":
+    _serve()

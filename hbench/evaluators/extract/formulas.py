@@ -1,0 +1,92 @@
+"""Answers that are a formula."""
+
+import re
+
+from hbench.evaluators.extract.markers import (
+    WINDOW,
+    Statement,
+    answer_part,
+    declines,
+    first_sentence,
+    last_sentences,
+    statements,
+)
+from hbench.evaluators.extract.numbers import extract_number
+from hbench.evaluators.extract.text import extract_text
+
+_SPAN = re.compile(r"\$\$(.+?)\$\$|(?<!\\)\$((?:\\.|[^$\\])+)\$(?!\d)|\\\((.+?)\\\)|\\\[(.+?)\\\]", re.DOTALL)
+_BETWEEN_PARTS = re.compile(
+    r"\}(?:[\s$,]|\\[(), ]|\\q?quad|\\text\{|\}|and|or|和|或|[a-z](?:_\d)? ?=){1,24}\\boxed\{"
+)
+_NOT_PROSE = re.compile(
+    r"\\(?:text\w*|mbox|begin|end)\{[^{}]*\}|\\[a-zA-Z]+|\b(?:sqrt|sin|cos|tan|log|exp|pi)\b"
+)
+_PROSE = re.compile(r"[^\W\d_]{3}|\b(?:is|or|so|it|to|of|in|no)\b|[\u4e00-\u9fff]", re.IGNORECASE)
+_ANOTHER_SPAN = re.compile(r",? (?:and|or) |, ")
+_SIGNS = str.maketrans({"π": r"\pi ", "∞": r"\infty ", "×": r"\times ", "±": r"\pm ", "²": "^2", "³": "^3"})
+_ROOT = re.compile(r"(?:√|(?<!\\)sqrt)(?:\(([^()]{1,40})\)|(\d+|[a-z]\b))")
+
+
+def extract_formula(reply: str, *, cut_off: bool = False) -> str | None:
+    """The reply's answer, as LaTeX."""
+    text, cut_off = answer_part(reply, cut_off)
+    said = statements(text)
+    if boxes := [statement for statement in said if statement.boxed]:
+        return as_latex(_boxed_parts(text, boxes))
+    for statement in said:
+        if formula := _opening(statement.text):
+            return as_latex(formula)
+    if cut_off or declines(text):
+        return extract_number(text, cut_off=cut_off)
+    if len(text) <= WINDOW and "\n" not in text and _is_formula(text):
+        return as_latex(text)
+    tail = text[-4 * WINDOW :]
+    for span in list(_SPAN.finditer(tail))[-1:]:
+        if not re.search(r"\d", tail[span.end() :]):
+            return as_latex(_content(span))
+    for sentence in last_sentences(text)[:1]:
+        ending = re.split(r"\b(?:is|are|equals|get)\b|[是为]", sentence)[-1]
+        if _is_formula(ending) and ending != sentence:
+            return as_latex(ending)
+    words = extract_text(text)
+    return extract_number(text) or (words if words and len(words.split()) <= 2 else None)
+
+
+def as_latex(formula: str) -> str:
+    """Without its delimiters, and with Unicode signs as commands."""
+    formula = formula.strip().strip("*。").removesuffix(".").strip("* ")
+    if len(formula) <= 4 * WINDOW and (span := _SPAN.fullmatch(formula)):
+        formula = _content(span)
+    formula = _ROOT.sub(lambda root: f"\\sqrt{{{root[1] or root[2]}}}", formula.translate(_SIGNS))
+    return re.sub(r"(?<![\\a-zA-Z])pi\b", r"\\pi", formula).strip()
+
+
+def _boxed_parts(text: str, boxes: list[Statement]) -> str:
+    """The last box, with those that stand beside it: two roots may have a box each."""
+    parts = boxes[:1]
+    for box in boxes[1:]:
+        between = text[box.at + len(box.text) : parts[-1].at]
+        if "\n" in between or not _BETWEEN_PARTS.fullmatch(between.strip()):
+            break
+        parts.append(box)
+    return ", ".join(dict.fromkeys(part.text for part in reversed(parts)))
+
+
+def _opening(said: str) -> str | None:
+    spans, at = [], 0
+    while span := _SPAN.match(said, at):
+        spans.append(_content(span))
+        joint = _ANOTHER_SPAN.match(said, span.end())
+        if joint is None:
+            break
+        at = joint.end()
+    sentence = first_sentence(said)
+    return ", ".join(spans) or (sentence if _is_formula(sentence) else None)
+
+
+def _content(span: re.Match[str]) -> str:
+    return next(filter(None, span.groups())).strip().rstrip(".,")
+
+
+def _is_formula(text: str) -> bool:
+    return any(map(str.isalnum, text)) and not _PROSE.search(_NOT_PROSE.sub(" ", text))
