@@ -55,7 +55,7 @@ class _Unframer:
         self.exchange.headers[name.decode("latin-1").lower()] = value.decode("latin-1")
 
     def on_headers_complete(self) -> None:
-        self.has_head = self.exchange.status >= 200
+        self.has_head = True
 
     def on_body(self, piece: bytes) -> None:
         self._stamp(self.arrived_ns)

@@ -98,7 +98,7 @@ class _Connection(asyncio.Protocol):
             self.capture = None
             self._pool.resent += 1
             self._pool.start_afresh(self._message, self._on_done, capture.sent_ns)
-        elif exc is None and capture.ends_by_closing():
+        elif exc is None and self._parser.get_status_code() >= 200 and capture.ends_by_closing():
             self._finish(reusable=False)
         else:
             cause = exc or ConnectionError("closed before the reply was complete")
