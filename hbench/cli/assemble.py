@@ -42,6 +42,8 @@ def assemble(configs: Sequence[dict[str, Any]], command: Command) -> Experiment:
     settings = [resolved(config) for config in configs]
     shown = masked(settings[0] | overview(settings))  # first, so that no error can quote a secret
     first = settings[0]
+    if type(first.get("seed")) is not int:
+        raise InputError(f"seed={first.get('seed')} is not allowed. Give a whole number.")
     for key in ("model", "dataset", "inferencer", "retriever", "load", "runner"):
         for each in settings:
             if not isinstance(each.get(key), dict) or "_target_" not in each[key]:

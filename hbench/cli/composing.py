@@ -1,7 +1,9 @@
 """The options of the config groups, put together by Hydra."""
 
+import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +21,7 @@ from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
+from yaml import YAMLError, safe_load
 
 from hbench._settings import suggest
 from hbench.cli.command import Command, key_of, text_of
@@ -48,7 +50,11 @@ def find_plugins(command: Command) -> None:
 
 
 class _Folder(FileConfigSource):
-    """An experiment's keys are the run's own, whether or not its first line is `# @package _global_`."""
+    """Spares those who write options two of Hydra's rules on packages.
+
+    An experiment's keys are the run's own, with or without `# @package _global_`; and
+    `override /retriever: fixed` in a dataset means the run's retriever, not `dataset.retriever`.
+    """
 
     @staticmethod
     def scheme() -> str:
@@ -58,6 +64,11 @@ class _Folder(FileConfigSource):
         result = super().load_config(config_path)
         if config_path.startswith("experiment/"):
             result.header["package"] = result.header["package"] or "_global_"
+        defaults = result.config.get("defaults") if isinstance(result.config, DictConfig) else None
+        for default in defaults or ():
+            for key in list(default) if isinstance(default, DictConfig) else ():
+                if group := re.fullmatch(r"override /(\w+)", str(key)):
+                    default[f"{key!s}@_global_.{group[1]}"] = default.pop(key)
         return result
 
 
@@ -94,6 +105,12 @@ class Composer:
 
     def options_of(self, group: str) -> list[str]:
         return [name for name in self.loader.get_group_options(group) if not name.startswith("_")]
+
+    def options_with(self, key: str) -> list[str]:
+        """The choices, such as `model=tgi`, that bring the setting `key`."""
+        group, _, name = key.partition(".")
+        files = self._options.get(group, {})
+        return [f"{group}={option}" for option, path in files.items() if _defines(path, name)]
 
     def compose(self, overrides: Sequence[str]) -> Composed:
         """`overrides` choose options, or set Hydra's own keys."""
@@ -181,6 +198,16 @@ class Composer:
                     f"The built-in {group}={name} hides {path}. Rename yours, and begin it with "
                     f"`defaults: [{name}, _self_]` to build on the built-in one."
                 )
+
+
+def _defines(path: Path, name: str, depth: int = 8) -> bool:
+    with suppress(OSError, ValueError, YAMLError, AttributeError):
+        settings = safe_load(path.read_bytes())
+        bases = [
+            path.with_name(f"{base}.yaml") for base in settings.get("defaults", []) if isinstance(base, str)
+        ]
+        return name in settings or (depth > 0 and any(_defines(base, name, depth - 1) for base in bases))
+    return False
 
 
 def _hidden(config_dir: str | None) -> dict[str, Path]:

@@ -63,8 +63,13 @@ def compose(command: Command, composer: Composer | None = None) -> list[dict[str
             job |= {f"{entry.side}_label": entry.label} if entry.label else {}
         jobs.append(job)
     # A setting need not suit every entry: model.url is for those that are served.
-    for errors in unknown.values():
+    for override, errors in unknown.items():
         if len(errors) == len(jobs):
+            if others := composer.options_with(key := key_of(override)):
+                group = key.partition(".")[0]
+                raise InputError(
+                    f"{key} is no setting of the chosen {group}. It needs one of: {', '.join(others)}."
+                )
             raise errors[0]
     return jobs
 

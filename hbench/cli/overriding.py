@@ -16,16 +16,10 @@ from hbench.cli.build import kinds_of, parameters
 from hbench.cli.command import Command, key_of, text_of
 from hbench.errors import InputError
 
-_SERVED_ONLY = "That is a setting of a served model: add model=vllm_api."
 _REMEDIES = {
-    "model.url": _SERVED_ONLY,
-    "model.stream": _SERVED_ONLY,
-    "model.api_key_env": _SERVED_ONLY,
-    "model.path": "A local model's folder goes in model.name; recorded outputs need model=replay.",
     "model.max_tokens": "Did you mean model.max_out_len?",
     "model.max_new_tokens": "Did you mean model.max_out_len?",
     "model.base_url": "Did you mean model.url?",
-    "runner.address": "That is a setting of a cluster: add runner=dask.",
     "output_dir": "Did you mean run_dir?",
     "work_dir": "Did you mean run_dir?",
     "resume": "A run is resumed by naming its folder in run_dir.",
@@ -40,7 +34,10 @@ def apply(settings: dict[str, Any], override: str, command: Command) -> None:
     key, text = key_of(override), text_of(override)
     node, name, hint = _find(settings, key, adding=override.startswith("+"))
     if override.startswith("~"):
-        node.pop(name, None)
+        if _has(node, name):
+            del node[name]
+    elif not text:  # as an unset shell variable leaves it
+        raise InputError(f"{key}= has no value. Give one, or null; for empty text write \"{key}=''\".")
     else:
         _put(node, name, _value(key, text, hint, node[name] if _has(node, name) else None, command))
 
@@ -105,9 +102,9 @@ def _unknown(settings: dict[str, Any], key: str, siblings: list[str]) -> str:
         remedy = _REMEDIES[key]
     elif above and above.split(".")[0] not in settings:
         remedy = suggest(key, everywhere) if get_close_matches(key, everywhere) else suggest(above, siblings)
-    elif close := get_close_matches(name, [each.rpartition(".")[2] for each in near], n=1, cutoff=0.7):
-        remedy = f"Did you mean {above + '.' if above else ''}{close[0]}?"
-    elif meant := elsewhere or get_close_matches(key, everywhere, n=1, cutoff=0.85 if above else 0.7):
+    elif close := get_close_matches(name, [each.rpartition(".")[2] for each in near], n=2, cutoff=0.7):
+        remedy = f"Did you mean {' or '.join(f'{above}.{each}'.lstrip('.') for each in close)}?"
+    elif meant := elsewhere or ([] if above else get_close_matches(key, everywhere, n=1, cutoff=0.7)):
         remedy = f"Did you mean {' or '.join(meant[:3])}?"
     else:
         remedy = f"Choose from: {', '.join(sorted(set(near)))}."
@@ -130,16 +127,16 @@ def _value(key: str, text: str, hint: Any, old: Any, command: Command) -> Any:
     if name == "prompt":
         prompt = values.read(text)
         return prompt if isinstance(prompt, dict) or _is_dialogue(prompt) else values.read_text(text)
-    if listed and not text.startswith("["):
-        read = values.read_text if list[str] in kinds else values.read
+    if listed:
+        read = values.read_text if list[str] in kinds and not text.startswith("[") else values.read
         value = [read(piece) for piece in pieces] if several else read(text)
-    elif str in kinds and not listed and not {int, float, bool} & set(kinds):
+    elif str in kinds and not {int, float, bool} & set(kinds):
         if several and all("://" in piece or Path(piece).exists() for piece in pieces):
-            raise InputError(_commas(key, text, command))
+            raise InputError(_commas(key, text, command, may_be_text=True))
         structured = any(get_origin(kind) is dict for kind in kinds) or isinstance(old, dict)
         return values.read(text) if structured else values.read_text(text)
     elif several and not (hint is Any and ", " in text):
-        raise InputError(_commas(key, text, command))
+        raise InputError(_commas(key, text, command, may_be_text=hint is Any and "." in key))
     else:
         value = values.read(text)
     return _with_line_breaks(value) if name == "stop" else value
@@ -156,8 +153,10 @@ def _with_line_breaks(value: Any) -> Any:
     return value.replace("\\n", "\n") if isinstance(value, str) else value
 
 
-def _commas(key: str, text: str, command: Command) -> str:
-    return (
-        f"{key} takes one value, not {text}. To run once for each: {replace(command, multirun=True)}\n"
-        f"If the commas belong to the value: {command.swapping(key, f'{key}={values.quoted(text)}')}"
-    )
+def _commas(key: str, text: str, command: Command, *, may_be_text: bool) -> str:
+    lines = [f"{key} takes one value, not {text}. To run once for each: {replace(command, multirun=True)}"]
+    if key in ("load.concurrency", "load.rate"):
+        lines += [f"As the steps of one load run: {command.without('load').plus('load=sweep')}"]
+    if may_be_text:
+        lines += [f"If the commas are part of it: {command.swapping(key, f'{key}={values.quoted(text)}')}"]
+    return "\n".join(lines)

@@ -56,7 +56,8 @@ def quoted(text: str) -> str:
 
 
 def in_quotes(text: str) -> str:
-    return "'" + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + (found[2] and "\\'"), text) + "'"
+    """Double ones, which a shell's single ones can hold."""
+    return '"' + re.sub(r'(\\*)("|\Z)', lambda found: 2 * found[1] + (found[2] and '\\"'), text) + '"'
 
 
 def _is_bracketed(text: str) -> bool:
