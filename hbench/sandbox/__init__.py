@@ -1,7 +1,7 @@
 """Where model-written code and commands run."""
 
 from hbench.sandbox.jail import Sandbox, SandboxError
-from hbench.sandbox.program import ProgramResult, run_python
+from hbench.sandbox.program import ProgramResult, check_python, run_python
 from hbench.sandbox.shell import CommandResult, Shell
 
-__all__ = ["CommandResult", "ProgramResult", "Sandbox", "SandboxError", "Shell", "run_python"]
+__all__ = ["CommandResult", "ProgramResult", "Sandbox", "SandboxError", "Shell", "check_python", "run_python"]

@@ -9,6 +9,8 @@ import subprocess
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
 from typing import Self
 
 from hbench.sandbox import jail
@@ -32,6 +34,7 @@ _FILES = {
     "/etc/group": "".join(f"{name}:x:{id}:\n" for name, id in _GROUPS.items()),
     "/etc/hostname": "sandbox\n",
     "/etc/hosts": "127.0.0.1 localhost sandbox\n",
+    "/var/log/boot.log": "Started.\n",
     "/root/.bashrc": "",
     "/root/.profile": "[ -f ~/.bashrc ] && . ~/.bashrc\n",
 }
@@ -87,23 +90,22 @@ class Shell:
             _drain(self._screen)
         return result
 
-    async def run(self, command: Sequence[str], *, quiet: bool = False) -> CommandResult:
-        """Run a program beside the shell, in the home folder, and take its standard output.
+    async def log_out(self) -> None:
+        """End the persistent shell, but not what it left running."""
+        await self._ask("kill -9 $shell && wait $shell; true")
 
-        `quiet` discards that, so that what it leaves running cannot write into a later result.
+    async def run(self, command: Sequence[str], *, quiet: bool = False) -> CommandResult:
+        """Run a program in the home folder, and take its standard output. A limit ends the whole system.
+
+        `quiet` discards the output, so that what it leaves running cannot write into a later result.
         """
-        words = " ".join(map(_quoted, command))
         mark = secrets.token_hex(8)
-        await self._ask(": & before=$!")
-        redirections = f"</dev/null {'>/dev/null' * quiet} 2>/dev/null {self._closing}"
-        # In the background, so that process 1 is free to stop it.
-        await self._ask(
-            f"{{ ({_ENTER}; exec {words}) {redirections}; {_marking(mark)}; }} >&{self._side_fd} &"
-        )
+        program = f"({_ENTER}; exec {' '.join(map(_quoted, command))}) </dev/null {'>/dev/null' * quiet}"
+        script = f"{{ {program} {self._closing}; {_marking(mark)}; }} >&{self._side_fd} 2>/dev/null"
+        await _write(self._requests, f"{script}\0")
         result = await self._collect(self._side, mark, self._time_s)
         if result.limit:
-            await self._ask(f"{_KILL_NEW}; true")
-            _drain(self._side)
+            jail.stop(self._process)
         return result
 
     def _launch(self) -> None:
@@ -120,7 +122,7 @@ class Shell:
                 ["bash", "-c", _INIT, "init"],
                 cpu_s=max(_BACKGROUND_CPU_S, 2 * self._time_s),
                 environment={"HOME": "/root", "USER": "root", "SHELL": "/bin/bash", "TERM": "dumb"},
-                options=["--as-pid-1", "--uid", "0", "--gid", "0"],
+                options=["--as-pid-1", "--uid", "0", "--gid", "0", *_covering_closed_folders()],
                 stdin=requests,
                 stdout=answers,
                 stderr=subprocess.STDOUT,
@@ -178,6 +180,16 @@ class Shell:
             except Starved as starved:
                 raise SandboxError(f"the machine is too busy: {starved}") from None
         return CommandResult(ending.split(kept)[0].decode(errors="replace"), None, limit)
+
+
+@cache
+def _covering_closed_folders() -> list[str]:
+    """The sandbox's root cannot enter all that a real one can, and `find /` would fail over those."""
+    folders = [folder for folder in jail.SYSTEM_FOLDERS if Path(folder).is_dir()]
+    search = ["find", *folders, "-type", "d", "!", "-perm", "-005", "-prune", "-print0"]
+    found = os.fsdecode(subprocess.run(search, capture_output=True, check=False).stdout).split("\0")
+    closed = [folder for folder in [*found[:-1], "/proc/tty/driver"] if os.access(folder, os.F_OK)]
+    return [word for folder in closed for word in ("--tmpfs", folder, "--remount-ro", folder)]
 
 
 def _marking(mark: str) -> str:

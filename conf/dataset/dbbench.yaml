@@ -1,0 +1,18 @@
+# Agent: answer questions and change tables by writing SQL (AgentBench, Liu et al. 2023).
+defaults: [_dataset, _self_, override /inferencer@_global_.inferencer: agent]
+_target_: hbench.agents.database.DBBench
+name: dbbench
+version: 1
+url: null             # mysql://USER@HOST:PORT for MySQL or MariaDB; default: SQLite in memory
+password_env: null    # the name of the variable that holds that user's password
+unsafe_run_as_that_user: false   # for an account that may not create a user for each episode
+concurrency: 16
+max_rounds: 15        # statements in an episode
+statement_timeout_s: 10
+instructions: null    # replaces the first message: text, or a .txt file
+max_out_len: 512
+evaluator:
+  _target_: hbench.evaluators.episodes.Episodes
+  score_key: correct
+  headline: overall_cat_accuracy
+  percent: true

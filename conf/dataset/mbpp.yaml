@@ -1,0 +1,14 @@
+# Short Python problems, run against their three tests in a sandbox (Austin et al. 2021).
+defaults: [_benchmark, _self_]
+_target_: hbench.datasets.code.Mbpp
+name: mbpp
+hub: {id: google-research-datasets/mbpp, config: full}   # or config: sanitized
+splits: {test: test, examples: prompt}
+files: ["{config}-mbpp.json", mbpp.jsonl]
+id_column: task_id
+prompt:
+  round:
+    - {role: HUMAN, prompt: "{question}\nReply with the code in one code block. It must pass these tests:\n{asserts}"}
+    - {role: BOT, prompt: "```python\n{answer}\n```"}
+max_out_len: 1024
+evaluator: {_target_: hbench.evaluators.code.CodeTests, timeout_s: 15, sandbox: "${sandbox}"}

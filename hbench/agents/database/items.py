@@ -1,0 +1,118 @@
+"""The rows of a dbbench file, and how their answers are judged."""
+
+import ast
+import hashlib
+import json
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hbench.files import Row
+
+WRITES = ("INSERT", "UPDATE", "DELETE")
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    columns: tuple[str, ...]
+    rows: tuple[tuple[str | None, ...], ...]
+
+
+@dataclass(frozen=True)
+class Item:
+    question: str
+    kind: str  # one of WRITES, or the kind of read, such as "ranking"
+    table: Table
+    gold: list[str] | str  # a read's values, or the hash of the table after a write
+
+    @property
+    def category(self) -> str:
+        return self.kind if self.kind in WRITES else "SELECT"
+
+
+def item_of(row: Row) -> Item:
+    kinds = row.require("type")
+    kind = str(kinds[0] if isinstance(kinds, list) and kinds else kinds)
+    gold: list[str] | str
+    if kind in WRITES:
+        if not (found := re.search(r"\b[0-9a-f]{32}\b", str(row.require("answer_md5")))):
+            raise row.error("holds no MD5 hash. Give that of the table after the change.", "answer_md5")
+        gold = found[0]
+    else:
+        label = row.require("label")
+        gold = [str(value) for value in (label if isinstance(label, list) else [label])]
+    question = f"{row.require('description')}\n{row.values.get('add_description') or ''}".strip()
+    return Item(question, kind, _table(row), gold)
+
+
+def _table(row: Row) -> Table:
+    table = row.require("table")
+    try:
+        name, written = str(table["table_name"]), table["table_info"]
+        columns = _distinct(str(column["name"]) for column in written["columns"])
+        # The public file has rows that are shorter or longer than their header.
+        rows = tuple(
+            tuple(map(_cell, [*cells, *[None] * len(columns)][: len(columns)])) for cells in written["rows"]
+        )
+    except (KeyError, TypeError):
+        columns = ()
+    if not columns:
+        raise row.error("needs table_name, table_info.columns and table_info.rows. Add them.", "table")
+    return Table(name, columns, rows)
+
+
+def _distinct(names: Iterable[str]) -> tuple[str, ...]:
+    """No database takes a column without a name, or two with the same."""
+    taken: dict[str, str] = {}
+    for written in names:
+        name = base = written.rstrip() or "column"
+        number = 1
+        while name.casefold() in taken:
+            number += 1
+            name = f"{base}_{number}"
+        taken[name.casefold()] = name
+    return tuple(taken.values())
+
+
+def _cell(value: Any) -> str | None:
+    return None if value is None else str(value)
+
+
+def quoted(name: str) -> str:
+    """MySQL's way, which SQLite also reads."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def table_hash(rows: Iterable[Sequence[Any]]) -> str:
+    """What AgentBench has MySQL compute, whose CONCAT_WS leaves out each NULL."""
+    lines = (",".join(str(cell) for cell in row if cell is not None) for row in rows)
+    return _md5(",".join(sorted(_md5(line)[:5] for line in lines)))
+
+
+def _md5(text: str) -> str:
+    return hashlib.md5(text.encode(errors="replace"), usedforsecurity=False).hexdigest()
+
+
+def values_of(answer: str) -> list[Any]:
+    """The list that follows `Final Answer:`. It is parsed, and never run."""
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                value = parse(answer)
+        except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+            continue
+        return list(value) if isinstance(value, list | tuple | set) else [value]
+    return [answer]
+
+
+def same_values(given: Sequence[Any], gold: Sequence[str]) -> bool:
+    """One value is compared as a number where both are numbers. Several are compared as sets of text."""
+    if len(given) == len(gold) == 1 and not isinstance(given[0], bool):
+        try:
+            return float(given[0]) == float(gold[0]) or given[0] == gold[0]
+        except (ValueError, TypeError, OverflowError):
+            pass
+    return set(map(str, given)) == set(gold)

@@ -1,0 +1,112 @@
+"""An episode: the model writes one statement a turn until it gives its answer."""
+
+import asyncio
+import re
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from statistics import fmean
+from typing import Any
+
+from hbench.agents import (
+    AgentOutputStatus,
+    SampleStatus,
+    Session,
+    Task,
+    TaskOutput,
+    TaskSampleExecutionResult,
+)
+from hbench.agents.database.engine import Database
+from hbench.agents.database.items import WRITES, Item, same_values, table_hash, values_of
+
+INSTRUCTIONS = """\
+You work with a {engine} database to answer a question or to make a change. Every column is TEXT.
+In each reply, explain your thinking briefly, then end in one of two ways.
+
+To run one SQL statement and see its result:
+Action: Operation
+```sql
+SELECT * FROM `table name` WHERE condition;
+```
+
+To finish, with the exact answer as a list (after a change, any list will do):
+Action: Answer
+Final Answer: ["ANSWER1", "ANSWER2"]
+
+A reply in any other form fails the task."""
+
+_ACTION = re.compile(r"Action\**:[ \t*]*(Operation|Answer)\b")
+_STATEMENT = re.compile(r"```(?:sql|mysql|sqlite)\b(.*?)```", re.DOTALL | re.IGNORECASE)
+_ANSWER = re.compile(r"Final Answer(?:\*\*:|:\*\*|:)[ \t]*(?:(\[\s*\n.*?\n\s*\])|([^\n]*))", re.DOTALL)
+
+
+class DatabaseTask(Task):
+    def __init__(
+        self,
+        items: Mapping[int, Item],
+        database: Callable[[], Database],
+        instructions: str,
+        max_rounds: int,
+        concurrency: int,
+    ) -> None:
+        super().__init__("dbbench", concurrency)
+        self._items, self._database = items, database
+        self._instructions, self._max_rounds = instructions, max_rounds
+
+    def get_indices(self) -> list[int]:
+        return list(self._items)
+
+    async def start_sample(self, index: int, session: Session) -> TaskSampleExecutionResult:
+        item, database = self._items[index], self._database()
+        # One thread, so that closing comes after whatever is still running.
+        with ThreadPoolExecutor(1) as thread:
+            call = partial(asyncio.get_running_loop().run_in_executor, thread)
+            try:
+                await call(database.open, item.table)
+                status, answer = await self._converse(item, session, partial(call, database.execute))
+                # As in AgentBench, a change counts however the episode ended.
+                if isinstance(item.gold, str):
+                    rows = await call(database.rows, item.table)
+                    answer = None if rows is None else table_hash(rows)
+                    correct = answer == item.gold
+                else:
+                    correct = answer is not None and same_values(values_of(answer), item.gold)
+            except asyncio.CancelledError:
+                database.interrupt()
+                raise
+            finally:
+                await asyncio.shield(call(database.close))
+        return TaskSampleExecutionResult(status, {"correct": correct, "answer": answer, "type": item.kind})
+
+    def calculate_overall(self, results: list[TaskOutput]) -> dict[str, Any]:
+        marks: dict[str, list[bool]] = defaultdict(list)
+        for output in results:
+            item = self._items[int(output.index or 0)]
+            for name in dict.fromkeys([item.category, item.kind]):
+                marks[name].append(bool(output.result and output.result["correct"]))
+        categories = [fmean(marks[name]) for name in ("SELECT", *WRITES) if name in marks]
+        figures = {f"{name}_accuracy": fmean(each) for name, each in marks.items()}
+        return {"overall_cat_accuracy": fmean(categories), **figures}
+
+    async def _converse(
+        self, item: Item, session: Session, execute: Callable[[str], "asyncio.Future[str]"]
+    ) -> tuple[SampleStatus, str | None]:
+        session.inject([{"role": "user", "content": self._instructions}, {"role": "agent", "content": "Ok."}])
+        said, rounds = item.question, 0
+        while True:
+            output = await session.action({"role": "user", "content": said})
+            if output.status == AgentOutputStatus.AGENT_CONTEXT_LIMIT:
+                return SampleStatus.AGENT_CONTEXT_LIMIT, None
+            if output.content is None:
+                return SampleStatus.UNKNOWN, None
+            action = _ACTION.search(output.content)
+            if not action or action[1] == "Answer":
+                if answer := _ANSWER.search(output.content):
+                    return SampleStatus.COMPLETED, (answer[1] or answer[2]).strip()
+                return SampleStatus.AGENT_VALIDATION_FAILED, None
+            if rounds == self._max_rounds:
+                return SampleStatus.TASK_LIMIT_REACHED, None
+            if not (statement := _STATEMENT.search(output.content)):
+                return SampleStatus.AGENT_VALIDATION_FAILED, None
+            said, rounds = await execute(statement[1].strip()), rounds + 1

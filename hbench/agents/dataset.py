@@ -1,0 +1,109 @@
+"""A task as a dataset: a sample for each of its indices."""
+
+import inspect
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+from hbench._settings import plain
+from hbench.agents.records import SampleIndex
+from hbench.agents.source import TaskSource, described
+from hbench.agents.task import Task
+from hbench.datasets import Dataset
+from hbench.errors import InputError
+from hbench.prompts.syntax import from_file, text_at
+from hbench.records import Sample
+
+
+@dataclass(kw_only=True)
+class AgentDataset(Dataset):
+    """A subclass writes `builder`, and `load` from `episode`."""
+
+    @abstractmethod
+    def builder(self) -> Callable[[], Task]:
+        """What makes the task in each worker. It is pickled."""
+
+    def settings(self) -> dict[str, Any]:
+        """What decides an episode, beside its sample. A run is not resumed if they have changed."""
+        return {}
+
+    def prepare(self) -> None:
+        """Raise `InputError` if no episode could run here. Scoring does not call it."""
+
+    @cached_property
+    def source(self) -> TaskSource:
+        return TaskSource(self.builder())
+
+    def episode(self, index: SampleIndex, fields: dict[str, Any], **more: Any) -> Sample:
+        return Sample(id=str(index), fields={"index": index, "task": self.source, **fields}, **more)
+
+    def release(self) -> None:
+        if "source" in vars(self):
+            self.source.release()
+
+
+@dataclass(kw_only=True)
+class BuiltInTask(AgentDataset):
+    """Reads AgentBench's files from `path`, or else a few bundled items."""
+
+    instructions: str | None = None
+
+    def first_message(self, usual: str) -> str:
+        if self.prompt is not None:
+            raise InputError(f"{self.label} has no prompt template. Use dataset.instructions instead.")
+        return text_at(from_file(self.instructions, "dataset.instructions") or usual, "dataset.instructions")
+
+    def notes(self, *, load_run: bool) -> list[str]:
+        bundled = (
+            "These are the bundled tasks (model-written). Set dataset.path to AgentBench's for a real score."
+        )
+        return [] if self.path else [bundled]
+
+
+@dataclass(kw_only=True)
+class AgentTask(AgentDataset):
+    """The user's own `Task`. `task` is its class, or anything else that makes one from no arguments."""
+
+    task: Any = None
+
+    def __post_init__(self) -> None:
+        self._maker = self.task.func if isinstance(self.task, partial) else self.task
+        if not callable(self._maker) or (isinstance(self._maker, type) and not issubclass(self._maker, Task)):
+            what = getattr(self._maker, "__name__", self._maker)
+            raise InputError(
+                f"dataset.task is {what}, which is no subclass of hbench.agents.Task. "
+                "Set dataset.task._target_=my_module.MyTask."
+            )
+
+    @property
+    def label(self) -> str:
+        return self.name or str(self._keywords.get("name") or getattr(self._maker, "__name__", "agent_task"))
+
+    def builder(self) -> Callable[[], Task]:
+        name = inspect.signature(self.task).parameters.get("name")
+        # AgentBench's config always gives a name.
+        return partial(self.task, name=self.label) if name and name.default is name.empty else self.task
+
+    def settings(self) -> dict[str, Any]:
+        own = {key: value for key, value in self._keywords.items() if key != "concurrency"}
+        return {"class": getattr(self._maker, "__qualname__", ""), **plain(own)}
+
+    def load(self) -> list[Sample]:
+        task = self.source.task
+        concurrency = getattr(task, "concurrency", 1)
+        if not isinstance(concurrency, int) or concurrency < 1:
+            raise InputError(f"{self.label} has the concurrency {concurrency!r}. Make it 1 or more.")
+        try:
+            indices = list(task.get_indices())
+        except Exception as error:
+            raise InputError(f"{self.label}.get_indices() failed: {described(error)} Correct it.") from error
+        for index in indices:
+            if not isinstance(index, int | str):
+                raise InputError(f"{self.label}.get_indices() gave {index!r}. Give each as an int or a str.")
+        return [self.episode(index, {"question": f"{self.label} {index}"}) for index in indices]
+
+    @property
+    def _keywords(self) -> dict[str, Any]:
+        return self.task.keywords if isinstance(self.task, partial) else {}

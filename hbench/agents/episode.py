@@ -1,0 +1,165 @@
+"""One episode, from the task's first word to the record that is saved."""
+
+import asyncio
+import traceback
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
+
+import msgspec
+
+from hbench._secrets import scrub
+from hbench._settings import derive_seed
+from hbench.agents.history import segments, shortenings
+from hbench.agents.records import AgentOutput, AgentOutputStatus, ChatHistoryItem, SampleStatus
+from hbench.agents.source import described
+from hbench.agents.task import Session, Task
+from hbench.records import Reply, Request
+
+_GRACE_S = 2.0  # for a task to end by itself once it is told CANCELLED
+_MOST_CANCELLED_ACTIONS = 100
+_SHORTEST_REPLY = 64  # tokens
+
+
+class Episode:
+    def __init__(
+        self,
+        request: Request,
+        generate: Callable[[Request], Awaitable[Reply]],
+        fits: Callable[[Request], bool],
+        max_segments: int | None,
+    ) -> None:
+        self._request, self._generate, self._fits, self._max_segments = request, generate, fits, max_segments
+        self._session = Session(self._act)
+        self._turns: list[Reply] = []
+        self._most_omitted = self._cancelled_actions = 0
+        self._overflowed = False
+        self._stopped: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._failure: Reply | None = None  # the model call that ended the episode
+        self._fatal: Exception | None = None  # what ends the whole run, such as a refused key
+
+    async def play(self, task: Task, timeout_s: float | None) -> Reply:
+        running = asyncio.create_task(self._start(task))
+        try:
+            await asyncio.wait(
+                [running, self._stopped], timeout=timeout_s, return_when=asyncio.FIRST_COMPLETED
+            )
+            in_time = running.done()
+        finally:
+            await self._end(running)
+        if self._fatal:
+            raise self._fatal
+        if self._failure:
+            reply = self._reply(SampleStatus.UNKNOWN, error=self._failure.error)
+            return reply.replace(error_kind=self._failure.error_kind)
+        if not in_time:
+            # How long it took depends on the server and the machine, so this is not the model's zero.
+            error = f"The episode took over {timeout_s:g} s. Raise inferencer.episode_timeout_s."
+            return self._reply(SampleStatus.TASK_LIMIT_REACHED, error=error)
+        return running.result()
+
+    async def _start(self, task: Task) -> Reply:
+        try:
+            returned = await task.start_sample(self._request.details["index"], self._session)
+            if not (hasattr(returned, "status") and hasattr(returned, "result")):
+                raise TypeError(f"start_sample returned {returned!r:.60}, not a TaskSampleExecutionResult")
+            status = SampleStatus(returned.status)
+            result = as_json(returned.result)
+        except (Exception, SystemExit, asyncio.CancelledError) as error:
+            if self._overflowed:  # the task read a reply that there was no room for
+                return self._reply(SampleStatus.AGENT_CONTEXT_LIMIT)
+            reply = self._reply(SampleStatus.TASK_ERROR, error=scrub(f"Task error: {described(error)}"))
+            reply.details["traceback"] = scrub("".join(traceback.format_exception(error)))
+            return reply
+        if status in (SampleStatus.TASK_ERROR, SampleStatus.UNKNOWN) and not self._overflowed:
+            return self._reply(status, result, error=scrub(f"The task reported '{status}': {result!r:.200}"))
+        return self._reply(status, result)
+
+    async def _end(self, running: "asyncio.Task[Reply]") -> None:
+        self._stop()
+        try:
+            if not running.done():
+                await asyncio.wait([running], timeout=_GRACE_S)
+        finally:
+            running.cancel()
+        if not running.done():
+            await asyncio.wait([running], timeout=_GRACE_S)
+
+    def _stop(self) -> None:
+        if not self._stopped.done():
+            self._stopped.set_result(None)
+
+    async def _act(self, history: Sequence[ChatHistoryItem], opening: int) -> AgentOutput:
+        self._overflowed = False
+        if self._stopped.done():
+            return await self._cancelled()
+        request = self._fitted(history, opening)
+        if request is None:
+            self._overflowed = True
+            await asyncio.sleep(0)  # a task that asks again and again must not keep the clock from running
+            return AgentOutput(AgentOutputStatus.AGENT_CONTEXT_LIMIT)
+        call = asyncio.ensure_future(self._generate(request))
+        try:
+            await asyncio.wait([call, self._stopped], return_when=asyncio.FIRST_COMPLETED)
+            reply = call.result() if call.done() else None
+        except Exception as error:
+            self._fatal, reply = error, None
+        finally:
+            call.cancel()
+        if reply is not None:
+            self._turns.append(reply)
+            if reply.error is None:
+                return AgentOutput(content=reply.text)
+            if reply.error_kind == "context":
+                self._overflowed = True
+                return AgentOutput(AgentOutputStatus.AGENT_CONTEXT_LIMIT)
+            self._failure = reply
+        self._stop()
+        return await self._cancelled()
+
+    async def _cancelled(self) -> AgentOutput:
+        self._cancelled_actions += 1
+        await asyncio.sleep(0 if self._cancelled_actions < _MOST_CANCELLED_ACTIONS else _GRACE_S)
+        return AgentOutput(AgentOutputStatus.CANCELLED)
+
+    def _fitted(self, history: Sequence[ChatHistoryItem], opening: int) -> Request | None:
+        """The next call, with as much of the history as fits; None if even the least does not."""
+        seed = derive_seed(self._request.seed, len(self._turns))
+        options = shortenings(history, opening)
+        messages, omitted = next(options)
+        while True:
+            request = self._request.replace(prompt=messages, seed=seed)
+            small = self._max_segments is None or segments(messages) < self._max_segments
+            shorter = None if small and self._fits(request) else next(options, None)
+            if shorter is None:
+                break
+            messages, omitted = shorter
+        self._most_omitted = max(self._most_omitted, omitted)
+        # A local model would cut the prompt to fit, and the question with it. A shorter reply is better.
+        while not self._fits(request):
+            if request.max_out_len < 2 * _SHORTEST_REPLY:
+                return None
+            request.max_out_len //= 2
+        return request
+
+    def _reply(self, status: SampleStatus, result: Any = None, error: str | None = None) -> Reply:
+        history = [{"role": item.role, "content": item.content} for item in self._session.transcript]
+        details = {"status": status.value, "result": result, "history": history}
+        if self._most_omitted:
+            details["omitted_messages"] = self._most_omitted
+        answered = [turn for turn in self._turns if turn.error is None]
+        last = answered[-1] if answered and error is None else Reply()
+        return Reply(
+            text=last.text, finish_reason=last.finish_reason, error=error, turns=self._turns, details=details
+        )
+
+
+def as_json(value: Any) -> Any:
+    """`value` as it will read back from the run folder."""
+    return msgspec.json.decode(msgspec.json.encode(value, enc_hook=_simplified))
+
+
+def _simplified(value: Any) -> Any:
+    for method in ("tolist", "model_dump"):  # numpy and pydantic
+        if hasattr(value, method):
+            return getattr(value, method)()
+    raise TypeError(f"a {type(value).__name__} is no JSON value")

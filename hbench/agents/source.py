@@ -1,0 +1,49 @@
+"""One instance of a task for each process, since a task may hold what cannot be pickled."""
+
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from hbench.agents.task import Task
+from hbench.errors import HbenchError, InputError
+
+
+class TaskSource:
+    def __init__(self, build: Callable[[], Task]) -> None:
+        self._build = build
+        self._task: Task | None = None
+        self.in_worker = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_task": None, "in_worker": True}
+
+    @property
+    def task(self) -> Task:
+        if self._task is None:
+            try:
+                self._task = self._build()
+            except HbenchError:
+                raise
+            except Exception as error:
+                raise InputError(f"The task could not be built: {described(error)} Correct it.") from error
+        return self._task
+
+    def release(self) -> None:
+        task, self._task = self._task, None
+        try:
+            if task is not None:
+                task.release()
+        except Exception as error:  # the results are in, and must not be lost over it
+            print(f"The task's release() failed: {described(error)}", file=sys.stderr)
+
+
+def described(error: BaseException) -> str:
+    """One line, with the last place in the task's own code."""
+    package = Path(__file__).parents[1]
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not Path(frame.filename).is_relative_to(package)]
+    own = [frame for frame in own if not Path(frame.filename).is_relative_to(Path(traceback.__file__).parent)]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}".strip(":. ") + f"{place}."

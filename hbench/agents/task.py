@@ -1,0 +1,83 @@
+"""What a task's author subclasses, and what each episode is handed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import Any
+
+from hbench.agents.records import (
+    AgentOutput,
+    ChatHistoryItem,
+    SampleIndex,
+    TaskOutput,
+    TaskSampleExecutionResult,
+)
+
+# From the history, and how many of its first items state the problem.
+Agent = Callable[[Sequence[ChatHistoryItem], int], Awaitable[AgentOutput]]
+
+
+class Session:
+    """One episode's conversation with the model."""
+
+    def __init__(self, agent: Agent) -> None:
+        self.history: list[ChatHistoryItem] = []
+        self._agent = agent
+        self._cleared: list[ChatHistoryItem] = []
+        self._opening: int | None = None
+
+    def inject(self, item: Any) -> None:
+        """Add a `ChatHistoryItem`, a dict of its fields, or a list of either."""
+        if isinstance(item, ChatHistoryItem):
+            self.history.append(item)
+        elif isinstance(item, list | tuple):
+            for each in item:
+                self.inject(each)
+        elif isinstance(item, Mapping) and item:
+            self.history.append(ChatHistoryItem(item["role"], item["content"]))
+        elif item:
+            raise TypeError(f"Cannot inject a {type(item).__name__}. Give a dict with role and content.")
+
+    def clear(self) -> None:
+        """Start a new conversation. The transcript keeps the old one."""
+        self._cleared += self.history
+        self.history, self._opening = [], None
+
+    async def action(self, *items: Any) -> AgentOutput:
+        """Inject `items`, then wait for the model's reply, which joins the history."""
+        self.inject(items)
+        if not self.history:
+            raise ValueError("The history is empty. Inject a user message before asking for an action.")
+        if self._opening is None or self._opening > len(self.history):
+            self._opening = len(self.history)
+        output = await self._agent(self.history, self._opening)
+        if output.content is not None:
+            self.history.append(ChatHistoryItem("agent", output.content))
+        return output
+
+    @property
+    def transcript(self) -> list[ChatHistoryItem]:
+        return [*self._cleared, *self.history]
+
+
+class Task(ABC):
+    """An environment and its samples. `concurrency` is the most episodes that one worker runs at once."""
+
+    def __init__(self, name: str | None = None, concurrency: int = 1, *args: Any, **kwargs: Any) -> None:
+        # A subclass may pass on all its settings, its own among them.
+        self.name = name or type(self).__name__
+        self.concurrency = concurrency
+
+    @abstractmethod
+    def get_indices(self) -> Sequence[SampleIndex]:
+        """One for each sample, the same in every process."""
+
+    @abstractmethod
+    async def start_sample(self, index: Any, session: Session) -> TaskSampleExecutionResult | TaskOutput:
+        """Play one episode."""
+
+    @abstractmethod
+    def calculate_overall(self, results: list[TaskOutput]) -> dict[str, Any]:
+        """`custom` in overall.json. Its numbers become metrics."""
+
+    def release(self) -> None:  # noqa: B027 (optional to override)
+        """Called once, when the worker ends."""

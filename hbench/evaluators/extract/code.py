@@ -1,0 +1,225 @@
+"""The Python in a reply, whether it continues the prompt or stands in a fenced block."""
+
+import ast
+import re
+import textwrap
+import warnings
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+_FENCE = re.compile(r"^[ \t]*(?:`{3,}|~{3,})[ \t]*([\w+#-]*)[^`\n]*$|`{3}(python3?|py|)[ \t]*$", re.M | re.I)
+_MARKERS = re.compile(r"^[ \t]*\[(?:(BEGIN|PYTHON)|DONE|/PYTHON)\][ \t]*$", re.M)
+_PYTHON = ("", "python", "python3", "py", "py3")
+_CODE_START = re.compile(
+    r"^(?:(?:async )?def \w+\s*\(|class \w+\s*[:(]|import \w|from [\w.]+ import |@\w)", re.M
+)
+_TOP_LEVEL = re.compile(r"^(?!(?:else|elif|except|finally)\b)[^\s#)\]}]", re.M)
+_MOST_CUTS = 200
+_DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
+_IMPORTS = (ast.Import, ast.ImportFrom)
+
+
+@dataclass(frozen=True)
+class Solution:
+    code: str  # as the reply has it, less what follows the solution
+    continues: bool  # it is the body of the function that the prompt began
+    ended: bool  # the reply went on past it, so an output limit did not cut it short
+
+
+def extract_code(reply: str, stub: str, wanted: Collection[str]) -> Solution | None:
+    """`stub` is the start of a function that the prompt gave, if any. The tests call the `wanted` names."""
+    text = _MARKERS.sub(lambda found: "```python" if found[1] else "```", re.sub(r"\r\n?", "\n", reply))
+    opening, blocks = _split(text)
+    if (
+        stub
+        and re.match(r"(?:[ \t]*(?:#.*)?\n)*[ \t]+\S", opening)
+        and not _defines(_dedented(opening), wanted)
+    ):
+        body = _body(opening, stub, wanted, closed=bool(blocks))
+        if _parse(stub + body.code) or not blocks:
+            return body
+    # A prompt that ends by opening a fence is answered with bare code, and then its closing.
+    if blocks and not blocks[0][0] and _defines(opening, wanted):
+        blocks = [("", opening, True)]
+    pieces = [(_dedented(code), closed) for language, code, closed in blocks if language in _PYTHON]
+    if not any(_defines(code, wanted) for code, _ in pieces) and (bare := _unfenced(opening)):
+        pieces.append((bare, bool(blocks)))
+    if defining := [place for place, (code, _) in enumerate(pieces) if _defines(code, wanted)]:
+        # A reply may restate the stub, or correct itself.
+        finished = [
+            place for place in defining if pieces[place][1] and not _is_stub(pieces[place][0], wanted)
+        ]
+        return _whole(pieces, (finished or defining)[-1], wanted)
+    for code, closed in pieces or [(opening, False)]:
+        if stub and re.search(r"^\s*return\b", code, re.M) and not _CODE_START.match(code.strip()):
+            return _body(_indented(code, stub), stub, wanted, closed=closed)
+    pieces = [(code, closed) for code, closed in pieces if code.strip()]
+    return _whole(pieces, 0, wanted) if pieces else None
+
+
+def names_used(source: str) -> set[str]:
+    """The names that `source` needs from elsewhere."""
+    return set().union(*map(_free, _parse(source) or []))
+
+
+def names_defined(source: str) -> set[str]:
+    return set().union(*(_bound(each) for each in _parse(source) or [] if not isinstance(each, _IMPORTS)))
+
+
+def _split(text: str) -> tuple[str, list[tuple[str, str, bool]]]:
+    """The text before the first fence, and each block's language, code and whether it was closed."""
+    fences = list(_FENCE.finditer(text))
+    blocks = []
+    for place in range(0, len(fences), 2):
+        opened, closing = fences[place], fences[place + 1 : place + 2]
+        code = text[opened.end() + 1 : closing[0].start() if closing else None]
+        blocks.append(((opened[1] or opened[2] or "").lower(), code, bool(closing)))
+    return text[: fences[0].start()] if fences else text, blocks
+
+
+def _dedented(code: str) -> str:
+    """A block inside a list is indented, and a tokenizer may put a space before the first word."""
+    code = textwrap.dedent(code)
+    return code.lstrip(" ") if re.match(r" \S", code) else code
+
+
+def _unfenced(text: str) -> str | None:
+    """Code that stands in the open, perhaps after a sentence."""
+    text = _dedented(text)
+    if (start := _CODE_START.search(text)) is None:
+        return None
+    return text if _parse(text[: start.start()]) else text[start.start() :]
+
+
+def _indented(body: str, stub: str) -> str:
+    """A body whose first line, or every line, lost its indentation."""
+    body = body.lstrip("\n")
+    whole = textwrap.indent(body, "    ")
+    return whole if _parse(stub + whole) else f"    {body}"
+
+
+def _defines(code: str, wanted: Collection[str]) -> bool:
+    names = "|".join(map(re.escape, wanted))
+    return bool(wanted and re.search(rf"^ ?(?:(?:async )?def|class) +(?:{names})\b", code, re.M))
+
+
+def _is_stub(code: str, wanted: Collection[str]) -> bool:
+    functions = [
+        each for each in _parse(code) or [] if isinstance(each, _DEFINITIONS) and each.name in wanted
+    ]
+    return bool(functions) and all(
+        isinstance(line, ast.Pass) or (isinstance(line, ast.Expr) and isinstance(line.value, ast.Constant))
+        for function in functions
+        for line in function.body
+    )
+
+
+def _body(text: str, stub: str, wanted: Collection[str], *, closed: bool) -> Solution:
+    source, statements = _longest_program(stub + text, len(stub))
+    own = stub.count("\n")
+    last = max((place for place, each in enumerate(statements) if each.lineno <= own), default=None)
+    if last is None:
+        return Solution(text, continues=True, ended=closed or bool(_TOP_LEVEL.search(text)))
+    # A base model goes on to write more, and the first function is its answer.
+    later = [each for each in statements[last + 1 :] if not _bound(each) & set(wanted)]
+    code = _with_needed(source, statements[: last + 1], later, wanted)[len(stub) :]
+    return Solution(code, continues=True, ended=closed or bool(_TOP_LEVEL.search(text)))
+
+
+def _whole(pieces: list[tuple[str, bool]], chosen: int, wanted: Collection[str]) -> Solution:
+    code, closed = pieces[chosen]
+    source, statements = _longest_program(code, 0)
+    places = [place for place, each in enumerate(statements) if _answers(each, wanted)]
+    if not places:
+        return Solution(code, continues=False, ended=closed)
+    kept = statements[: places[-1] + 1]
+    solution = _with_needed(source, kept, statements[len(kept) :], wanted)
+    # Imports and helpers may have a block of their own.
+    for other, _ in reversed(pieces[:chosen] + pieces[chosen + 1 :]):
+        lacking = names_used(solution) - set().union(*map(_bound, _parse(solution) or []))
+        if helpers := _needed(lacking, _parse(other) or [], wanted):
+            solution = "\n".join([*(_text(other, each) for each in helpers), solution])
+    return Solution(solution, continues=False, ended=closed or len(kept) < len(statements))
+
+
+def _answers(statement: ast.stmt, wanted: Collection[str]) -> bool:
+    return not isinstance(statement, ast.If) and bool(_bound(statement) & set(wanted))
+
+
+def _with_needed(source: str, kept: list[ast.stmt], later: list[ast.stmt], wanted: Collection[str]) -> str:
+    """The kept statements as written, and of the later ones only those they need: no demonstration."""
+    head = "\n".join(source.split("\n")[: kept[-1].end_lineno])
+    helpers = _needed(set().union(*map(_free, kept)), later, wanted)
+    return "\n".join([head, *(_text(source, each) for each in helpers)])
+
+
+def _needed(names: set[str], statements: list[ast.stmt], wanted: Collection[str]) -> list[ast.stmt]:
+    usable = [each for each in statements if not _bound(each) & set(wanted)]
+    usable = [each for each in usable if isinstance(each, _DEFINITIONS) or not _free(each) & set(wanted)]
+    chosen: list[ast.stmt] = []
+    while more := [each for each in usable if each not in chosen and _changes(each) & names]:
+        chosen += more
+        names = names.union(*map(_free, more))
+    return [each for each in usable if each in chosen]
+
+
+def _changes(statement: ast.stmt) -> set[str]:
+    """The names that it binds, and those that it may fill, as `table[0] = 1` and `table.append(1)` do."""
+    changed = _bound(statement)
+    for node in () if isinstance(statement, _DEFINITIONS) else ast.walk(statement):
+        target = node.value.func if isinstance(node, ast.Expr) and isinstance(node.value, ast.Call) else node
+        filled = target is not node or isinstance(getattr(node, "ctx", None), ast.Store)
+        if (
+            filled
+            and isinstance(target, ast.Attribute | ast.Subscript)
+            and isinstance(target.value, ast.Name)
+        ):
+            changed.add(target.value.id)
+    return changed
+
+
+def _bound(statement: ast.AST) -> set[str]:
+    if isinstance(statement, _DEFINITIONS):
+        return {statement.name}
+    if isinstance(statement, _IMPORTS):
+        return {(alias.asname or alias.name).partition(".")[0] for alias in statement.names}
+    stored = (node for node in ast.walk(statement) if isinstance(node, ast.Name))
+    return {node.id for node in stored if isinstance(node.ctx, ast.Store)}
+
+
+def _free(statement: ast.stmt) -> set[str]:
+    nodes = list(ast.walk(statement))
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    if isinstance(statement, ast.FunctionDef | ast.AsyncFunctionDef):
+        local |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+        local -= {name for node in nodes if isinstance(node, ast.Global) for name in node.names}
+    return {
+        node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)
+    } - local
+
+
+def _text(source: str, statement: ast.stmt) -> str:
+    first = min(node.lineno for node in [statement, *getattr(statement, "decorator_list", [])])
+    return "\n".join(source.split("\n")[first - 1 : statement.end_lineno])
+
+
+def _longest_program(source: str, start: int) -> tuple[str, list[ast.stmt]]:
+    """The most of `source` that is Python, cut only where a top-level statement begins."""
+    for end in _cuts(source, start):
+        if statements := _parse(source[:end]):
+            return source[:end], statements
+    return source, []
+
+
+def _cuts(source: str, start: int) -> Iterator[int]:
+    yield len(source)
+    yield from reversed([found.start() for found in _TOP_LEVEL.finditer(source, start + 1)][:_MOST_CUTS])
+
+
+def _parse(source: str) -> list[ast.stmt] | None:
+    """Parsing runs nothing."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(source).body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return None
