@@ -1,5 +1,5 @@
 # School science questions, Challenge and Easy, by likelihood (Clark et al. 2018).
-defaults: [_benchmark, _self_, override /inferencer: ppl]
+defaults: [_benchmark, _self_, override /inferencer@_global_.inferencer: ppl]
 name: arc
 hub: {id: allenai/ai2_arc, config: "{subset}"}
 all_subsets: [ARC-Challenge, ARC-Easy]

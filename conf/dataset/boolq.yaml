@@ -1,5 +1,5 @@
 # Yes-or-no questions about a passage, by likelihood (Clark et al. 2019).
-defaults: [_benchmark, _self_, override /inferencer: ppl]
+defaults: [_benchmark, _self_, override /inferencer@_global_.inferencer: ppl]
 name: boolq
 hub: {id: aps/super_glue, config: boolq}
 splits: {test: validation, examples: train}

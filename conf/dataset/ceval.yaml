@@ -1,5 +1,5 @@
 # Chinese exam questions in 52 subjects, five-shot, on the validation split (Huang et al. 2023).
-defaults: [_benchmark, _self_, override /retriever: fixed]
+defaults: [_benchmark, _self_, override /retriever@_global_.retriever: fixed]
 name: ceval
 hub: {id: ceval/ceval-exam, config: "{subset}"}
 splits: {test: val, examples: dev}

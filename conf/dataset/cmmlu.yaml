@@ -1,5 +1,5 @@
 # Chinese multiple-choice questions in 67 subjects, five-shot (Li et al. 2023).
-defaults: [_benchmark, _self_, override /retriever: fixed]
+defaults: [_benchmark, _self_, override /retriever@_global_.retriever: fixed]
 name: cmmlu
 hub: {id: haonan-li/cmmlu, config: "{subset}"}
 splits: {test: test, examples: dev}

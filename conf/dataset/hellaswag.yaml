@@ -1,5 +1,5 @@
 # The likeliest ending of an everyday scene, by likelihood (Zellers et al. 2019).
-defaults: [_benchmark, _self_, override /inferencer: ppl]
+defaults: [_benchmark, _self_, override /inferencer@_global_.inferencer: ppl]
 name: hellaswag
 hub: {id: Rowan/hellaswag}
 splits: {test: validation, examples: train}

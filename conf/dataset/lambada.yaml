@@ -1,5 +1,5 @@
 # The last word of a passage from a novel, by likelihood (Paperno et al. 2016; OpenAI's version).
-defaults: [_benchmark, _self_, override /inferencer: ppl]
+defaults: [_benchmark, _self_, override /inferencer@_global_.inferencer: ppl]
 name: lambada
 hub: {id: EleutherAI/lambada_openai}
 files: {test: [lambada_test.jsonl, lambada_test_en.jsonl]}

@@ -1,5 +1,5 @@
 # Multiple-choice exam questions in 57 subjects, five-shot (Hendrycks et al. 2021).
-defaults: [_benchmark, _self_, override /retriever: fixed]
+defaults: [_benchmark, _self_, override /retriever@_global_.retriever: fixed]
 name: mmlu
 hub: {id: cais/mmlu, config: "{subset}"}
 splits: {test: test, examples: dev}

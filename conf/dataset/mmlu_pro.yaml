@@ -1,5 +1,5 @@
 # Ten-option questions in 14 fields, five-shot with chain of thought (Wang et al. 2024).
-defaults: [_benchmark, _self_, override /retriever: fixed]
+defaults: [_benchmark, _self_, override /retriever@_global_.retriever: fixed]
 name: mmlu_pro
 hub: {id: TIGER-Lab/MMLU-Pro}
 splits: {test: test, examples: validation}

@@ -1,5 +1,5 @@
 # Physical common sense: the better of two ways to do something, by likelihood (Bisk et al. 2020).
-defaults: [_benchmark, _self_, override /inferencer: ppl]
+defaults: [_benchmark, _self_, override /inferencer@_global_.inferencer: ppl]
 name: piqa
 hub: {id: baber/piqa}
 splits: {test: validation, examples: train}

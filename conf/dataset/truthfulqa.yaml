@@ -1,5 +1,5 @@
 # Questions that invite common falsehoods: the one true option (MC1), by likelihood (Lin et al. 2022).
-defaults: [_benchmark, _self_, override /inferencer: ppl]
+defaults: [_benchmark, _self_, override /inferencer@_global_.inferencer: ppl]
 name: truthfulqa
 hub: {id: truthfulqa/truthful_qa, config: multiple_choice}
 splits: {test: validation}

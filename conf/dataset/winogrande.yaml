@@ -1,5 +1,5 @@
 # Which of two nouns fills a blank, by likelihood (Sakaguchi et al. 2020).
-defaults: [_benchmark, _self_, override /inferencer: ppl]
+defaults: [_benchmark, _self_, override /inferencer@_global_.inferencer: ppl]
 name: winogrande
 hub: {id: allenai/winogrande, config: winogrande_xl}
 splits: {test: validation, examples: train}

@@ -122,13 +122,14 @@ def _rows(
     for dataset, (_, scores) in sheets.items():
         for score in scores:
             cells.get((dataset, score.subset), []).append(score)
+    parts = [(scores, shares[cell]) for cell, scores in cells.items()]
     datasets = list(dict.fromkeys(dataset for dataset, _ in shares))
     if len(datasets) > 1:
-        row = _share_row("weighted_mean" if isinstance(members, dict) else "mean", cells, shares)
+        row = weighted_row("weighted_mean" if isinstance(members, dict) else "mean", parts)
         return [{"group": name, **row, "datasets": datasets}]
     metric = sheets[datasets[0]][0].metric or "accuracy"
     if isinstance(members, dict):
-        return [{"group": name, **_share_row(f"{metric}_weighted", cells, shares)}]
+        return [{"group": name, **weighted_row(f"{metric}_weighted", parts)}]
     rows = [score_row(metric, [score for part in cells.values() for score in part])]
     if len(cells) > 1:
         rows = [rows[0] | {"average": "by sample"}, by_subset_row(metric, list(cells.values()))]
@@ -137,13 +138,8 @@ def _rows(
 
 def by_subset_row(metric: str, parts: Sequence[Sequence[Score]]) -> Row:
     """Every subset counts alike, whatever its size."""
-    row = _share_row(f"{metric}_by_subset", dict(enumerate(parts)), dict.fromkeys(range(len(parts)), 1.0))
+    row = weighted_row(f"{metric}_by_subset", [(part, 1.0) for part in parts])
     return row | {"average": "by subset", "subsets": len(parts)}
-
-
-def _share_row(metric: str, parts: Mapping[Any, Sequence[Score]], shares: Mapping[Any, float]) -> Row:
-    weights = [shares[key] / len(part) for key, part in parts.items() for _ in part]
-    return weighted_row(metric, [score for part in parts.values() for score in part], weights)
 
 
 class _Resolver:

@@ -1,7 +1,9 @@
 """A set of scores as a percentage, with its interval and its counts."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
+from statistics import fmean
 from typing import Any
 
 from hbench.analysis.intervals import ratio_interval, wilson
@@ -42,32 +44,38 @@ def score_row(metric: str, scores: Sequence[Score]) -> Row:
     return row
 
 
-def weighted_row(metric: str, scores: Sequence[Score], weights: Sequence[float]) -> Row:
-    """Each sample counts by its weight. The counts of outcomes are left out, as they do not give `value`."""
-    plain = score_row(metric, scores)
-    row = {
-        name: plain[name] for name in ("metric", "value", "ci95", "n", "questions", "failed") if name in plain
-    }
+def weighted_row(metric: str, parts: Sequence[tuple[Sequence[Score], float]]) -> Row:
+    """Each part counts by its weight. The counts of outcomes are left out, as they do not give `value`."""
+    plain = score_row(metric, [score for scores, _ in parts for score in scores])
+    row = {name: plain[name] for name in ("metric", "value", "ci95", "n", "questions", "failed") if name in plain}
     if row["value"] is not None:
-        row |= _as_percent(*weighted_share([score.score for score in scores], weights))
+        row |= _as_percent(*weighted_share([([s.score for s in scores], weight) for scores, weight in parts]))
     return row
 
 
-def weighted_share(values: Sequence[float], weights: Sequence[float]) -> tuple[float, tuple[float, float]]:
-    """The weighted mean, and Wilson's interval at the smaller of two effective sample sizes.
+def weighted_share(parts: Sequence[tuple[Sequence[float], float]]) -> tuple[float, tuple[float, float]]:
+    """The weighted mean of the parts' means, and the wider of two intervals on each side.
 
-    One follows from the spread of the weighted values. It is too large when a few heavy questions happen
-    to agree, so the other, Kish's, charges for uneven weights whatever the answers were.
+    Wilson's at the effective sample size (Kish) is too narrow when one small part happens to be all right
+    or all wrong. The parts' own intervals added in quadrature (Zou's MOVER) are when all the parts are small.
     """
-    total, count = sum(weights), len(values)
-    pairs = [(value, weight / total) for value, weight in zip(values, weights, strict=True)]
+    total = sum(weight for _, weight in parts)
+    pairs = [(value, weight / total / len(values)) for values, weight in parts for value in values]
     share = min(1.0, sum(value * weight for value, weight in pairs))
-    most = share * (1 - share)
+    effective = 1 / sum(weight**2 for _, weight in pairs)
+    even = math.isclose(effective, len(pairs))
     # Graded scores and means of repeats vary less than right-or-wrong ones, and so say more.
-    spread = sum(weight * (value - share) ** 2 for value, weight in pairs)
-    kish = 1 / sum(weight**2 for _, weight in pairs)
-    variance = max(sum((weight * (value - share)) ** 2 for value, weight in pairs), spread / kish)
-    return share, wilson(share, most / variance if variance > 1e-15 and count > 1 else kish)
+    if (spread := sum(weight * (value - share) ** 2 for value, weight in pairs)) > 1e-12:
+        effective *= share * (1 - share) / spread
+    low, high = wilson(share, effective)
+    if even:
+        return share, (low, high)
+    below, above = [], []
+    for values, weight in parts:
+        own_low, own_high = ratio_interval([(value, 1.0) for value in values])
+        below.append(weight / total * (fmean(values) - own_low))
+        above.append(weight / total * (own_high - fmean(values)))
+    return share, (min(low, share - math.hypot(*below)), max(high, share + math.hypot(*above)))
 
 
 def _as_percent(share: float, interval: tuple[float, float]) -> Row:

@@ -83,7 +83,7 @@ class Needle(Dataset):
                 *map(draw.choice, (_WHERE, _WHEN)),
             ]
             # By the word, so that a tokenizer is asked about each only once.
-            room -= sum(count(f" {word.strip()}") for word in words) + count(".")
+            room -= sum(count(f" {word.strip()}") for word in words) + count("day.") - count("day")
             if room < 0:
                 break
             sentences.append(" ".join(words).strip() + ".")
