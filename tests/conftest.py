@@ -4,6 +4,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from tests.support.browser import browser, page  # noqa: F401 (fixtures)
 from tests.support.command import Hbench
 from tests.support.hub import hub  # noqa: F401 (a fixture)
 from tests.support.server import Server
