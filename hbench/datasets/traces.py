@@ -113,8 +113,8 @@ class MooncakeTrace(Trace):
             return {"question": as_text(row.values["input_text"])}, None, output_len
         input_len = _length(row, "input_length", least=1)
         written = row.as_json("hash_ids") or []
-        ids = [each if type(each) is int else _hash_id(each) for each in written if isinstance(written, list)]
-        if None in ids or not isinstance(written, list):
+        ids = list(map(_hash_id, written)) if isinstance(written, list) else [None]
+        if None in ids:
             raise row.error(f"{shown(written)} is not a list of whole numbers. Correct it.", "hash_ids")
         if ids and not input_len // self.block_len <= len(ids) <= -(-input_len // self.block_len):
             raise row.error(
@@ -163,5 +163,7 @@ def _length(row: Row, column: str, least: int) -> int:
 
 
 def _hash_id(value: Any) -> int | None:
+    if type(value) is int:
+        return value
     text = as_text(value).strip()
     return int(text) if text.isdecimal() and len(text) < 100 else parse_whole(value)
