@@ -139,7 +139,8 @@ def _steady(columns: Columns, entry: Entry) -> dict[str, Any] | None:
 
     def share_inside(from_s: Floats) -> Floats:
         to_s = np.maximum(columns.ended_s, from_s + 1e-6)
-        return (np.clip(to_s, start_s, end_s) - np.clip(from_s, start_s, end_s)) / (to_s - from_s)
+        inside_s: Floats = np.clip(to_s, start_s, end_s) - np.clip(from_s, start_s, end_s)
+        return inside_s / (to_s - from_s)
 
     of_call = share_inside(columns.sent_s)
     of_output = share_inside(columns.sent_s + np.nan_to_num(columns.ttft_ms) / 1e3)

@@ -23,6 +23,7 @@ def watching(
     """
     loop = asyncio.get_running_loop()
     lags_ms: Counter[float] = Counter()
+    timer: asyncio.TimerHandle
 
     def tick(last_ns: int) -> None:
         nonlocal timer

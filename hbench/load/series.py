@@ -54,9 +54,10 @@ class Series(Load):
         return terms | {"search": isinstance(self, Search), "complete": False}
 
     def _step(self, level: float, **changes: Any) -> tuple[str, Load]:
-        settings = {field.name: getattr(self, field.name) for field in fields(Load)}
+        settings: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Load)}
         # A trace's own times would make every step the same.
-        return f"{self.by}={level:.10g}", Load(**settings | {self.by: level, "speed": None} | changes)
+        settings.update({self.by: level, "speed": None, **changes})
+        return f"{self.by}={level:.10g}", Load(**settings)
 
 
 @dataclass(kw_only=True)

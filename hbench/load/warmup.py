@@ -11,8 +11,8 @@ _PIECE = re.compile(r"\S{1,12}\s*|\s+")  # a word, or a few characters of a scri
 
 def draws_new_prompts(dataset: Dataset) -> bool:
     """Whether another salt gives other prompts, rather than the same rows again."""
-    drawn = next(dataset.workload("probe", None))
-    return not any((row.fields, row.turns) == (drawn.fields, drawn.turns) for row in dataset.samples)
+    drawn = next(dataset.workload("probe", 1))
+    return not any(row.fields == drawn.fields for row in dataset.samples)
 
 
 def disguised(request: Request, salt: str) -> Request:

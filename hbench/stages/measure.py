@@ -66,7 +66,7 @@ def measure(
             if isinstance(load, Series):
                 entry.details["series"] = load.terms()
             if not entry.finished or (not isinstance(load, Search) and _has_failures(folder, entry)):
-                _measure_step(folder, entry, job, _settled(step_load, job), runner)
+                _measure_step(folder, entry, job, settled(step_load, job), runner)
             if isinstance(load, Series):
                 _note_reuse(entries, job)
                 rows.append(_conclude_step(folder, entry, load, first=not rows))
@@ -89,7 +89,7 @@ def revisit(folder: RunFolder, jobs: Sequence[Job], load: Load) -> None:
             entry.details["series"] |= {"percentile": load.percentile, "steady": load.steady}
 
 
-def _settled(load: Load, job: Job) -> Load:
+def settled(load: Load, job: Job) -> Load:
     """The load with nothing left to a default."""
     dataset, batch_size = job.dataset, getattr(job.model, "batch_size", 1)
     first = job.requests[0] if isinstance(job.model, ApiModel) else None
@@ -139,7 +139,7 @@ def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner:
         raise
     entry.finished = True
     entry.note(*job.model.notes())
-    if recorder.repeated and not draws_new_prompts(job.dataset):
+    if recorder.repeated and isinstance(job.model, ApiModel) and not draws_new_prompts(job.dataset):
         entry.note(
             f"{recorder.repeated} requests repeated an earlier prompt, which a prefix cache answers faster. "
             "Send no more than the dataset has, or use dataset=synthetic."

@@ -134,10 +134,13 @@ def test_conversations_run_under_load(hbench, serve):
     assert (result.summary["perf"][0]["requests"], result.summary["perf"][0]["peak_concurrency"]) == (12, 2)
 
 
-@pytest.mark.parametrize("generated", [True, False])
-def test_warm_up_sends_no_measured_prompt_and_is_not_counted(hbench, serve, generated):
+@pytest.mark.parametrize("kind", ["synthetic", "custom", "sharegpt"])
+def test_warm_up_sends_no_measured_prompt_and_is_not_counted(hbench, serve, kind):
     server = serve()
-    dataset = SYNTHETIC if generated else ["mode=perf", sums()]
+    chats = [[{"from": who, "value": f"Tell me of {n}."} for who in ("human", "gpt")] for n in range(6)]
+    path = write_jsonl("chats.jsonl", [{"conversations": chat} for chat in chats])
+    files = {"custom": [sums()], "sharegpt": ["dataset=sharegpt", f"dataset.path={path}"]}
+    dataset = ["mode=perf", *files[kind]] if kind in files else SYNTHETIC
     result = hbench(*server.arguments, *dataset, "load.warmup=4", "load.requests=6")
     warming, measured = prompts(server)[:4], prompts(server)[4:]
 
