@@ -4,8 +4,9 @@ import logging
 import os
 import shutil
 import socket
+import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 _CONNECT_S = 5
 _OWN_WORKERS = 2
+_NO_DASHBOARD = "127.0.0.1:0"  # Dask serves some pages even without one, by default to every network
+_DASK_LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
 
 
 @dataclass(kw_only=True)
@@ -48,6 +51,7 @@ class DaskRunner(CrewedRunner):
         from hbench.runners.dask_crew import DaskCrew
 
         with ExitStack() as stack:
+            _quieten_dask(stack)
             if self.address:
                 client, environments = _connect(self.address, stack), []
                 size = self.workers or self._present(client)
@@ -60,11 +64,12 @@ class DaskRunner(CrewedRunner):
                     n_workers=size,
                     threads_per_worker=1,
                     dashboard_address=None,
-                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                    worker_dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard_address": _NO_DASHBOARD, "dashboard": False},
+                    worker_dashboard_address=_NO_DASHBOARD,
                     silence_logs=logging.CRITICAL,
                 )
-                client = _connect(stack.enter_context(cluster), stack)
+                stack.callback(_close_quietly, cluster)
+                client = _connect(cluster, stack)
             return DaskCrew(client, size, self.wait_s, environments, stack.pop_all().close)
 
     def _present(self, client: Any) -> int:
@@ -110,48 +115,64 @@ class SlurmRunner(CrewedRunner):
 
         logs = Path(self.log_dir).expanduser().resolve()
         logs.mkdir(parents=True, exist_ok=True)
-        place = (
-            {"interface": self.interface} if self.interface else {"host": self.host or socket.gethostname()}
-        )
         with ExitStack() as stack:
+            _quieten_dask(stack)
             try:
-                cluster = SLURMCluster(
-                    job_name="hbench",
-                    processes=1,
-                    cores=self.cores,
-                    memory=self.memory,
-                    walltime=self.walltime,
-                    queue=self.partition,
-                    account=self.account,
-                    job_extra_directives=[
-                        *([f"--gres=gpu:{self.gpus_per_worker}"] if self.gpus_per_worker else []),
-                        *self.directives,
-                    ],
-                    job_script_prologue=self.prologue,
-                    worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-                    log_directory=str(logs),
-                    # Whoever reaches a scheduler can run code on its workers, and a cluster has other users.
-                    security=True,
-                    shared_temp_directory=str(logs),
-                    scheduler_options=place | {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                    silence_logs=logging.CRITICAL,
+                cluster = SLURMCluster(**self._cluster_settings(logs))
+                stack.callback(_close_quietly, cluster)
+                # Dask would only log a refusal, and wait for workers that never come.
+                subprocess.run(
+                    ["sbatch", "--test-only"],
+                    input=cluster.job_script(),
+                    capture_output=True,
+                    text=True,
+                    check=True,
                 )
-                stack.enter_context(cluster)
-                cluster.sync(_submit, cluster, self.workers)
-            except (RuntimeError, ValueError, OSError) as error:
-                cause = str(error).rpartition("stderr:")[2].strip()
+            except (subprocess.CalledProcessError, RuntimeError, ValueError, OSError) as error:
+                cause = " ".join(str(getattr(error, "stderr", None) or error).split())
                 raise InputError(
-                    f"Cannot start the Slurm jobs: {cause} Check the runner's settings."
+                    f"Cannot start the Slurm jobs ({cause}). Check the runner's settings."
                 ) from None
-            print(f"Submitted {self.workers} Slurm jobs. Their logs are in {logs}.", file=sys.stderr)
+            cluster.scale(jobs=self.workers)
+            print(f"Submitting {self.workers} Slurm jobs. Their logs are in {logs}.", file=sys.stderr)
             environments = [{"OMP_NUM_THREADS": str(self.cores)}] * self.workers
             client = _connect(cluster, stack)
             return DaskCrew(client, self.workers, self.wait_s, environments, stack.pop_all().close)
 
+    def _cluster_settings(self, logs: Path) -> dict[str, Any]:
+        place = (
+            {"interface": self.interface} if self.interface else {"host": self.host or socket.gethostname()}
+        )
+        gpus = [f"--gres=gpu:{self.gpus_per_worker}"] if self.gpus_per_worker else []
+        return {
+            "job_name": "hbench",
+            "processes": 1,
+            "cores": self.cores,
+            "memory": self.memory,
+            "walltime": self.walltime,
+            "queue": self.partition,
+            "account": self.account,
+            "job_extra_directives": [*gpus, *self.directives],
+            "job_script_prologue": self.prologue,
+            "worker_extra_args": ["--no-dashboard", "--dashboard-address", _NO_DASHBOARD],
+            "log_directory": str(logs),
+            # Whoever reaches a scheduler can run code on its workers, and a cluster has other users.
+            "security": True,
+            "shared_temp_directory": str(logs),
+            "scheduler_options": place | {"dashboard": False, "dashboard_address": _NO_DASHBOARD},
+        }
 
-async def _submit(cluster: Any, jobs: int) -> None:
-    cluster.scale(jobs=jobs)
-    await cluster  # or a refusal by sbatch would only be logged
+
+def _close_quietly(closable: Any) -> None:
+    """What broke a cluster has been reported, and breaks its closing too."""
+    with suppress(Exception):
+        closable.close()
+
+
+def _quieten_dask(stack: ExitStack) -> None:
+    for logger in map(logging.getLogger, _DASK_LOGGERS):
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL + 1)
 
 
 def _require(module: str, extra: str) -> None:
@@ -163,11 +184,13 @@ def _connect(where: Any, stack: ExitStack) -> Any:
     from distributed import Client
 
     try:
-        return stack.enter_context(Client(where, timeout=_CONNECT_S, set_as_default=False))
+        client = Client(where, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"Cannot reach a Dask scheduler at {where} ({error}). Start one, or correct runner.address."
         ) from None
+    stack.callback(_close_quietly, client)
+    return client
 
 
 def _restore_environment(stack: ExitStack) -> None:
