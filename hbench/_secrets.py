@@ -20,7 +20,9 @@ _SECRET_SETTING = re.compile(
     r"(.*[-_])?(api[-_]?key|(access|auth|api|bearer|hf)[-_]?token|secret|password|authorization)|token", re.I
 )
 _SECRET_HEADER_OR_PARAMETER = re.compile(r"auth|key|token|secret|passw|cookie|credential|^sig|^code$", re.I)
-_VENDOR_KEY = re.compile(r"sk-[\w-]{16,}|hf_[A-Za-z0-9]{30,}|gsk_[A-Za-z0-9]{30,}|AIza[\w-]{35}")
+_VENDOR_KEY = re.compile(
+    r"sk-(?=[\w-]*[^\W_]{16})[\w-]+|hf_[A-Za-z0-9]{30,}|gsk_[A-Za-z0-9]{30,}|AIza[\w-]{35}"
+)
 _RANDOM_LOOKING = re.compile(r"(?=.*\d)(?=.*[A-Za-z])[\w+/=.-]{20,}")
 _ADDRESS_SETTING = re.compile(r"(.*_)?(url|uri|proxy|address)")
 _USER_INFO = re.compile(r"(?:^|://)(?!\w+://)([^/\s]+)@")
@@ -94,7 +96,7 @@ def refuse_literal_keys(arguments: Iterable[str]) -> None:
             raise InputError(f"An argument looks like a key. {_remedy('model.api_key')}")
         settings = [(key, value)]
         if value.startswith(("{", "[")):
-            inline = _INLINE_SETTING.findall(_INTERPOLATION.sub("", value).replace("{", ",{,"))
+            inline = _INLINE_SETTING.findall(_INTERPOLATION.sub("\0", value).replace("{", ",{,"))
             inside = f"{key}.headers" if re.search(r"headers\s*:", value) else key
             settings += [(f"{inside}.{name}", text) for name, text in inline]
         for setting, text in settings:
@@ -107,10 +109,12 @@ def _is_literal_key(setting: str, value: str, *, bare: bool) -> bool:
     if bare:  # as in --api-key KEY
         return name.lower() in ("api-key", "api_key")
     if name == "api_key_env":
-        return value not in ("", "null") and "${" not in value and not is_variable_name(value)
+        return (
+            value not in ("", "null") and not value.startswith(("${", "\0")) and not is_variable_name(value)
+        )
     if _ADDRESS_SETTING.fullmatch(name):
         return any("\0" not in secret for secret in _secrets_in_address(_INTERPOLATION.sub("\0", value)))
-    if "${" in value or value.lower() in ("", "null", "true", "false", "bearer", "basic"):
+    if "${" in value or "\0" in value or value.lower() in ("", "null", "true", "false", "bearer", "basic"):
         return False
     if parents[-1:] == ["headers"]:
         return bool(_SECRET_HEADER_OR_PARAMETER.search(name) or _VENDOR_KEY.search(value))

@@ -15,7 +15,7 @@ from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
 from hbench.datasets import Dataset
 from hbench.errors import InputError, RunError
 from hbench.models import decoding
-from hbench.models.base import Model
+from hbench.models.base import Model, Pair
 from hbench.models.bodies import merged, parse_json_or_text
 from hbench.models.failures import RETRIED, backoff_s
 from hbench.models.media import media_of
@@ -26,7 +26,7 @@ from hbench.models.transports.base import Exchange, Transport
 from hbench.models.transports.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls
 from hbench.models.transports.general import GeneralTransport
 from hbench.models.transports.thin import ThinTransport
-from hbench.records import Likelihood, Media, Prompt, Reply, Request, Traffic
+from hbench.records import Likelihood, Media, Reply, Request, Traffic
 
 _REPLY_BYTES_PER_TOKEN = 1024
 
@@ -103,19 +103,19 @@ class ApiModel(Model, ABC):
             "Use model=vllm_api or model=openai."
         )
 
-    async def loglikelihood(self, pairs: Sequence[tuple[Prompt, str]]) -> list[Likelihood] | Reply:
+    async def loglikelihood(self, pairs: Sequence[Pair]) -> list[Likelihood] | Reply:
         """How probable each (context, continuation) is, in order; or the reply of a request that failed."""
         raise InputError(f"{self.label} gives no prompt log-probabilities. Use model=vllm_completions.")
 
     async def generate(self, request: Request) -> Reply:
         """Send one request, retrying what is worth retrying. A failure comes back in `Reply.error`."""
         encode, decode = partial(self.encode, request), partial(self.decode, request=request)
-        return await self._ask(encode, decode, heavy=bool(media_of(request.prompt)))
+        return await self._ask(self.request_path(), encode, decode, heavy=bool(media_of(request.prompt)))
 
-    async def call(self, body: dict[str, Any], parse: Callable[[Any], Reply]) -> Reply:
-        """As `generate`, with a body and a parser of the caller's own."""
+    async def call(self, body: dict[str, Any], parse: Callable[[Any], Reply], path: str = "") -> Reply:
+        """As `generate`, with a body, a parser and perhaps a path of the caller's own."""
         decode = partial(decoding.decode, whole=lambda body, _: parse(body), event=self.parse_stream_response)
-        return await self._ask(partial(self._encoded, body), decode)
+        return await self._ask(path or self.request_path(), partial(self._encoded, body), decode)
 
     @asynccontextmanager
     async def connect(
@@ -219,6 +219,7 @@ class ApiModel(Model, ABC):
 
     async def _ask(
         self,
+        path: str,
         encode: Callable[[], bytes],
         decode: Callable[[Exchange], Reply],
         session: Session | None = None,
@@ -229,14 +230,14 @@ class ApiModel(Model, ABC):
             endpoint = self.endpoint()
             own = Session(endpoint, GeneralTransport(endpoint), self.retries, lambda traffic: None)
             async with aclosing(own):
-                return await self._ask(encode, decode, own, heavy=heavy)
+                return await self._ask(path, encode, decode, own, heavy=heavy)
         attempt = 1
         while True:
             refused_before = len(self._refused)
             # Reading files here would hold up the stamping of other replies.
             body = await asyncio.to_thread(encode) if heavy else encode()
             session.on_traffic(Traffic(sent=1))
-            exchange = await session.send(self.request_path(), body)
+            exchange = await session.send(path, body)
             reply = decode(exchange)
             self.adapt_to(reply)
             adapted = reply.error_kind == "request" and len(self._refused) > refused_before

@@ -22,7 +22,7 @@ class MindIE(TGIStyle):
         if is_inline(media) or media.source.startswith("data:"):
             raise InputError(
                 f"model=mindie_api cannot send {media.type} files inline. "
-                "Set dataset.send=url if the server sees the same paths, or use model=vllm_api."
+                "Set dataset.media=url if the server sees the same paths, or use model=vllm_api."
             )
 
     def request_path(self) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 from hbench.models.api import ApiModel
 from hbench.models.bodies import well_formed, without_none
+from hbench.models.prompt_logprobs import PromptLogprobs, PromptToken, checked
 from hbench.models.stream import Delta
 from hbench.records import Reply, Request
 
@@ -62,7 +63,7 @@ class TGIStyle(ApiModel):
         return "stop" if said in (None, "eos_token", "stop_sequence") else str(said)
 
 
-class TGI(TGIStyle):
+class TGI(PromptLogprobs, TGIStyle):
     def describe(self) -> None:
         super().describe()
         self.name = self.name or "tgi"
@@ -75,6 +76,15 @@ class TGI(TGIStyle):
         if stops := self.stop_strings(request):
             parameters["stop"] = stops[:_MOST_STOPS]
         return {"inputs": self.as_text(request.prompt), "parameters": parameters}
+
+    async def ask_logprobs(self, text: str) -> Reply:
+        parameters = {"max_new_tokens": 1, "details": True, "decoder_input_details": True}
+        return await self.call({"inputs": text, "parameters": parameters}, _prefill, "/generate")
+
+
+def _prefill(body: Any) -> Reply:
+    tokens = (body.get("details") or {}).get("prefill") or []
+    return checked([PromptToken(token["text"], token["logprob"]) for token in tokens])
 
 
 def _number(header: str | None) -> int | None:

@@ -28,14 +28,16 @@ def check_jobs(jobs: Sequence[Job], *, scoring: bool) -> None:
 def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Entry]:
     """An entry for each job, not yet in any folder."""
     if any(isinstance(job.model, ApiModel) for job in jobs):
-        allow_connections(load.concurrency or 0)
+        allow_connections(max((step.concurrency or 0 for _, step in load.known_steps()), default=0))
     entries = []
     for index, job in enumerate(jobs):
+        job.dataset.check(load_run=load_run)
         fingerprint = _model_and_data(job) | _prefixed("inferencer", job.inferencer.identity())
         fingerprint |= _prefixed("retriever", settings_of(job.retriever))
         fingerprint |= {"seed": job.seed, "repeats": job.repeats, "load run": load_run}
         if load_run:
             fingerprint |= _prefixed("load", settings_of(load))
+            fingerprint["workload"] = digest([job.dataset.workload_identity()])
         fingerprint["prompts"] = digest(map(_asked, job.requests))
         entry = Entry(
             model=job.model.label,
@@ -47,7 +49,7 @@ def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Ent
             load=settings_of(load),
             endpoint=job.model.endpoint().url if isinstance(job.model, ApiModel) else None,
         )
-        entry.note(*job.dataset.notes(load_run=load_run))
+        entry.note(*job.dataset.notes(load_run=load_run), *job.notes())
         entries.append(entry)
     return entries
 

@@ -9,6 +9,7 @@ _DIGESTS = {
     "data": "the dataset's rows changed",
     "answers": "the dataset's answers changed (mode=eval scores against the new ones)",
     "prompts": "the prompts or their generation settings changed",
+    "workload": "the workload (.meta.json, lengths or tokenizer) changed",
     "model.contents": "the model's files changed",
 }
 _SUBJECTS = {"model.class": "the kind of model", "model.served": "the model behind the server"}

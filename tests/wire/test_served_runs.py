@@ -8,7 +8,7 @@ from email.utils import formatdate
 import pytest
 from aiohttp import web
 
-from hbench.models import OpenAIChat
+from hbench.models import TGI, OpenAIChat
 from hbench.models.failures import backoff_s
 from hbench.records import Request
 from tests.support import free_port
@@ -130,6 +130,18 @@ def test_a_run_needs_no_session_and_calls_can_overlap(serve):
         )
 
     assert [(reply.text, reply.attempts) for reply in asyncio.run(ask())] == [(p, 1) for p in prompts]
+
+
+def test_tgi_gives_likelihoods_from_its_prefill(serve):
+    class Prefill(Server):
+        async def handle(self, request, body):
+            assert request.path == "/generate" and body["parameters"]["decoder_input_details"]
+            tokens = [{"text": c, "logprob": -at if at else None} for at, c in enumerate(body["inputs"])]
+            return web.json_response({"generated_text": "", "details": {"prefill": tokens}})
+
+    (found,) = asyncio.run(TGI(url=serve(kind=Prefill).url).loglikelihood([("ab", "cd")]))
+
+    assert (found.logprob, found.tokens) == (-5, 2)
 
 
 @pytest.mark.parametrize("option", [protocol.option for protocol in PROTOCOLS])

@@ -153,8 +153,9 @@ def _key(variable: str) -> str:
         _secrets.register(variable)
         raise InputError("model.api_key_env looks like a key. Export the key, and give the variable's name.")
     if not (key := os.environ.get(variable, "").strip()):
+        shown = variable if variable.isupper() else "that model.api_key_env names"  # it may be the key
         raise InputError(
-            f"The variable {variable} is not set. Export the key in it, or set model.api_key_env=null."
+            f"The variable {shown} is not set. Export the key in it, or set model.api_key_env=null."
         )
     _secrets.register(key)
     if not _HEADER_VALUE.fullmatch(key):
