@@ -1,5 +1,9 @@
 # Two-turn conversations, rated from 1 to 10 by a judge model (Zheng et al. 2023).
-defaults: [_benchmark, _self_, override /evaluator: mt_bench, override /inferencer: multi_turn]
+defaults:
+  - _benchmark
+  - _self_
+  - override /evaluator@_global_.evaluator: mt_bench
+  - override /inferencer@_global_.inferencer: multi_turn
 _target_: hbench.datasets.benchmark.mt_bench.TwoTurnChat
 name: mt_bench
 hub: {id: lighteval/mt-bench}

@@ -5,6 +5,7 @@ It is a process of its own because only the kernel can stop a computation such a
 
 import json
 import logging
+import re
 import resource
 import signal
 import sys
@@ -13,19 +14,36 @@ from functools import lru_cache
 from typing import Any
 
 _MOST_MEMORY_BYTES = 2 << 30
+# math-verify drops a final letter that could be a unit: right for "3 m", wrong for "4t" and "x + h".
+_ENDS_IN_VARIABLE = re.compile(r"(?:[\d}]|[-+=] )[a-z]$")
+_LAST_LETTER = re.compile(r"(?<=[\d} ])[a-z]$")
 
 
 @lru_cache(maxsize=256)
-def _parsed(latex: str) -> list[Any]:
+def _parsed(latex: str, ends_in_variable: bool) -> list[Any]:
     from math_verify import LatexExtractionConfig, parse
 
-    return list(parse(f"$\\boxed{{{latex}}}$", [LatexExtractionConfig()], parsing_timeout=None))
+    if ends_in_variable:
+        latex = _LAST_LETTER.sub(r"{\g<0>}", latex)
+    readings = parse(f"$\\boxed{{{latex}}}$", [LatexExtractionConfig()], parsing_timeout=None)
+    return [_with_uniform_symbols(reading) for reading in readings]
+
+
+def _with_uniform_symbols(value: Any) -> Any:
+    """The parser makes symbols real or not by the spacing around an i, so that 5i and 5 i would differ."""
+    import sympy
+
+    symbols = getattr(value, "free_symbols", ())
+    uniform = {each: sympy.I if str(each) == "i" else sympy.Symbol(str(each), real=True) for each in symbols}
+    changed = {old: new for old, new in uniform.items() if old != new}
+    return value.xreplace(changed) if changed else value
 
 
 def equivalent(gold: str, answer: str) -> bool:
     from math_verify import verify
 
-    return bool(verify(_parsed(gold), _parsed(answer), timeout_seconds=None))
+    variable = any(map(_ENDS_IN_VARIABLE.search, (gold, answer)))
+    return bool(verify(_parsed(gold, variable), _parsed(answer, variable), timeout_seconds=None))
 
 
 def canonical(latex: str) -> str:
@@ -33,7 +51,7 @@ def canonical(latex: str) -> str:
 
     # An answer that cannot be tidied stays as it was written.
     with suppress(Exception):
-        value = _parsed(latex)[0]
+        value = _parsed(latex, True)[0]
         if isinstance(value, sympy.Expr) and not value.is_Symbol and not value.has(sympy.UnevaluatedExpr):
             tidied = str(sympy.latex(value.doit()))
             return tidied if len(tidied) <= 2 * len(latex) + 20 else latex

@@ -33,8 +33,8 @@ _DECIDE = (
     'Give your reasons briefly, then end with a line that has "Verdict:" and one word, correct or incorrect.'
 )
 _RATE = (
-    "Rate how correct, complete and useful the reply is, from 1 (worthless) to {scale} (could not be better). "
-    'Length is no merit. Give your reasons briefly, then end with the line "Rating: [[n]]", n being your rating.'
+    "Rate how correct, complete and useful the reply is, from 1 (worthless) to {scale} (flawless). "
+    'Length is no merit. Give your reasons briefly, then end with "Rating: [[n]]", n being your rating.'
 )
 
 
