@@ -12,7 +12,7 @@ _FLAGS = re.IGNORECASE | re.MULTILINE
 _DECISION = re.compile(rf"(?:{_LABEL}{_GAP}|(?P<bracketed>\[\[) ?){_WORD}(?(bracketed) ?\]\]|{_END})", _FLAGS)
 _RATING = re.compile(rf"{_LABEL}{_GAP}{_NUMBER}{_END}", _FLAGS)
 _BRACKETED_RATING = re.compile(rf"\[\[ ?{_NUMBER} ?\]\]", _FLAGS)
-_BARE_DECISION = re.compile(rf"{_GAP}{_WORD}[\s*_.\])]{{0,8}}", re.IGNORECASE)
+_BARE_DECISION = re.compile(rf"{_GAP}({_WORD})[\s*_.\])]{{0,8}}", re.IGNORECASE)
 _BARE_RATING = re.compile(rf"{_GAP}{_NUMBER}[\s*_.\])]{{0,8}}")
 
 _LABELLED = re.compile(rf"({_LABEL})(?={_GAP}(?:{_WORD}\b|-?\d))", re.IGNORECASE)
@@ -46,4 +46,5 @@ def _last(said: str, judged: str, bare: re.Pattern[str], *forms: re.Pattern[str]
             return found[-1]
     # A judge that writes only "7" may be repeating the reply.
     alone = bare.fullmatch(said)
-    return None if alone and re.search(rf"\b{re.escape(said.strip(' .*'))}\b", judged, re.I) else alone
+    repeated = alone and re.search(rf"(?<![^\W_]){re.escape(alone[1])}(?![^\W_])", judged, re.IGNORECASE)
+    return None if repeated else alone
