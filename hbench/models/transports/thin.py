@@ -27,6 +27,7 @@ _WATCH_EVERY_S = 0.1
 _PACKETS_BETWEEN_SUMS = 128
 _CONNECTS_AT_ONCE = 64  # more can overflow a server's accept queue, which costs a second each
 _PRECONNECT_TIMEOUT_S = 5.0
+_NEXT_ADDRESS_AFTER_S = 2.0
 _REFUSALS_WHEN_GONE = 16
 _CROSSING_NS = 500_000_000  # a request and the server's closing pass each other within one round trip
 _LONG_IDLE_NS = 200_000_000
@@ -198,7 +199,7 @@ class ThinTransport:
         return (await done).unframe()
 
     def raise_if_gone(self) -> None:
-        if self._refusals >= _REFUSALS_WHEN_GONE and not self.connections:
+        if self._refusals >= _REFUSALS_WHEN_GONE:
             raise RunError(
                 f"The server at {self._endpoint.url} has gone away (connection refused). Start it."
             )
@@ -229,13 +230,14 @@ class ThinTransport:
             addresses = await self._resolve()
             for address in addresses:
                 try:
-                    _, connection = await self._loop.create_connection(
-                        partial(_Connection, self),
-                        address,
-                        self._port,
-                        ssl=tls,
-                        server_hostname=self._host if tls else None,
-                    )
+                    async with asyncio.timeout(None if address == addresses[-1] else _NEXT_ADDRESS_AFTER_S):
+                        _, connection = await self._loop.create_connection(
+                            partial(_Connection, self),
+                            address,
+                            self._port,
+                            ssl=tls,
+                            server_hostname=self._host if tls else None,
+                        )
                 except OSError as error:
                     # Of a bad certificate at one address and silence at another, the first says more.
                     failure = failure if isinstance(failure, ssl.SSLError) else error
