@@ -139,7 +139,8 @@ def _puzzle(sample: bytes, readings: dict[str, str]) -> str:
     if _mostly_utf8(sample):
         return "this is not UTF-8, although other text in the file is. Retype that character."
     guess = _likeliest(sample)
-    return "this is not UTF-8, GBK or Windows-1252" + (f"; it may be {guess}." if guess else ".")
+    hint = f" It may be {guess}." if guess else ""
+    return f"this is not UTF-8, and does not read well as GBK or Windows-1252.{hint}"
 
 
 def _excerpt(text: str) -> str:
