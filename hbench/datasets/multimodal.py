@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, cast
+from unicodedata import normalize
 from urllib.parse import quote, unquote, urlsplit
 
 from hbench._settings import suggest
@@ -112,9 +113,11 @@ def _absolute(path: Path) -> Path:
 
 def _checked_file(row: Row, source: str) -> Path:
     try:
-        path = _absolute(row.path.parent / Path(source).expanduser())
-        if not path.exists():  # perhaps it was written on Windows
-            path = _absolute(row.path.parent / Path(source.replace("\\", "/")).expanduser())
+        # Windows writes backslashes, and macOS stores an accent apart from its letter.
+        slashed = source.replace("\\", "/")
+        spellings = (source, slashed, normalize("NFC", slashed), normalize("NFD", slashed))
+        paths = [_absolute(row.path.parent / Path(each).expanduser()) for each in dict.fromkeys(spellings)]
+        path = next((each for each in paths if each.exists()), paths[0])
         size_bytes = path.stat().st_size if path.is_file() else None
     except (OSError, ValueError, RuntimeError) as error:
         raise row.error(f"{shown(source)} cannot be opened ({error}). Correct the path.", "path") from None

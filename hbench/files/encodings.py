@@ -102,7 +102,7 @@ def _is_chinese(sample: bytes, *, whole: bool = False) -> bool:
         return not whole and len(odd) >= 20 and _likeliest(sample) == _GBK  # traditional characters, perhaps
     # Korean syllables are the same bytes as rows B0 to C8, but Korean has spaces between its words.
     if characters and max(characters) <= 0xC8:
-        return len(characters) < 12 and not re.search(r"[\u4e00-\u9fff] [\u4e00-\u9fff]", text)
+        return len(set(odd)) < 12 and not re.search(r"[\u4e00-\u9fff] [\u4e00-\u9fff]", text)
     return True
 
 

@@ -147,6 +147,15 @@ def test_mapped_columns_fill_a_template_and_the_answer_cannot_leak(hbench, serve
     assert result.headline["value"] == 100
 
 
+def test_an_answer_scores_the_same_however_it_was_typed(hbench, serve):
+    typed = ["cafe\u0301 crème", "café\xa0crème", " CAFÉ CRÈME"]
+    write_jsonl("a.jsonl", [{"question": "Which drink?", "answer": each} for each in typed])
+
+    assert (
+        hbench(*serve(lambda body: "Café crème").arguments, "dataset.path=a.jsonl").headline["value"] == 100
+    )
+
+
 def test_a_bad_file_stops_the_run_before_any_request(hbench, serve):
     server = serve()
     write_jsonl("a.jsonl", [MCQ, MCQ | {"answer": "Z"}])

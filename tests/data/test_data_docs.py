@@ -31,7 +31,14 @@ def values(results):
 def test_custom_datasets(follow, serve):
     for name in ("left.jpg", "right.jpg"):
         Path(name).write_bytes(b"\xff\xd8\xff")
-    known = {"17+25": "B", "mammal": "B", "Peru": "Lima.", "hexagon": "6", "Emma": "Austen", "brighter": "Left"}
+    known = {
+        "17+25": "B",
+        "mammal": "B",
+        "Peru": "Lima.",
+        "hexagon": "6",
+        "Emma": "Austen",
+        "brighter": "Left",
+    }
     server = serve(lambda body: next(known[word] for word in known if word in str(prompt_of(body))))
 
     assert values(follow("custom-datasets.md", server)) == [100] * 5
@@ -61,7 +68,10 @@ def test_an_inferencer_for_servers(hbench, follow, serve):
     (result,) = follow("extending.md", server, "self_check")
 
     assert [[turn["text"] for turn in line["turns"]] for line in result.predictions] == [["A", "B"]] * 4
-    assert ([score["answer"] for score in result.scores], result.summary["perf"][0]["requests"]) == (["B"] * 4, 8)
+    assert ([score["answer"] for score in result.scores], result.summary["perf"][0]["requests"]) == (
+        ["B"] * 4,
+        8,
+    )
     assert "batch_inference" in hbench("--config-dir", "mine", "inferencer=self_check", status=2).stderr
 
 

@@ -51,6 +51,12 @@ def test_paths_are_relative_to_the_file_and_types_may_be_mixed(folder, media):
     ]
 
 
+def test_an_accented_name_is_found_as_macos_stores_it(folder, media):
+    (folder / "cafe\u0301.jpg").write_bytes(b"picture")
+
+    assert media(row("image", "caf\xe9.jpg")) == [[("image", str(folder / "cafe\u0301.jpg"))]]
+
+
 def test_files_can_be_sent_as_urls(folder, media):
     local, remote = row("image", ["media/右 1.PNG"]), row("image", ["http://127.0.0.1:9/picture?id=1"])
 
