@@ -125,6 +125,8 @@ class Custom(QuestionFile):
             answer = answer[0]
         if not (text := as_text(answer).strip()):
             return None
+        if text in letters and self.answer_format == "letter":
+            return text
         number = parse_whole(text)
         readings = {
             "letter": [each for each in letters if each == _as_letter(text)],
@@ -180,12 +182,12 @@ def _beyond(row: Row, options: Sequence[str]) -> list[str]:
 
 def _options(row: Row) -> tuple[str, ...]:
     """The unbroken run of columns from A, or else a list in one column."""
-    letters = list(takewhile(row.text, ascii_uppercase))
-    if len(letters) > 1:
-        return tuple(map(row.text, letters))
+    run = tuple(takewhile(bool, map(row.text, ascii_uppercase)))
+    if len(run) > 1:
+        return run
     column = next((name for name in _LISTS if name in (row.names or ()) and row.values.get(name)), None)
     if column is None:
-        if letters and _beyond(row, letters) and _as_letter(as_text(row.values.get("answer"))):
+        if run and _beyond(row, run) and _as_letter(as_text(row.values.get("answer"))):
             raise row.error("is empty, and options end at the first empty one. Fill it in.", "B")
         return ()
     value = row.as_json(column)

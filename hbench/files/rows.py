@@ -42,6 +42,8 @@ class Doubtful(str):
 
 def as_text(value: Any) -> str:
     """A cell as its file has it."""
+    if type(value) is str:
+        return value
     if isinstance(value, WrittenFloat):
         return value.text
     if isinstance(value, bool | list | dict):
@@ -88,6 +90,8 @@ class Row:
     def text(self, column: str) -> str:
         """The cell without the space around it; empty if there is none."""
         value = self.values.get(column)
+        if value is None or type(value) is str:
+            return value.strip() if value else ""
         if isinstance(value, list | dict):
             raise self.error(f"{shown(value)} is not text. Write one string.", column)
         return as_text(value).strip()
