@@ -1,16 +1,33 @@
 """Loading from the Hugging Face hub or a folder, quietly and with one clear error."""
 
+import atexit
+import gc
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from hbench.errors import HbenchError, InputError
 
 
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Importing torch and transformers makes a million objects and no garbage, so walking them is waste."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@cache
 def quiet_transformers() -> Any:
     import transformers
 
+    atexit.register(gc.freeze)  # nor need they be walked on the way out
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     logging.getLogger("huggingface_hub").setLevel(logging.ERROR)

@@ -34,6 +34,10 @@ class LogLikelihood(Evaluator):
             )
         elif all(sample.options and isinstance(sample.gold, list | tuple) for sample in samples):
             self.metric = "mc2"
+        elif self.metric == "perplexity":
+            raise InputError(
+                "metric=perplexity heads plain texts, and these have answers. Use metric=accuracy."
+            )
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
         logprobs, details = prediction.logprobs, prediction.details
@@ -43,23 +47,25 @@ class LogLikelihood(Evaluator):
             return self.verdict(sample, prediction, logprobs[0], exp(logprobs[0] / details["tokens"][0]))
         labels, golds = details["labels"], references(sample)
         if labels == [None]:
+            if self.metric != "accuracy":
+                return self.failure(sample, prediction, f"{self.metric} needs options. Use metric=accuracy.")
             greedy = details.get("greedy", [None])[0]
             if greedy is None:
                 return self.failure(
                     sample, prediction, "Whether greedy decoding gives the answer is not known."
                 )
             return self.verdict(sample, prediction, "greedy" if greedy else "not greedy", greedy)
-        if "mean_loss" in details:
-            chosen = _best(labels, [-loss for loss in details["mean_loss"]])
-            return self.verdict(sample, prediction, chosen, chosen in golds)
         if self.metric == "mc2":
             weights = [exp(logprob - max(logprobs)) for logprob in logprobs]
             true = sum(weight for label, weight in zip(labels, weights, strict=True) if label in golds)
             return self.verdict(sample, prediction, _best(labels, logprobs), true / sum(weights))
+        if "mean_loss" in details:
+            chosen = _best(labels, [-loss for loss in details["mean_loss"]])
+            return self.verdict(sample, prediction, chosen, chosen in golds)
         sizes = details["characters"]
         per_character = [each / size if size else -inf for each, size in zip(logprobs, sizes, strict=True)]
         choices = {"accuracy": _best(labels, logprobs), "accuracy_norm": _best(labels, per_character)}
-        chosen = choices.pop(self.metric, None) or choices.pop("accuracy")
+        chosen = choices.pop(self.metric)
         score = self.verdict(sample, prediction, chosen, chosen in golds)
         return score.replace(metrics={name: float(other in golds) for name, other in choices.items()})
 
@@ -72,7 +78,7 @@ class LogLikelihood(Evaluator):
         if not losses:
             return [Figure(metric="perplexity", value=None, headline=True)] if plain else []
         if not plain:  # of the answer as one unit, as LAMBADA is reported
-            return [_perplexity("perplexity", losses, [1] * len(losses), self.metric == "perplexity")]
+            return [_perplexity("perplexity", losses, [1] * len(losses), False)]
         written = [str(each.details["continuations"][0] or each.prompt) for each in texts]
         mean, low, high = _mean_loss(losses, [len(text.encode()) for text in written])
         bits = (low / log(2), high / log(2)) if len(losses) > 1 else None

@@ -67,6 +67,11 @@ class PPLInferencer(BaseApiInferencer, BaseLocalInferencer):
                 f"Sample {sample.id} has no text to score. Remove it, or correct dataset.prompt."
             )
         whole = self.scope == "prompt"
+        if whole and sample.gold is not None and len(candidates) == 1:
+            raise InputError(
+                f"inferencer.scope=prompt ranks options, and sample {sample.id} has none. "
+                "Use inferencer.scope=continuation."
+            )
         contexts = [_whole(each) if whole else each.context for each in candidates]
         details: dict[str, Any] = {
             "continuations": [None if whole else each.continuation for each in candidates],

@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from hbench._pretrained import collector_paused
 from hbench._settings import digest
 from hbench.datasets import Dataset
 from hbench.errors import InputError
@@ -26,7 +27,7 @@ _SHARED_START_CHARACTERS = 200
 _OPEN_REASONING = re.compile(r"<think(?:ing)?>\s*\Z")
 
 # A model is pickled anew for each task, so what it has loaded lives with the process.
-_checkpoint = lru_cache(maxsize=4)(Checkpoint)
+_checkpoint = lru_cache(maxsize=4)(collector_paused()(Checkpoint))
 _engines: "dict[str, Engine]" = {}
 _turn = threading.RLock()
 
@@ -180,8 +181,9 @@ class HuggingFace(LocalModel):
         return device, choose_dtype(self.dtype, device, self._checkpoint)
 
     def _engine(self) -> "Engine":
-        from hbench.models.engine.core import Engine
-        from hbench.models.engine.network import free_memory
+        with collector_paused():
+            from hbench.models.engine.core import Engine
+            from hbench.models.engine.network import free_memory
 
         key = digest([self._source, self.device, self.dtype, self.load_args])
         with _turn:

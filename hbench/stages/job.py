@@ -34,6 +34,9 @@ class Job:
             self.evaluator = LogLikelihood()
         elif isinstance(self.inferencer, GenInferencer) and type(self.evaluator) is LogLikelihood:
             self.evaluator = Auto()
+        by_mean_loss = isinstance(self.inferencer, PPLInferencer) and self.inferencer.scope == "prompt"
+        if by_mean_loss and self.evaluator.metric == "accuracy_norm":  # a mean is normalised already
+            self.evaluator.metric = "accuracy"
 
     def notes(self) -> list[str]:
         """What the reader of the results should know about the requests, once they are built."""

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 from hbench.load import Load
@@ -17,22 +18,28 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 def rehearse(jobs: Sequence[Job], load: Load, *, load_run: bool) -> dict[str, Any]:
     for job in jobs:
-        firsts = [request for request in job.requests if request.repeat == 0]
+        job.dataset.check(load_run=load_run)
+        firsts = _load_requests(job, load) if load_run else [r for r in job.requests if r.repeat == 0]
         for request in firsts[:_SHOWN]:
             # A dataset's control characters must not drive the terminal.
             print(_CONTROL.sub(lambda found: ascii(found[0])[1:-1], _shown(request, job.model)), end="\n\n")
         model = job.model.label if job.model.name else "the server's model"
         print(f"{job.dataset.label} on {model}: {_count(job, load, load_run)}. Nothing was sent.")
-        if dropped := sum(request.dropped_examples > 0 for request in firsts):
+        if not load_run and (dropped := sum(request.dropped_examples > 0 for request in firsts)):
             print(f"{dropped} of {len(firsts)} prompts lose in-context examples to fit the window.")
         for note in (*job.dataset.notes(load_run=load_run), *job.notes()):
             print(note)
     return {}
 
 
+def _load_requests(job: Job, load: Load) -> list[Request]:
+    samples = islice(job.dataset.workload(load.salt or "dry run", load.count), _SHOWN)
+    return job.inferencer.get_data_list(job.bound_retriever.over(list(samples)))
+
+
 def _count(job: Job, load: Load, load_run: bool) -> str:
     if load_run:
-        count = load.requests or (None if load.duration_s else job.dataset.workload_size())
+        count = load.requests or (None if load.duration_s else job.dataset.workload_size() * job.repeats)
         extent = f"{count} requests" if count else f"requests for {load.duration_s:g} s"
         warmup = f", after {load.warmup} to warm up" if load.warmup else ""
         return extent + (" at each step" if load.stepped else "") + warmup

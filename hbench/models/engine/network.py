@@ -11,10 +11,11 @@ import torch
 from hbench._pretrained import loading, quiet_transformers
 from hbench.errors import InputError
 from hbench.models.engine.checkpoint import Checkpoint
+from hbench.models.engine.cpu import quicken
 
 _log = logging.getLogger(__name__)
 # Tokens in one pass attend to each other, so more of them is more wasted work, which only a GPU repays.
-_TOKENS_PER_PASS = {"cpu": 320}
+_TOKENS_PER_PASS = {"cpu": 512}
 _TOKENS_PER_PASS_ELSEWHERE = 2048
 _FEWEST_TOKENS_PER_PASS = 16
 _ATTENTION_LAYERS = {"full_attention", "sliding_attention"}
@@ -56,6 +57,8 @@ class Network:
         self.checkpoint = checkpoint
         self.model = _load(checkpoint, device, dtype, options)
         self.device, self.dtype = self.model.device, self.model.dtype
+        if (self.device.type, self.dtype) == ("cpu", torch.float32):
+            quicken(self.model)
         self._takes = set(inspect.signature(self.model.forward).parameters)
         self._cache_keyword = "cache" if "cache" in self._takes else "past_key_values"
         self.most_rows: int | None = None  # set by running out of memory
