@@ -14,6 +14,8 @@ _LOAD_RUN_ERROR = (2.5, 0.01)
 _OTHER_RUN_ERROR = (10.0, 0.10)
 _RATE_SHORTFALL = 0.01
 _CONCURRENCY_SHORTFALL = 0.05
+_TURNAROUND_MS = 0.5  # no client reacts much faster, however quick the server
+_STALL_MS = 100
 _STREAMED_TOKENS = 4  # a shorter reply may fairly come in one piece
 
 
@@ -38,9 +40,15 @@ def verdict(entry: Entry, columns: Columns) -> tuple[list[str], list[str]]:
 
 def stamp_error_ms(health: ClientHealth, columns: Columns) -> float:
     """An estimate of what this process's own delays added to the mean TTFT."""
+    # Opening a connection takes the event loop two turns, and a turn is twice the mean wait.
+    connecting_ms = 4 * health.lag_mean_ms * min(1.0, health.details.get("cold_starts", 0) / len(columns))
     if not health.details.get("kernel_stamps"):
-        return health.lag_mean_ms
-    # The kernel's stamps are exact, but tokens that are read together all get the last one's.
+        return health.lag_mean_ms + connecting_ms
+    return _merging_error_ms(health, columns) + connecting_ms
+
+
+def _merging_error_ms(health: ClientHealth, columns: Columns) -> float:
+    """The kernel's stamps are exact, but tokens that are read together all get the last one's."""
     streamed = columns.gap_counts > 0
     if not streamed.any():
         return 0.0
@@ -104,7 +112,10 @@ def _concurrency_faults(entry: Entry, columns: Columns) -> Iterator[str]:
     sent_s, ended_s = columns.sample_spans_s()
     window = steady_window_s(columns)
     held = mean_in_flight(sent_s, ended_s, *window) if window else peak_in_flight(sent_s, ended_s)
-    if held < (1 - _CONCURRENCY_SHORTFALL) * asked:
+    idle_ms = (
+        1e3 * (ended_s - sent_s).mean() * (asked / max(held, 1e-9) - 1)
+    )  # between a reply and the next send
+    if held < (1 - _CONCURRENCY_SHORTFALL) * asked and (idle_ms > _TURNAROUND_MS or len(sent_s) < asked):
         remedy = "Raise load.requests, or lower load.concurrency." if len(sent_s) < asked else _MORE_CLIENT
         yield f"The concurrency was missed: {held:.4g} requests were in flight, not {asked}. {remedy}"
 
@@ -145,6 +156,9 @@ def _pace_cautions(entry: Entry, columns: Columns) -> Iterator[str]:
         )
     if entry.load.get("rate") and not entry.load.get("ramp_to") and overloaded(columns):
         yield "The queue kept growing, so the latencies depend on the run's length. Lower load.rate."
+    stall_ms = max((health.lag_max_ms for health in entry.client), default=0.0)
+    if stall_ms > _STALL_MS:
+        yield f"hbench stalled for up to {stall_ms:.0f} ms, which can inflate the tails. Give it a free core."
     paced = columns.tpot_ms > 0
     tokens, arrivals = (columns.output_tokens - 1)[paced].sum(), np.count_nonzero(columns.itl_ms)
     if arrivals and tokens > 1.25 * arrivals:

@@ -1,5 +1,6 @@
 """One measurement at one load, in one process."""
 
+import asyncio
 import math
 import time
 from collections import Counter
@@ -20,6 +21,7 @@ from hbench.load.shape import Schedule
 from hbench.load.spool import remove_spool
 from hbench.load.warmup import disguised, draws_new_prompts
 from hbench.models import ApiModel, LocalModel, Model
+from hbench.models.transports.base import Transport
 from hbench.models.transports.thin import ThinTransport
 from hbench.prompts import Retriever
 from hbench.records import ClientHealth, Prediction, Request
@@ -27,6 +29,7 @@ from hbench.store.jsonl import writing
 
 _BUILT_AHEAD = 4096  # by an inferencer that cannot use the spool
 _OPEN_LOOP_CONNECTIONS = (8, 1024)  # opened before the start: a second's worth, within these bounds
+_SPARES_EVERY_S = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +114,14 @@ class LoadRun:
     ) -> None:
         load, transport = self.load, model.load_transport()
         health: list[ClientHealth] = []
+        started = asyncio.Event()
+
+        def start() -> None:
+            before_start()
+            started.set()
+
         async with model.connect(transport, retry=False, on_traffic=emit):
+            spares = asyncio.create_task(self._keep_spare_connections(transport, started))
             try:
                 if type(inferencer).do_request is GenInferencer.do_request and isinstance(
                     transport, ThinTransport
@@ -127,13 +137,13 @@ class LoadRun:
                         spool_path=spool_path,
                         on_traffic=emit,
                         on_health=health.append,
-                        before_start=before_start,
+                        before_start=start,
                     )
                 else:  # it needs each reply at once, so parsing cannot wait
                     rest = iter(self._schedule())
                     ahead = list(islice(rest, 2 * self._connections if self._endless else _BUILT_AHEAD))
                     await transport.preconnect(self._connections)
-                    before_start()
+                    start()
                     await send_paced(
                         inferencer,
                         model,
@@ -147,9 +157,20 @@ class LoadRun:
                 health.clear()
                 raise
             finally:
-                stamped = isinstance(transport, ThinTransport) and transport.kernel_stamps
+                spares.cancel()
                 for record in health:
-                    emit(record.replace(details={"kernel_stamps": float(stamped)}))
+                    if isinstance(transport, ThinTransport):
+                        record.details["kernel_stamps"] = float(transport.kernel_stamps)
+                        record.details["cold_starts"] = getattr(transport, "cold_starts", 0)
+                    emit(record)
+
+    async def _keep_spare_connections(self, transport: Transport, started: asyncio.Event) -> None:
+        """An open loop's need grows with the server's latency, and a handshake is no part of a TTFT."""
+        if self._connections < min(self._cap or math.inf, self.load.count or math.inf):
+            await started.wait()
+            while True:
+                await asyncio.sleep(_SPARES_EVERY_S)
+                await transport.preconnect(max(_OPEN_LOOP_CONNECTIONS[0], self._connections // 16))
 
     @property
     def _cap(self) -> int | None:

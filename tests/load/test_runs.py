@@ -22,7 +22,7 @@ from hbench.models.transports.stamps import kernel_stamps_work
 from hbench.records import ClientHealth, Prediction, Reply, Timings
 from hbench.runners.load_run import LoadRun
 from tests.support import need, read_jsonl, wait_until, write_jsonl
-from tests.support.server import prompt_of
+from tests.support.server import Server, prompt_of
 
 SYNTHETIC = ["mode=perf", "dataset=synthetic", "dataset.input_len=16", "dataset.output_len=3"]
 
@@ -87,6 +87,20 @@ def test_an_open_loop_keeps_to_absolute_times(hbench, serve):
     assert due_s(result) == approx([n / 200 for n in range(40)], abs=1e-4)
     assert min(line["timings"]["queued_ms"] for line in result.predictions) >= 0
     assert server.most_in_flight > 16
+
+
+def test_an_open_loop_opens_connections_before_they_are_needed(hbench, serve):
+    class Counting(Server):
+        async def handle(self, request, body):
+            await barrier.wait()
+            await asyncio.sleep(0.2)
+            opened.append(len(self._runner.server.connections))
+            return await super().handle(request, body)
+
+    barrier, opened = asyncio.Barrier(12), []
+    hbench(*serve(kind=Counting).arguments, *SYNTHETIC, "load.rate=10", "load.requests=12")
+
+    assert max(opened) > 12
 
 
 def test_a_cap_reports_the_wait_and_the_missed_rate(hbench, serve):

@@ -57,6 +57,24 @@ def test_with_kernel_stamps_lag_matters_only_where_it_merged_tokens():
     assert by_the_server["valid"] and says(by_the_server["warnings"], "2.0 at a time")
 
 
+def test_lag_also_delays_requests_that_must_connect_first():
+    cold = LAGGING.replace(details={"kernel_stamps": 1, "cold_starts": 50})
+
+    assert row_of(client=cold)["client"]["error_ms"] == 12
+
+
+def test_one_long_stall_is_a_caution():
+    row = row_of(client=HEALTHY.replace(lag_max_ms=300))
+
+    assert row["valid"] and says(row["warnings"], "stalled for up to 300 ms")
+
+
+def test_an_instant_server_does_not_make_a_prompt_client_invalid():
+    replies = [call(0.0012 * n, 1, []) for n in range(100)]
+
+    assert perf_row(entry_of(Load(concurrency=1)), replies)["valid"]
+
+
 def test_a_cap_that_holds_back_the_rate_is_a_fault_and_the_wait_is_reported():
     row = simulated_row(Load(rate=100, concurrency=7, requests=200, burstiness=0))
 
