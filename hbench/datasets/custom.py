@@ -17,6 +17,7 @@ from hbench.records import Sample
 
 _SAMPLE_SET = Path(__file__).parent / "bundled" / "sample.jsonl"
 _LETTER = re.compile(r"\(?([A-Z])[).]?")
+_LIKE_AN_OPTION = re.compile(r"(?:option|opt|choice|选项)[ _-]?[a-j\d]", re.IGNORECASE)
 _LISTS = ("options", "choices")
 
 
@@ -63,6 +64,8 @@ class Custom(QuestionFile):
         pairs = list(zip(rows, samples, strict=True))
         if self.data_type == "mcq" or any(sample.options for sample in samples):
             self._check_options(pairs)
+        elif self.data_type is None and self.prompt is None:
+            _refuse_unread_options(rows[0])
         unanswered = [row for row, sample in pairs if sample.gold is None]
         if len(unanswered) < len(rows):
             self._note_rows(unanswered, "without an answer: asked and timed, but not in the score")
@@ -161,6 +164,15 @@ class Custom(QuestionFile):
         self._note_rows([row for row, sample in pairs if not sample.options], "without options: asked as qa")
         gapped = [row for row, sample in pairs if sample.options and _beyond(row, sample.options)]
         self._note_rows(gapped, "with an empty option: the options after it were left out")
+
+
+def _refuse_unread_options(row: Row) -> None:
+    """As `qa`, the model would be scored on letters without ever seeing what they stand for."""
+    if len(names := [name for name in row.values if _LIKE_AN_OPTION.fullmatch(name)]) > 1:
+        raise InputError(
+            f"{row.path} has {listed(names)}, which look like options but are not named A, B, C. "
+            f"Set 'dataset.columns.options=[{','.join(names)}]', or dataset.data_type=qa."
+        )
 
 
 def _lettered(options: Sequence[str]) -> list[tuple[str, str]]:

@@ -90,6 +90,14 @@ def test_a_wrong_row_is_refused(custom, second, settings, message):
         custom(MCQ, second, **settings).load()
 
 
+def test_options_under_other_names_are_not_passed_over(custom):
+    row = {"question": "17+25=", "option_a": "41", "option_b": "42", "answer": "B"}
+
+    with pytest.raises(InputError, match=r"dataset.columns.options=\[option_a,option_b\]"):
+        custom(row).load()
+    assert custom(row, data_type="qa").samples[0].gold == "B"
+
+
 def test_a_repeated_id_names_both_lines(custom):
     rows = [MCQ | {"id": 7}, MCQ | {"id": 8}, MCQ | {"id": "7"}]
 
