@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import msgspec
 
+from hbench._secrets import masked
 from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
 from hbench.datasets import Dataset
 from hbench.errors import InputError, RunError
@@ -71,6 +72,7 @@ class ApiModel(Model, ABC):
         self._served: str | None = None  # what the server says is behind the name
         self._longest_out_len = self.max_out_len or 0
         self._has_answered = False
+        self._resent = 0
         self._session: Session | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -134,10 +136,10 @@ class ApiModel(Model, ABC):
         finally:
             self._session = outer
             await session.aclose()
-            if isinstance(transport, ThinTransport) and transport.resent:
-                self._note(f"{transport.resent} requests met a connection that was closing, and were resent.")
+            self._resent = transport.resent if isinstance(transport, ThinTransport) else 0
 
     def endpoint(self) -> Endpoint:
+        masked(self.extra_body)  # so that a key in it is known in a worker process too
         return Endpoint.parse(
             self.url,
             timeout_s=self.timeout_s,
@@ -177,7 +179,8 @@ class ApiModel(Model, ABC):
         return super().identity() | ({"served": self._served} if self._served else {})
 
     def notes(self) -> list[str]:
-        return [*super().notes(), *self._notes]
+        resent = f"{self._resent} requests met a connection that the server was closing, and were sent again."
+        return [*super().notes(), *self._notes, *([resent] if self._resent else [])]
 
     def fetch(self, path: str, body: Any = None) -> Any:
         """GET a JSON document before a run, or POST `body` for it. None if the server has none there."""

@@ -55,7 +55,7 @@ def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
         *lines, rest = piece.split(b"\n")
         unfinished = [rest] if rest else []
         if len(piece) > MAX_LINE_BYTES and max(map(len, lines)) > MAX_LINE_BYTES:
-            raise PastLimit(f"A line of the stream passed the limit of {MAX_LINE_BYTES >> 20} MB.")
+            raise PastLimit(f"A line of the stream passed the limit of {MAX_LINE_BYTES >> 20} MiB.")
         for line in lines:
             if line.startswith((b"data:", b"\xef\xbb\xbfdata:")):
                 data.append(line.partition(b":")[2].strip())

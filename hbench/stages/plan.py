@@ -27,8 +27,8 @@ def check_jobs(jobs: Sequence[Job], *, scoring: bool) -> None:
 
 def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Entry]:
     """An entry for each job, not yet in any folder."""
-    if any(isinstance(job.model, ApiModel) for job in jobs):
-        allow_connections(max((step.concurrency or 0 for _, step in load.known_steps()), default=0))
+    if not load_run and any(isinstance(job.model, ApiModel) for job in jobs):
+        allow_connections(load.concurrency or 0)
     entries = []
     for index, job in enumerate(jobs):
         job.dataset.check(load_run=load_run)

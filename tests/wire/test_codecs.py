@@ -357,4 +357,4 @@ def test_nesting_is_limited(depth, refused):
 def test_a_stream_line_is_limited():
     reply = decode(TGI(), b"data: ", *[b"x" * (1 << 20)] * 17)
 
-    assert (reply.error, reply.error_kind) == ("A line of the stream passed the limit of 16 MB.", "protocol")
+    assert (reply.error, reply.error_kind) == ("A line of the stream passed the limit of 16 MiB.", "protocol")

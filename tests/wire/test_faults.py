@@ -170,7 +170,7 @@ def test_endless_streams_are_refused_under_a_memory_cap(hbench, serve, mode):
     process = hbench.spawn(*server.arguments, write_sums(8), "load.concurrency=4", mode, preexec_fn=cap)
     result = hbench.finish(process, status=1)
 
-    assert {line["error"][:36] for line in result.predictions} == {"The reply passed the limit of 32 MB."}
+    assert {line["error"][:37] for line in result.predictions} == {"The reply passed the limit of 32 MiB."}
     assert len(server.bodies) == 8 and "Traceback" not in result.stderr
 
 
@@ -184,6 +184,6 @@ def test_a_long_line_and_deep_nesting_are_refused_under_a_memory_cap(hbench, ser
     result = hbench.finish(hbench.spawn(*server.arguments, write_sums(2), preexec_fn=cap), status=1)
 
     assert [line["error"] for line in result.predictions] == [
-        "A line of the stream passed the limit of 16 MB.",
+        "A line of the stream passed the limit of 16 MiB.",
         "The reply is nested past the limit of 100 levels.",
     ]

@@ -217,7 +217,7 @@ def test_an_endless_reply_is_dropped_at_the_limit(kind):
 
     (exchange,), _ = exchanges(kind, script, max_reply_bytes=1 << 20)
 
-    assert exchange.error_kind == "protocol" and "limit of 1 MB" in exchange.error
+    assert exchange.error_kind == "protocol" and "limit of 1 MiB" in exchange.error
 
 
 @both

@@ -81,7 +81,7 @@ class Endpoint:
 
     @property
     def too_large(self) -> str:
-        return f"The reply passed the limit of {self.max_reply_bytes >> 20} MB. Check that the server stops."
+        return f"The reply passed the limit of {self.max_reply_bytes >> 20} MiB. Check that the server stops."
 
 
 @dataclass(frozen=True)
