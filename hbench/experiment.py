@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from hbench._notebooks import outer_loop_set_aside
 from hbench._settings import NonNegativeFloat, NonNegativeInt
 from hbench.errors import InputError, RunError
 from hbench.load import Load
@@ -51,7 +52,7 @@ class Experiment:
         Raises `RunError` if more than `max_failed` samples failed, and `GateError` if a gate did.
         """
         path = Path(self.run_dir).expanduser()
-        with ExitStack() as stack:
+        with outer_loop_set_aside(), ExitStack() as stack:
             stack.callback(self.runner.close)
             for job in self.jobs:
                 stack.callback(getattr(job.dataset, "release", lambda: None))

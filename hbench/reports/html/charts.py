@@ -10,6 +10,7 @@ import numpy as np
 from hbench.analysis.columns import Columns, Floats, measured, request_columns
 from hbench.reports.html.samples import label_of
 from hbench.reports.layout.blocks import Row, prefix
+from hbench.reports.layout.comparison import FIGURE_NAMES
 from hbench.reports.layout.run import LATENCY_NAMES, headlines
 from hbench.store.pairing import Side
 
@@ -117,7 +118,7 @@ def _changes(comparison: Row) -> Iterator[Chart]:
     if named := [(prefix(row, rows) + (row.get("subset") or row["metric"]), row) for row in rows]:
         yield _intervals("Change in accuracy", named, "delta", "points, 95% interval", 0)
     rows = [row for row in comparison.get("perf", []) if row["ci95"] and row["statistic"] in ("mean", None)]
-    if named := [(prefix(r, rows) + LATENCY_NAMES.get(r["metric"], r["metric"]), r) for r in rows]:
+    if named := [(prefix(r, rows) + FIGURE_NAMES[r["metric"]], r) for r in rows]:
         yield _intervals("Change in mean latency and throughput", named, "ratio", "ratio, 95% interval", 1)
 
 
@@ -176,7 +177,10 @@ def _timelines(timed: Sequence[tuple[str, Columns]]) -> Iterator[Chart]:
     in_flight, done, errors = [], [], []
     for place, (label, columns) in enumerate(timed):
         sent_s, ended_s = _without_pauses(columns)
-        edges_s = np.linspace(0, max(ended_s.max(), 1e-6), int(np.clip(len(columns), 10, 100)) + 1)
+        # Requests go in waves, which a bin shorter than one would draw as a comb.
+        span_s = max(ended_s.max(), 1e-6)
+        bins = int(np.clip(span_s / max(np.median(ended_s - sent_s), 1e-6), 12, 100))
+        edges_s = np.linspace(0, span_s, bins + 1)
         middles_s, good = (edges_s[1:] + edges_s[:-1]) / 2, ~columns.failed
         in_flight.append(_line(label, place, middles_s, _rate(sent_s, ended_s, ended_s - sent_s, edges_s)))
         first_s = sent_s + np.nan_to_num(columns.ttft_ms) / 1e3 if tokens else sent_s

@@ -20,7 +20,7 @@ function drawCharts() {
     return add(figure, "div");
   });
   data.charts.forEach((chart, index) => {
-    const axis = { automargin: true, gridcolor: "#eef2f7", zerolinecolor: "#cbd5e1" };
+    const axis = { automargin: true, ticklabelstandoff: 5, gridcolor: "#eef2f7", zerolinecolor: "#cbd5e1" };
     const layout = {
       height: 260,
       margin: { l: 50, r: 10, t: 10, b: 45 },
@@ -125,5 +125,14 @@ function startBrowser() {
   show(0);
 }
 
-if (data.samples.length) startBrowser();
+// A link to a fragment would leave the frame that MLflow shows this page in.
+function addJump(name, id) {
+  add(document.querySelector("nav"), "a", name).addEventListener("click", () => byId(id).scrollIntoView());
+}
+
+if (data.charts.length) addJump("Charts", "charts");
+if (data.samples.length) {
+  addJump("Samples", "samples");
+  startBrowser();
+}
 drawCharts();

@@ -22,7 +22,7 @@ from hbench.reports.layout.blocks import (
 from hbench.reports.text import clipped, plain_text
 
 _TONES: dict[str, Tone] = {"worse": "bad", "slower": "bad", "better": "good", "faster": "good"}
-_FIGURE_NAMES = {
+FIGURE_NAMES = {
     "ttft_ms": "TTFT",
     "tpot_ms": "TPOT",
     "e2e_ms": "end-to-end latency",
@@ -81,8 +81,8 @@ def figure_blocks(comparison: Row) -> list[Block]:
     names = [row["run"] for row in (*comparison["accuracy"], *comparison["perf"])]
     bases = [row["against"] for row in (*comparison["accuracy"], *comparison["perf"])]
     a, b = (
-        found[0] if len(set(found)) == 1 and len(found[0]) < 12 else general
-        for found, general in ((bases, "baseline"), (names, "this run"))
+        found[0] if len(set(found)) == 1 and len(found[0]) < 25 else general
+        for found, general in ((bases, "before"), (names, "after"))
     )
     blocks = table(
         "Settings that differ",
@@ -199,7 +199,7 @@ def _speed_line(group: Sequence[Row], rows: Sequence[Row]) -> Line:
 
 
 def _figure_name(row: Row) -> str:
-    return " ".join(filter(None, [row["statistic"], _FIGURE_NAMES[row["metric"]]]))
+    return " ".join(filter(None, [row["statistic"], FIGURE_NAMES[row["metric"]]]))
 
 
 def _setting(header: str, side: str) -> Column:
