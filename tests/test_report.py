@@ -59,7 +59,7 @@ def test_a_sweep_has_its_verdict_first_and_its_charts_drawn(hbench, serve, page)
     server = serve(right_answer, ttft_s=0.01, gap_s=0.01)
     result = hbench(*server.arguments, write_sums(24), "load=sweep", "load.concurrency=[2,8]")
 
-    open_report(page, result.run_dir).wait_for_selector("figure:last-child .scatterlayer path")
+    open_report(page, result.run_dir).wait_for_selector("figure:last-child .js-line", state="attached")
 
     charts = {
         figure.locator("h2").inner_text(): figure.locator(".js-plotly-plot").evaluate("plot => plot.data")
