@@ -13,7 +13,7 @@ from tests.support.benchmarks import dataset
 from tests.support.hub import hub_files, parquet
 
 SUMS = [{"question": f"{n} + 1?", "answer": f"Add one.\n#### {n + 1}"} for n in range(4)]
-EXAM = [{"question": f"Q{n}", "subject": "x", "choices": ["a", "b", "c", "d"], "answer": n} for n in range(3)]
+EXAM = [{"question": f"Q{n}", "choices": ["a", "b", "c", "d"], "answer": n} for n in range(3)]
 SUBJECTS = {subject: {"test": EXAM, "dev": EXAM[:2]} for subject in ("anatomy", "virology")}
 
 
@@ -59,6 +59,15 @@ def test_a_split_in_parts_is_read_in_order(tmp_path, names):
     other = {"socratic/test-00000-of-00001.parquet": parquet(SUMS), "main/train.parquet": parquet(SUMS)}
     laid_out(tmp_path, {names[1]: parquet(SUMS[3:]), names[0]: parquet(SUMS[:3]), **other})
     assert golds(dataset("gsm8k", path=tmp_path)) == [*"1234"]
+
+
+def test_mmlu_is_read_from_the_hubs_joint_config_too(tmp_path):
+    joint = [row | {"subject": subject} for subject in SUBJECTS for row in EXAM]
+    laid_out(tmp_path / "joint", hub_files({"all": {"test": joint, "dev": joint[::3]}}))
+    apart = dataset("mmlu", path=laid_out(tmp_path / "apart", hub_files(SUBJECTS)))
+    for path in ("joint", "joint/all/test-00000-of-00001.parquet"):
+        mmlu = dataset("mmlu", path=tmp_path / path)
+        assert mmlu.samples == apart.samples and mmlu.examples("virology") == apart.examples("virology")[:1]
 
 
 def test_half_a_download_is_refused(tmp_path):

@@ -3,7 +3,7 @@ defaults: [_benchmark, _self_]
 name: aime24
 hub: {id: HuggingFaceH4/aime_2024}
 splits: {test: train}
-files: test.jsonl
+files: {train: test.jsonl}
 convert: hbench.datasets.benchmark.convert.aime
 id_column: id
 fields: {question: [problem, Problem]}

@@ -3,7 +3,7 @@ defaults: [_benchmark, _self_]
 name: gpqa
 hub: {id: Idavidrein/gpqa, config: gpqa_diamond}   # or gpqa_main, gpqa_extended
 splits: {test: train}
-files: "{config}.csv"
+files: {train: "{config}.csv"}
 convert: hbench.datasets.benchmark.convert.gpqa
 id_column: Record ID
 fields: {question: Question}

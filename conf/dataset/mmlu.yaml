@@ -6,6 +6,7 @@ splits: {test: test, examples: dev}
 files: "{subset}_{split}.csv"
 header: [question, A, B, C, D, answer]
 convert: hbench.datasets.benchmark.convert.mmlu
+subset_column: subject    # for the hub's `all`, which holds every subject
 fields: {question: question}
 options: choices
 gold: {column: answer}

@@ -17,9 +17,9 @@ from hbench.files.tokenizer import load_tokenizer
 from hbench.records import Sample
 
 # Words so common that nearly every tokenizer gives each one token.
-_WHO = ("man", "woman", "boy", "girl", "teacher", "doctor", "driver", "student", "king", "friend", "dog")
+_WHO = ("man", "woman", "boy", "girl", "teacher", "doctor", "driver", "student", "child", "friend", "dog")
 _KIND = ("old", "young", "quiet", "happy", "tall", "tired", "kind", "busy", "small", "strong")
-_DID = ("walked to", "looked at", "waited by", "ran past", "came from", "sat near", "talked about", "left")
+_DID = ("went to", "looked at", "stood by", "ran past", "came from", "stopped near", "talked about", "left")
 _WHERE = (
     "house",
     "river",

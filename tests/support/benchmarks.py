@@ -1,5 +1,7 @@
 """A dataset as its YAML file describes it, without a run."""
 
+from functools import cache
+
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
@@ -7,10 +9,14 @@ from hbench.cli.build import build
 from tests.support import ROOT
 
 
-def dataset(option, seed=0, **settings):
+@cache
+def _settings(option):
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         config = OmegaConf.to_container(compose("config", [f"dataset={option}"]).dataset, resolve=True)
-    config.pop("evaluator", None)
+    return {key: value for key, value in config.items() if key != "evaluator"}
+
+
+def dataset(option, seed=0, **settings):
     if "path" in settings:
         settings["path"] = str(settings["path"])
-    return build(config | settings, "dataset", seed)
+    return build(_settings(option) | settings, "dataset", seed)

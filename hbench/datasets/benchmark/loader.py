@@ -18,6 +18,8 @@ from hbench.errors import InputError
 from hbench.files import Row, read_rows
 from hbench.records import Sample
 
+_EVERY_SUBSET = "all"  # the hub's usual name for a config that joins the others
+
 
 @dataclass(kw_only=True)
 class Benchmark(Dataset):
@@ -46,6 +48,7 @@ class Benchmark(Dataset):
         self.hub, self.gold = convert(self.hub, Hub | None), convert(self.gold, Gold | None)
         self._notes: dict[str, None] = {}
         self._splits: dict[tuple[str, str | None], list[Sample] | None] = {}
+        self._last_read: tuple[Path | None, list[Row]] = None, []
         for role in self.splits:
             if role not in ("test", "examples"):
                 raise InputError(f"dataset.splits.{role} is not known. {suggest(role, ('test', 'examples'))}")
@@ -92,10 +95,17 @@ class Benchmark(Dataset):
 
     def rows(self, split: str, subset: str | None) -> list[Row] | None:
         """None if the source lacks them. `subset` is None unless each subset has files of its own."""
-        if self._origin.file and split == self._test_split:
-            return self.read(self._origin.file)
-        paths = self._origin.paths(self._wanted(split, subset), nearby=split != self._test_split)
-        return [row for path in paths for row in self.read(path)] if paths else None
+        nearby = split != self._test_split
+        if self._origin.file and not nearby:
+            paths = [self._origin.file]
+        else:
+            paths = self._origin.paths(self._wanted(split, subset), nearby=nearby)
+        if not (subset and self.subset_column):
+            return [row for path in paths for row in self.read(path)] if paths else None
+        unlabelled = subset if paths else None  # only in its own file does a row go without a label
+        paths = paths or self._origin.paths(self._wanted(split, _EVERY_SUBSET), nearby=nearby)
+        rows = (row for path in paths for row in self._read_once(path))
+        return [row for row in rows if row.values.get(self.subset_column, unlabelled) == subset] or None
 
     def read(self, path: Path) -> list[Row]:
         """The rows of one file."""
@@ -120,6 +130,11 @@ class Benchmark(Dataset):
         gold = self.gold.of(row, len(options)) if self.gold else None
         return Sample(id=id, fields=fields, gold=gold, options=options, subset=subset)
 
+    def _read_once(self, path: Path) -> list[Row]:
+        if self._last_read[0] != path:
+            self._last_read = path, self.read(path)
+        return self._last_read[1]
+
     def _split(self, split: str, part: str | None) -> list[Sample] | None:
         if (split, part) not in self._splits:
             rows = self.rows(split, part)
@@ -134,7 +149,7 @@ class Benchmark(Dataset):
             id = str(own_id) if own_id not in (None, "") else f"{part}/{index}" if part else str(index)
             seen[id] += 1
             id = id if seen[id] == 1 else f"{id}#{seen[id]}"  # public sets do repeat rows
-            subset = str(row.require(self.subset_column)) if self.subset_column else part
+            subset = part or (str(row.require(self.subset_column)) if self.subset_column else None)
             sample = self.sample(row, id if split == self._test_split else f"{split}/{id}", subset)
             if self.shuffle_options:
                 sample = shuffled(sample, derive_seed(self.seed, "options", sample.id))
@@ -166,7 +181,7 @@ class Benchmark(Dataset):
 
     @property
     def _file_per_subset(self) -> bool:
-        return bool(self.all_subsets) and not self.subset_column
+        return bool(self.all_subsets) and (not self.subset_column or "{subset}" in f"{self.hub}{self.files}")
 
     def _parts(self) -> list[str | None]:
         """The subsets to read one by one, or None for the whole."""
@@ -182,7 +197,8 @@ class Benchmark(Dataset):
             if subset == file.absolute().parent.name
             or any(fnmatchcase(file.name, Path(pattern).name) for pattern in patterns)
         ]
-        if len(named or chosen) > 1:
+        labelled = any(self.subset_column in row.values for row in self._read_once(file)[:1])
+        if len(named or chosen) > 1 and not labelled:
             raise InputError(
                 f"Cannot tell which subset of {self.label} {self.path} holds. "
                 "Name it with dataset.subsets, or set dataset.path to the benchmark's folder."
@@ -213,4 +229,4 @@ class Benchmark(Dataset):
 
     @cached_property
     def _origin(self) -> Origin:
-        return Origin(self.path, self.hub, [self._test_split, *self.all_subsets])
+        return Origin(self.path, self.hub, [self._test_split, _EVERY_SUBSET, *self.all_subsets])
