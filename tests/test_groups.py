@@ -92,9 +92,9 @@ def test_a_group_of_the_run(members, metric, value):
 
 
 def test_each_model_has_its_own_figure_and_a_missing_member_voids_it():
-    rows, notes = run_group_rows({"both": ["exam", "sums"]}, [*SUITE, sheet("exam", EXAM, model="other")])
+    rows, notes = run_group_rows({"both": ["*"]}, [*SUITE, sheet("exam", EXAM, model="other")])
     assert [(row["model"], row["value"]) for row in rows] == [("m", 52), ("other", None)]
-    assert "no scored dataset 'sums'" in notes[0]["text"]
+    assert "no scores on sums" in notes[0]["text"]
 
 
 def test_what_cannot_be_averaged_is_not():
@@ -163,6 +163,7 @@ def test_groups_are_rebuilt_from_the_folder_and_can_be_added_later(hbench, mmlu,
     [
         ("+groups.x=[mmlu/anatomie]", "Did you mean anatomy?"),
         ("+groups.x=[mlu]", "Did you mean mmlu?"),
+        ("+groups.stem=[mmlu/anatomy]", "has a group of that name already"),
         ("+groups.x=[]", "groups.x has no members"),
         ("+groups.x={mmlu:-1}", "Use a number above 0"),
         ("+dataset.groups.x=[anatomie]", "dataset.groups.x"),

@@ -52,9 +52,11 @@ def check_members(
     resolver = _Resolver(datasets, groups, within)
     for name in groups:
         try:
-            resolver.group(name)
+            (dataset, *others) = {dataset for dataset, _ in resolver.group(name)}
         except _MissingError as error:
             raise InputError(f"{key}.{name}: {error}") from None
+        if not others and name in datasets[dataset].groups:
+            raise InputError(f"{key}.{name}: {dataset} has a group of that name already. Choose another.")
 
 
 def own_group_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
@@ -79,13 +81,17 @@ def run_group_rows(
     for entry, scores in scored:
         by_model[entry.model, entry.step][entry.dataset] = entry, scores
     rows, notes = [], []
+    # A pattern must mean the same for every model, even one that has no scores on some dataset.
+    everything = _contents({entry.dataset: (entry, scores) for entry, scores in scored})
     for (model, step), sheets in by_model.items():
-        resolver = _Resolver(_contents(sheets), groups)
+        resolver = _Resolver(everything | _contents(sheets), groups)
         for name, members in groups.items():
             place = {"model": model, "dataset": name} | ({"step": step} if step else {})
             try:
                 shares = resolver.group(name)
                 datasets = {dataset for dataset, _ in shares}
+                if absent := datasets - set(sheets):
+                    raise _MissingError(f"this model has no scores on {min(absent)}.")
                 for dataset in datasets if len(datasets) > 1 else ():
                     _require_mean(*sheets[dataset])
             except _MissingError as error:
@@ -150,11 +156,8 @@ class _Resolver:
 
     def group(self, name: str, enclosing: Sequence[str] = ()) -> _Shares:
         members = self._groups[name]
-        weights = (
-            members
-            if isinstance(members, dict)
-            else dict.fromkeys([members] if isinstance(members, str) else members, 1)
-        )
+        members = [members] if isinstance(members, str) else members
+        weights = members if isinstance(members, dict) else dict.fromkeys(map(str, members), 1)
         # What two patterns both match counts once, at the weight of the more exact one.
         parts = {
             match: (shares, weight)
