@@ -42,7 +42,7 @@ def loading(name: str, key: str) -> Iterator[None]:
     except HbenchError:
         raise
     except Exception as error:  # each file format and each architecture raises its own kind
-        cause = str(error).strip().partition("\n")[0]
+        cause = str(error).strip().partition("\n")[0].strip()
         remedy = f"Set {key} to a hub id or to a folder that holds a model."
         if "trust_remote_code" in str(error):
             cause, remedy = "it needs code of its own", "If you trust it, set model.trust_remote_code=true."

@@ -7,6 +7,7 @@ import shutil
 import weakref
 
 import pytest
+from safetensors.numpy import load_file, save_file
 
 from hbench.models import HuggingFace, huggingface
 from hbench.models.tool_text import split_tool_calls
@@ -101,11 +102,11 @@ def test_the_chat_template(chat):
 @pytest.mark.parametrize(
     ("written", "fields", "text", "reason", "tokens"),
     [
-        ("One, two", {}, "One, two", "stop", 4),
-        ("One, two, three", {"limit": 3}, "One, two", "length", 3),
-        ("One, two, three and four", {"stop": ("wo, th",)}, "One, t", "stop", 5),
-        ("One中文 two", {"stop": ("中文",), "limit": 20}, "One", "stop", 7),
-        ("One<|end|> two", {"stop": ("<|end|>",)}, "One", "stop", 2),
+        (" One, two", {}, " One, two", "stop", 4),
+        (" One, two, three", {"limit": 3}, " One, two", "length", 3),
+        (" One, two, three and four", {"stop": ("wo, th",)}, " One, t", "stop", 5),
+        (" One中文 two", {"stop": ("中文",), "limit": 20}, " One", "stop", 7),
+        (" One<|end|> two", {"stop": ("<|end|>",)}, " One", "stop", 2),
         ("<think>One, two</think> three, four", {"stop": (",",), "limit": 40}, "three", "stop", None),
     ],
 )
@@ -216,7 +217,9 @@ def test_a_model_that_cannot_be_used_gets_one_message(hbench, base, tmp_path, da
 
 
 def test_output_that_is_not_a_number_fails_instead_of_scoring(hbench, tmp_path):
-    name = save_tiny(tmp_path / "model", initializer_range=300.0)
+    name = save_tiny(tmp_path / "model")
+    weights = f"{name}/model.safetensors"
+    save_file({key: 1e4 * value for key, value in load_file(weights).items()}, weights)
     rows = write_jsonl(tmp_path / "rows.jsonl", [{"question": "One?", "A": "1", "B": "2", "answer": "A"}])
     for inferencer in ("gen", "ppl"):
         command = [f"model.name={name}", f"dataset.path={rows}", "model.dtype=float16"]

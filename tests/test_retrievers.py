@@ -107,7 +107,7 @@ def test_the_meter_agrees_with_counting_the_whole_text():
 
 @pytest.fixture
 def questions(tmp_path):
-    lines = [{"question": question, "answer": "A"} for question in [*QUESTIONS[:5], "cats. " * 45]]
+    lines = [{"question": question, "answer": "A"} for question in [*QUESTIONS[:5], "cats. " * 70]]
     return f"dataset.path={write_jsonl(tmp_path / 'questions.jsonl', lines)}"
 
 

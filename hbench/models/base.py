@@ -61,9 +61,7 @@ class Model:
 
     def plan(self, requests: list[Request], dataset: Dataset) -> list[Request]:
         """A last look at a job's requests, before any is sent."""
-        if self.max_seq_len is None or self.tokenizer is None:
-            return requests
-        return [self._within_window(request, self.max_seq_len) for request in requests]
+        return list(map(self.within_window, requests))
 
     def check_likelihood(self) -> None:
         """Raise `InputError` now if the log-probabilities that `loglikelihood` would give cannot be had."""
@@ -74,6 +72,16 @@ class Model:
             return True
         room = self._prompt_room(request, self.max_seq_len) - _framing_tokens(request)
         return self._meter.within(self._longest_text(request), room, self._count_tokens)
+
+    def within_window(self, request: Request) -> Request:
+        """Servers refuse a limit that the window could not hold, however short the reply would be."""
+        window = self.max_seq_len
+        if window is None or self.tokenizer is None or request.ignore_eos or not request.max_out_len:
+            return request
+        text, room = self._longest_text(request), window - _framing_tokens(request)
+        if self._meter.within(text, room - request.max_out_len, self._count_tokens):
+            return request
+        return request.replace(max_out_len=max(1, room - self._count_tokens(text)))
 
     def as_text(self, prompt: Prompt) -> str:
         """The prompt for a model that continues text."""
@@ -125,15 +133,6 @@ class Model:
     def _prompt_room(self, request: Request, window: int) -> int:
         """An output limit is often far above what replies need, so it may claim only a quarter."""
         return window - min(request.max_out_len, window // 4)
-
-    def _within_window(self, request: Request, window: int) -> Request:
-        """Servers refuse a limit that the window could not hold, however short the reply would be."""
-        if request.ignore_eos or not request.max_out_len:
-            return request
-        text, room = self._longest_text(request), window - _framing_tokens(request)
-        if self._meter.within(text, room - request.max_out_len, self._count_tokens):
-            return request
-        return request.replace(max_out_len=max(1, room - self._count_tokens(text)))
 
 
 def _framing_tokens(request: Request) -> int:

@@ -90,6 +90,9 @@ class HuggingFace(LocalModel):
         marks = len(checkpoint.lead + checkpoint.trail)
         return self._meter.within(self._longest_text(request), room - marks, self._count_tokens)
 
+    def within_window(self, request: Request) -> Request:
+        return request  # the limit gives way when the prompt is encoded
+
     def preview(self, request: Request) -> str:
         if not self._chats(request.prompt, scoring=False):
             return self.as_text(request.prompt)

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
-from hbench.load import Load
+from hbench.load import Load, Search
 from hbench.models import Model
 from hbench.models.base import pairs_of
 from hbench.records import Message, Request
 from hbench.stages.job import Job
+from hbench.stages.measure import settled
 
 _SHOWN = 3
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -39,10 +40,20 @@ def _load_requests(job: Job, load: Load) -> list[Request]:
 
 def _count(job: Job, load: Load, load_run: bool) -> str:
     if load_run:
+<<<<<<< ours
         count = load.requests or (None if load.duration_s else job.dataset.workload_size() * job.repeats)
         extent = f"{count} requests" if count else f"requests for {load.duration_s:g} s"
         warmup = f", after {load.warmup} to warm up" if load.warmup else ""
         return extent + (" at each step" if load.stepped else "") + warmup
+=======
+        steps = []
+        for label, step in load.known_steps():
+            count = settled(step, job).count
+            extent = f"{count} requests" if count else f"requests for {step.duration_s:g} s"
+            steps.append(f"{extent} at {label}" if label else extent)
+        later = " and at each later step" if isinstance(load, Search) else ""
+        return ", ".join(steps) + later + (f", after {load.warmup} to warm up" if load.warmup else "")
+>>>>>>> theirs
     count = f"{len(job.requests)} requests"
     if pairs := sum(len(pairs_of(request)) for request in job.requests):
         return f"{count}, with {pairs} texts to score"

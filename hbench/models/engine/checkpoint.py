@@ -55,7 +55,7 @@ class Checkpoint:
                     f"{name} is a {kind}, which writes no text. Set model.name to one that does."
                 )
         other = {"revision": None} if source.tokenizer else {}
-        with loading(source.tokenizer or name, "model.tokenizer" if source.tokenizer else "model.name"):
+        with loading(f"the tokenizer of {source.tokenizer or name}", "model.tokenizer"):
             self.tokenizer = self._hf.AutoTokenizer.from_pretrained(
                 source.tokenizer or name, **source.options | other
             )
