@@ -17,7 +17,6 @@ from hbench.records import Reply, Request
 
 _GRACE_S = 2.0  # for a task to end by itself once it is told CANCELLED
 _MOST_CANCELLED_ACTIONS = 100
-_SHORTEST_REPLY = 64  # tokens
 
 
 class Episode:
@@ -124,22 +123,16 @@ class Episode:
     def _fitted(self, history: Sequence[ChatHistoryItem], opening: int) -> Request | None:
         """The next call, with as much of the history as fits; None if even the least does not."""
         seed = derive_seed(self._request.seed, len(self._turns))
-        options = shortenings(history, opening)
-        messages, omitted = next(options)
-        while True:
+        fitting = None
+        for messages, omitted in shortenings(history, opening):
             request = self._request.replace(prompt=messages, seed=seed)
-            small = self._max_segments is None or segments(messages) < self._max_segments
-            shorter = None if small and self._fits(request) else next(options, None)
-            if shorter is None:
-                break
-            messages, omitted = shorter
-        self._most_omitted = max(self._most_omitted, omitted)
-        # A local model would cut the prompt to fit, and the question with it. A shorter reply is better.
-        while not self._fits(request):
-            if request.max_out_len < 2 * _SHORTEST_REPLY:
-                return None
-            request.max_out_len //= 2
-        return request
+            # Never sent otherwise: a local model would cut the prompt to fit, and the question with it.
+            if self._fits(request):
+                fitting = request
+                self._most_omitted = max(self._most_omitted, omitted)
+                if self._max_segments is None or segments(messages) < self._max_segments:
+                    break
+        return fitting
 
     def _reply(self, status: SampleStatus, result: Any = None, error: str | None = None) -> Reply:
         history = [{"role": item.role, "content": item.content} for item in self._session.transcript]

@@ -80,6 +80,10 @@ def mariadb():
     with tempfile.TemporaryDirectory() as folder:
         options = ["--no-defaults", f"--datadir={folder}/data", *(["--user=root"] * (os.getuid() == 0))]
         options += ["--innodb-log-file-size=8M", "--innodb-flush-log-at-trx-commit=0", "--skip-name-resolve"]
+        options += [
+            "--default-storage-engine=MyISAM",
+            "--skip-sync-frm",
+        ]  # tables are made without waiting for the disk
         install = [
             mariadb_program("mariadb-install-db"),
             *options,

@@ -18,6 +18,8 @@ from hbench.errors import InputError
 _NAME = re.compile(r"hbench_[0-9a-f]{16}")
 _CLIENT_ERRORS = range(2000, 3000)  # the connection's own, not a verdict on a statement
 _OWN_TIMEOUT_S = 60
+_OFFERS_TLS = 1 << 11
+_encryption: "dict[Server, dict[str, Any]]" = {}  # as each server's first connection settled it
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,11 @@ class Server:
         except ImportError:
             raise InputError('dataset.url needs PyMySQL. Install it with: pip install ".[mysql]"') from None
         options = {"charset": "utf8mb4", "autocommit": True, "read_timeout": _OWN_TIMEOUT_S}
-        return pymysql.connect(**self._address() | options | changes)
+        connection = pymysql.connect(**self._address() | options | _encryption.get(self, {}) | changes)
+        # Left to itself, the driver reads every certificate authority anew for each connection.
+        encrypted = connection.ssl and connection.server_capabilities & _OFFERS_TLS
+        _encryption[self] = {"ssl": connection.ctx} if encrypted else {"ssl_disabled": True}
+        return connection
 
     def prepare(self) -> str:
         """Try what an episode does, and drop what killed runs left behind. Returns the server's version."""

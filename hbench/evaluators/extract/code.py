@@ -30,10 +30,11 @@ def extract_code(reply: str, stub: str, wanted: Collection[str]) -> Solution | N
     """`stub` is the start of a function that the prompt gave, if any. The tests call the `wanted` names."""
     text = _MARKERS.sub(lambda found: "```python" if found[1] else "```", re.sub(r"\r\n?", "\n", reply))
     opening, blocks = _split(text)
+    indented = _TOP_LEVEL.split(opening, maxsplit=1)[0]
     if (
         stub
-        and re.match(r"(?:[ \t]*(?:#.*)?\n)*[ \t]+\S", opening)
-        and not _defines(_dedented(opening), wanted)
+        and re.search(r"^(?:  |\t)\s*[^\s#]", indented, re.M)
+        and not _defines(_dedented(indented), wanted)
     ):
         body = _body(opening, stub, wanted, closed=bool(blocks))
         if _parse(stub + body.code) or not blocks:
