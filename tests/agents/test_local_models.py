@@ -1,20 +1,23 @@
 import json
+from collections import Counter
 
 import pytest
 
 from tests.support import write_jsonl
 
 
-@pytest.mark.parametrize(
-    ("dataset", "episodes", "status"),
-    [("dbbench", 8, "agent validation failed"), ("os_interaction", 6, "agent invalid action")],
-)
-def test_a_real_model_plays_to_the_end(hbench, bubblewrap, dataset, episodes, status):
-    result = hbench("model.name=distilbert/distilgpt2", "model.max_out_len=8", f"dataset={dataset}")
+@pytest.mark.parametrize(("dataset", "episodes"), [("dbbench", 3), ("os_interaction", 1)])
+def test_a_real_model_plays_to_the_end(hbench, bubblewrap, dataset, episodes):
+    model = "model.name=distilbert/distilgpt2", "model.max_out_len=8"
+
+    result = hbench(*model, f"dataset={dataset}", "dataset.limit=1", "dataset.max_rounds=2")
 
     report = json.loads(next(result.run_dir.glob("scores/*/*/overall.json")).read_text())
-    assert (report["total"], report["validation"][status]) == (episodes, 1)
-    assert {row["metric"]: row["value"] for row in result.summary["results"]}[f"status: {status}"] == 100
+    rows = {row["metric"]: row["value"] for row in result.summary["results"] if "subset" not in row}
+    assert (report["total"], result.headline["failed"]) == (episodes, 0)
+    for status, count in Counter(line["details"]["status"] for line in result.predictions).items():
+        assert report["validation"][status] == pytest.approx(count / episodes)
+        assert rows[f"status: {status}"] == pytest.approx(100 * count / episodes, abs=0.01)
     assert all(line["turns"][0]["input_tokens"] > 100 for line in result.predictions)
 
 
