@@ -40,12 +40,6 @@ def _load_requests(job: Job, load: Load) -> list[Request]:
 
 def _count(job: Job, load: Load, load_run: bool) -> str:
     if load_run:
-<<<<<<< ours
-        count = load.requests or (None if load.duration_s else job.dataset.workload_size() * job.repeats)
-        extent = f"{count} requests" if count else f"requests for {load.duration_s:g} s"
-        warmup = f", after {load.warmup} to warm up" if load.warmup else ""
-        return extent + (" at each step" if load.stepped else "") + warmup
-=======
         steps = []
         for label, step in load.known_steps():
             count = settled(step, job).count
@@ -53,7 +47,6 @@ def _count(job: Job, load: Load, load_run: bool) -> str:
             steps.append(f"{extent} at {label}" if label else extent)
         later = " and at each later step" if isinstance(load, Search) else ""
         return ", ".join(steps) + later + (f", after {load.warmup} to warm up" if load.warmup else "")
->>>>>>> theirs
     count = f"{len(job.requests)} requests"
     if pairs := sum(len(pairs_of(request)) for request in job.requests):
         return f"{count}, with {pairs} texts to score"
