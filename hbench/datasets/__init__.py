@@ -4,6 +4,7 @@ from hbench.datasets.base import Dataset
 from hbench.datasets.benchmark import Benchmark
 from hbench.datasets.custom import Custom
 from hbench.datasets.multimodal import Multimodal
+from hbench.datasets.needle import Needle
 from hbench.datasets.sharegpt import ShareGPT
 from hbench.datasets.synthetic import Synthetic
 from hbench.datasets.traces import AzureTrace, MooncakeTrace
@@ -15,6 +16,7 @@ __all__ = [
     "Dataset",
     "MooncakeTrace",
     "Multimodal",
+    "Needle",
     "ShareGPT",
     "Synthetic",
 ]

@@ -139,6 +139,6 @@ class _Reader:
                 raise self.error(key, f"the share {shown(written)} is not in (0, 1]. Write 25% as 0.25.")
             # A third, as a program prints it, is a third.
             shares.append((self.whole(length, key), Fraction(share).limit_denominator(10**9)))
-        if abs((total := sum(share for _, share in shares)) - 1) > 1e-9:
-            raise self.error(key, f"the shares add up to {float(total):.10g}. Make them add up to 1.")
+        if abs((total := float(sum(share for _, share in shares))) - 1) > 1e-9:
+            raise self.error(key, f"the shares add up to {total:.10g}. Make them add up to 1.")
         return _Shares(tuple((length, *share.as_integer_ratio()) for length, share in shares))
