@@ -14,25 +14,26 @@ INTERRUPTED = 130
 _HELP = """\
 Evaluate language models: accuracy, serving performance and agent tasks.
 
-  hbench                                              a small local model on a sample set
-  hbench model=vllm_api dataset.path=mine.csv         a server on your own questions
-  hbench model=vllm_api datasets=gsm8k,mmlu           several datasets (or models) in one run
+  hbench                                        a small local model, sample data
+  hbench model=vllm_api dataset.path=mine.csv   a server, on your own questions
+  hbench model=vllm_api datasets=gsm8k,mmlu     several datasets (or models)
   hbench model=vllm_api dataset=synthetic mode=perf load.concurrency=64
-  hbench -m model=vllm_api load.concurrency=1,64      a sweep: one run for each value
-  hbench compare RUN_A RUN_B                          what changed between two runs
-  hbench list [GROUP]                                 the options of each group
-  hbench ui                                           past runs, in MLflow
+  hbench compare RUN_A RUN_B                    what changed between two runs
+  hbench list [GROUP]                           the options of each group
+  hbench ui                                     past runs, in MLflow
 
 GROUP=OPTION chooses a part, and GROUP.KEY=VALUE changes one of its settings.
-  groups    model, dataset, inferencer, retriever, evaluator, load, runner, partitioner, experiment
-  common    model.url, model.name, model.max_out_len, dataset.path, dataset.limit, runner.workers
-  the run   mode=all|infer|eval|viz|perf, run_dir=FOLDER (resumes it), seed, dry_run=true
+  groups   model, dataset, inferencer, retriever, evaluator, load, runner,
+           partitioner, experiment
+  common   model.url, model.name, model.max_out_len, dataset.limit
+  the run  mode=all|infer|eval|viz|perf, run_dir=FOLDER (resumes), dry_run=true
 
-  -m, --multirun           sweep over values that are separated by commas
-  -cd, --config-dir DIR    a folder of your own options and classes
-  -c, --cfg job            print every setting and stop (also --resolve, --package KEY)
+  -m, --multirun         a sweep: one run for each value, as in seed=1,2,3
+  -cd, --config-dir DIR  a folder of your own options and classes
+  -c, --cfg job          print every setting (also --resolve, --package KEY)
   --version
-Exit status: 0 done, 1 failed, 2 bad input, 3 a comparison gate failed, 130 interrupted."""
+
+Exit status: 0 done, 1 failed, 2 bad input, 3 a gate failed, 130 interrupted."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -126,6 +126,12 @@ def _entries(
         items = items if isinstance(items, list) else [items]
         entries = [_entry(side, item, composer, typed=bool(texts)) for item in items]
 
+    for entry in entries:
+        if (
+            "dataset.path" in entry.settings and not entry.typed
+        ):  # a file's format is not the command's to change
+            others = [each for each in choices if key_of(each) != side]
+            entry.choices.setdefault(side, str(composer.compose(others).choices[side]))
     chosen = next((text_of(each) for each in reversed(choices) if key_of(each) == side), None)
     if chosen and all(side in entry.choices for entry in entries):
         if texts and chosen not in [entry.choices[side] for entry in entries]:

@@ -10,19 +10,19 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_origin
 
-from hbench._settings import suggest
 from hbench.cli import values
 from hbench.cli.build import kinds_of, parameters
 from hbench.cli.command import Command, key_of, text_of
 from hbench.errors import InputError
 
-_REMEDIES = {
-    "model.max_tokens": "Did you mean model.max_out_len?",
-    "model.max_new_tokens": "Did you mean model.max_out_len?",
-    "model.base_url": "Did you mean model.url?",
-    "output_dir": "Did you mean run_dir?",
-    "work_dir": "Did you mean run_dir?",
-    "resume": "A run is resumed by naming its folder in run_dir.",
+# What other tools call our settings.
+_SYNONYMS = {
+    "model.max_tokens": "model.max_out_len",
+    "model.max_new_tokens": "model.max_out_len",
+    "model.base_url": "model.url",
+    "output_dir": "run_dir",
+    "resume": "run_dir",
+    "work_dir": "run_dir",
 }
 
 
@@ -94,20 +94,22 @@ def _find(settings: dict[str, Any], key: str, *, adding: bool) -> tuple[Any, Any
 
 
 def _unknown(settings: dict[str, Any], key: str, siblings: list[str]) -> str:
+    """`siblings` are the names that could stand where the first unknown one does."""
     above, _, name = key.rpartition(".")
+    names = sorted({each for each in siblings if each.isidentifier() and not each.startswith("_")})
     everywhere = list(_keys(settings))
-    near = [f"{above}.{each}" for each in siblings if not each.startswith("_")] if above else siblings
     elsewhere = [each for each in everywhere if each.rpartition(".")[2] == name]
-    if key in _REMEDIES:
-        remedy = _REMEDIES[key]
+    if key in _SYNONYMS:
+        meant = [_SYNONYMS[key]]
     elif above and above.split(".")[0] not in settings:
-        remedy = suggest(key, everywhere) if get_close_matches(key, everywhere) else suggest(above, siblings)
-    elif close := get_close_matches(name, [each.rpartition(".")[2] for each in near], n=2, cutoff=0.7):
-        remedy = f"Did you mean {' or '.join(f'{above}.{each}'.lstrip('.') for each in close)}?"
-    elif meant := elsewhere or ([] if above else get_close_matches(key, everywhere, n=1, cutoff=0.7)):
-        remedy = f"Did you mean {' or '.join(meant[:3])}?"
+        meant = get_close_matches(key, everywhere, n=1)
     else:
-        remedy = f"Choose from: {', '.join(sorted(set(near)))}."
+        close = get_close_matches(name, names, n=2, cutoff=0.8) or (
+            not elsewhere and get_close_matches(name, names, 1)
+        )
+        meant = [f"{above}.{each}".lstrip(".") for each in close or []] or elsewhere
+        meant = meant or ([] if above else get_close_matches(key, everywhere, n=1))
+    remedy = f"Did you mean {' or '.join(meant[:3])}?" if meant else f"Choose from: {', '.join(names)}."
     return f"{key} is no setting. {remedy}"
 
 

@@ -1,6 +1,5 @@
 import asyncio
 import os
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -11,22 +10,6 @@ from tests.runners.support import adder, logged, number_in, outcomes_of, plug_in
 from tests.support import ROOT, free_port, wait_until
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-# It runs the job script as Slurm would on one node, and keeps a copy.
-SBATCH = """#!/bin/sh
-if [ "$1" = --test-only ]; then
-    grep -q -- "-p nowhere" || exit 0
-    echo "sbatch: error: invalid partition specified" >&2
-    exit 1
-fi
-cp "$1" "$JOBS/$$.sh"
-setsid bash "$JOBS/$$.sh" > "$JOBS/$$.log" 2>&1 &
-echo $! > "$JOBS/$!.pid"
-echo "Submitted batch job $!"
-"""
-SCANCEL = """#!/bin/bash
-test -e "$JOBS/$1.pid" && rm "$JOBS/$1.pid" && kill -- "-$1"
-exit 0
-"""
 
 
 class Cluster:
@@ -69,21 +52,6 @@ def cluster(tmp_path_factory):
     cluster = Cluster(tmp_path_factory.mktemp("cluster"))
     yield cluster
     cluster.close()
-
-
-@pytest.fixture
-def slurm(tmp_path, monkeypatch):
-    jobs = tmp_path / "jobs"
-    jobs.mkdir()
-    for name, script in (("sbatch", SBATCH), ("scancel", SCANCEL)):
-        (jobs / name).write_text(script)
-        (jobs / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{jobs}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setenv("JOBS", str(jobs))
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    yield jobs
-    for left in jobs.glob("*.pid"):
-        os.killpg(int(left.stem), signal.SIGKILL)
 
 
 def test_killing_a_worker_loses_no_sample_and_counts_none_twice(hbench, serve, cluster, monkeypatch):
@@ -148,36 +116,3 @@ def test_a_scheduler_that_is_not_there_is_reported(hbench, monkeypatch):
     result = hbench("runner=dask", f"runner.address=tcp://127.0.0.1:{free_port()}", status=2)
 
     assert "Cannot reach a Dask scheduler" in result.stderr
-
-
-def test_slurm_jobs_do_the_work_and_are_cancelled(hbench, serve, slurm, monkeypatch):
-    monkeypatch.setenv("KEY", "key-in-the-environment")
-    server = serve(adder)
-    asked = ["partition=gpu", "account=lab", "gpus_per_worker=2", "cores=1", "walltime=00:10:00"]
-    asked += ["directives=--qos=short", "prologue=export LOADED=1", "host=127.0.0.1"]
-    work = [*sums("sums.jsonl", 30), "model.api_key_env=KEY"]
-
-    result = hbench(*server.arguments, *work, "runner=slurm", *(f"runner.{each}" for each in asked))
-
-    assert [score["outcome"] for score in result.scores] == outcomes_of(30)
-    assert len(server.bodies) == 30
-    scripts = [path.read_text() for path in slurm.glob("*.sh")]
-    assert len(scripts) == 2
-    for line in ("-p gpu", "-A lab", "--gres=gpu:2", "--cpus-per-task=1", "-t 00:10:00", "--qos=short"):
-        assert f"#SBATCH {line}\n" in scripts[0]
-    assert "export LOADED=1\n" in scripts[0]
-    assert "tls://127.0.0.1:" in scripts[0]
-    assert "key-in-the-environment" not in scripts[0]
-    assert not list(slurm.glob("*.pid"))
-
-
-def test_a_job_that_slurm_refuses_is_reported(hbench, serve, slurm):
-    refused = ["runner=slurm", "runner.host=127.0.0.1", "runner.partition=nowhere"]
-
-    assert "invalid partition specified" in hbench(*serve().arguments, *refused, status=2).stderr
-
-
-def test_a_machine_without_slurm_is_reported(hbench, monkeypatch):
-    monkeypatch.setenv("PATH", "")
-
-    assert "finds no sbatch" in hbench("runner=slurm", status=2).stderr

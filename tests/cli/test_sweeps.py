@@ -1,0 +1,135 @@
+import asyncio
+import json
+import shlex
+import signal
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from tests.runners.support import adder, number_in, sums
+from tests.support import free_port, wait_until
+
+
+def rows(result):
+    return [(row["job"], row["n"]) for row in result.summary["results"]]
+
+
+def test_each_job_has_a_folder_and_all_end_in_one_table(hbench, serve):
+    sums("a.jsonl", 3), sums("b.jsonl", 6)
+    server = serve(adder)
+
+    result = hbench("-m", *server.arguments, "dataset=a.jsonl,b.jsonl", "load.concurrency=1,64")
+
+    expected = [
+        (f"dataset={name}.jsonl load.concurrency={c}", n) for name, n in (("a", 3), ("b", 6)) for c in (1, 64)
+    ]
+    assert rows(result) == expected
+    assert all(label in result.stdout.partition("Across the jobs")[2] for label, _ in expected)
+    folder = result.run_dir / "dataset=b.jsonl_load.concurrency=64"
+    assert json.loads((folder / "run.json").read_text())["config"]["load"]["concurrency"] == 64
+    assert not [path for path in Path().rglob("*") if path.suffix in (".yaml", ".log")]
+    assert hbench("mode=eval", f"run_dir={folder}").headline["correct"] == 4
+
+
+def test_one_failed_job_does_not_stop_the_rest(hbench, serve):
+    server, gone = serve(adder), f"http://127.0.0.1:{free_port()}"
+
+    result = hbench("-m", "model=vllm_api", f"model.url={gone},{server.url}", *sums("a.jsonl", 3), status=1)
+
+    assert [job["status"] for job in result.summary["jobs"]] == ["failed", "finished"]
+    assert all(
+        text in result.stderr for text in ("Cannot reach", "1 of 2 jobs failed", "To resume the sweep")
+    )
+
+
+def test_a_sweep_is_interrupted_and_resumed_with_more_values(hbench, serve):
+    stalling = True
+
+    async def answer(body):
+        await asyncio.sleep(600 if stalling and number_in(body) == 2 else 0)
+        return adder(body)
+
+    server = serve(answer)
+    process = hbench.spawn(
+        "-m", *server.arguments, *sums("a.jsonl", 5), "dataset.limit=1,2,3", "load.concurrency=1"
+    )
+    wait_until(lambda: len(server.bodies) == 3)
+    process.send_signal(signal.SIGINT)
+    stopped = hbench.finish(process, status=130)
+    assert [job["status"] for job in stopped.summary["jobs"]][:2] == ["finished", "interrupted"]
+    again = shlex.split(stopped.stderr.rpartition("To resume the sweep: hbench")[2])
+    stalling = False
+
+    result = hbench(*again, "dataset.limit=range(1,5)")
+
+    assert rows(result) == [(f"dataset.limit={n}", n) for n in (1, 2, 3, 4)]
+    assert len(server.bodies) == 3 + 1 + 3 + 4
+
+
+def test_an_experiment_file_can_hold_a_sweep_and_be_edited_meanwhile(hbench, serve):
+    file = Path("mine/experiment/seeds.yaml")
+    file.parent.mkdir(parents=True)
+    file.write_text("dataset: {limit: 2}\nhydra: {mode: MULTIRUN, sweeper: {params: {seed: '1,2'}}}")
+    server = serve(lambda body: file.write_text("dataset: {limit: 1}") and "A")
+
+    result = hbench(*server.arguments, "-cd", "mine", "experiment=seeds")
+
+    assert rows(result) == [("seed=1", 2), ("seed=2", 2)]
+
+
+@pytest.mark.parametrize(
+    ("override", "said"),
+    [
+        ("dataset=custom,gsm8", "Did you mean gsm8k?"),
+        ("load.concurrency=1,0", "load.concurrency=0 is not allowed"),
+        ("seed=1,1", "lists a value twice"),
+        ("seed=range(100000)", "more than 10,000 jobs"),
+        ("seed=interval(0,1)", "List the values"),
+        ("hydra/launcher=jobib", "Did you mean joblib?"),
+    ],
+)
+def test_a_slip_in_any_job_is_found_before_the_first_runs(hbench, serve, override, said):
+    server = serve()
+
+    assert said in hbench("-m", *server.arguments, override, status=2).stderr
+    assert not server.bodies
+
+
+@pytest.mark.parametrize("launcher", [["joblib", "hydra.launcher.n_jobs=2"], ["submitit_local"]])
+def test_launchers_run_jobs_at_once_under_one_parent_in_a_fresh_store(hbench, serve, launcher):
+    async def once_both_have_begun(body):
+        while server.most_in_flight < 3:
+            await asyncio.sleep(0.01)
+        return adder(body)
+
+    server = serve(once_both_have_begun)
+    secret = ["model.headers.X-Key=${oc.env:KEY}", "mlflow.enabled=true", "run_dir=a sweep, 新"]
+    arguments = [*server.arguments, *sums("a.jsonl", 4), "mode=perf", "load.concurrency=1,2", *secret]
+    chosen = [f"hydra/launcher={launcher[0]}", *launcher[1:]]
+
+    result = hbench.finish(hbench.spawn("-m", *arguments, *chosen, env={"KEY": "a-very-secret-key"}))
+
+    assert rows(result) == [("load.concurrency=1", 4), ("load.concurrency=2", 4)]
+    assert "Warning: 2 jobs of a sweep were launched in parallel" in result.stderr
+    assert sum("in parallel" in note["text"] for note in result.summary["notes"]) == 2
+    assert server.headers[0]["X-Key"] == "a-very-secret-key"
+    assert not [path for path in Path().rglob("*") if path.is_file() and b"very-secret" in path.read_bytes()]
+    with closing(sqlite3.connect(next(Path("outputs").rglob("*.db")))) as store:
+        runs = dict(store.execute("select run_uuid, status from runs"))
+        parents = [
+            value for (value,) in store.execute("select value from tags where key = 'mlflow.parentRunId'")
+        ]
+    assert (list(runs.values()), len(parents), len(set(parents) & set(runs))) == (["FINISHED"] * 3, 2, 1)
+
+
+def test_submitit_is_not_given_a_key_from_a_file(hbench, serve):
+    Path("mine/model").mkdir(parents=True)
+    Path("mine/model/keyed.yaml").write_text("defaults: [vllm_api, _self_]\nheaders: {X-Key: key-in-a-file}")
+    model = ["-cd", "mine", "model=keyed", f"model.url={serve().url}"]
+
+    result = hbench("-m", *model, "seed=1,2", "hydra/launcher=submitit_local", status=2)
+
+    assert "a config file holds a key" in result.stderr
+    assert not result.run_dir.exists()

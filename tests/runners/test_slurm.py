@@ -1,0 +1,120 @@
+import getpass
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from hbench.runners import SlurmRunner
+from tests.runners.support import adder, outcomes_of, sums
+from tests.support import ROOT, free_port, need, wait_until
+
+SLURM = ["runner=slurm", "runner.host=127.0.0.1", "runner.cores=1", "runner.memory=2GB"]
+CONFIG = """\
+ClusterName=one
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={ports[0]}
+SlurmdPort={ports[1]}
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+AuthType=auth/munge
+AuthInfo=socket={folder}/munge
+SlurmUser={user}
+SlurmdUser={user}
+StateSaveLocation={folder}
+SlurmdSpoolDir={folder}
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+MpiDefault=none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SlurmdParameters=config_overrides
+NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
+PartitionName=main Nodes={host} Default=YES State=UP
+"""
+
+
+def output_of(*command):
+    return subprocess.run(command, capture_output=True, text=True).stdout
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    """A real one-node Slurm, on loopback."""
+    programs = {name: shutil.which(name) for name in ("munged", "slurmctld", "slurmd", "sbatch")}
+    need(all(programs.values()), "Debian's slurmctld, slurmd, slurm-client and munge")
+    host = socket.gethostname().partition(".")[0]
+    need(socket.gethostbyname(host) == "127.0.0.1", "a host name of 127.0.0.1, where Slurm will listen")
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        folder.chmod(0o755)  # munge wants its socket within everyone's reach
+        ports = free_port(), free_port()
+        (folder / "conf").write_text(
+            CONFIG.format(host=host, ports=ports, folder=folder, user=getpass.getuser())
+        )
+        environment = stack.enter_context(pytest.MonkeyPatch.context())
+        environment.setenv("SLURM_CONF", str(folder / "conf"))
+        environment.setenv("PYTHONPATH", str(ROOT))
+        (folder / "key").touch(0o600)
+        (folder / "key").write_bytes(os.urandom(128))
+
+        def start(*command):
+            process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            stack.callback(process.wait)
+            stack.callback(process.terminate)
+
+        files = (f"--{name}-file={folder}/{name}" for name in ("key", "pid", "seed"))
+        start("munged", "--foreground", f"--socket={folder}/munge", *files)
+        wait_until((folder / "munge").exists)
+        start("slurmctld", "-D")
+        start("slurmd", "-D")
+        wait_until(lambda: "idle" in output_of("sinfo"))
+        stack.callback(output_of, "scancel", "--partition=main")
+        yield
+
+
+def test_slurm_jobs_do_the_work_and_then_end(hbench, serve, slurm, monkeypatch):
+    monkeypatch.setenv("KEY", "key-in-the-environment")
+    server = serve(adder)
+    work = [*sums("sums.jsonl", 30), "model.api_key_env=KEY"]
+    asked = ["runner.walltime=00:10:00", "runner.directives=--comment=mine", "runner.prologue=touch loaded"]
+
+    result = hbench(*server.arguments, *work, *SLURM, *asked)
+
+    assert [score["outcome"] for score in result.scores] == outcomes_of(30)
+    assert [each["Authorization"] for each in server.headers] == ["Bearer key-in-the-environment"] * 30
+    assert output_of("squeue", "--states=all", "--noheader", "--format=%j %l %k") == "hbench 10:00 mine\n" * 2
+    assert Path("loaded").exists()
+    assert "tls://127.0.0.1:" in "".join(log.read_text() for log in Path("outputs/slurm").glob("*.err"))
+    wait_until(lambda: not output_of("squeue", "--noheader"))
+
+
+def test_a_job_that_slurm_refuses_is_reported(hbench, serve, slurm):
+    server = serve()
+
+    result = hbench(*server.arguments, *SLURM, "runner.partition=nowhere", status=2)
+
+    assert "invalid partition" in result.stderr
+    assert not server.bodies
+
+
+def test_the_job_script_asks_for_gpus_and_an_account(tmp_path):
+    from dask_jobqueue.slurm import SLURMJob
+
+    settings = SlurmRunner(gpus_per_worker=2, account="lab", host="127.0.0.1")._cluster_settings(tmp_path)
+    for name in ("security", "shared_temp_directory", "scheduler_options"):
+        del settings[name]
+
+    script = SLURMJob("tls://127.0.0.1:1", name="one", **settings).job_script()
+
+    assert {"#SBATCH --gres=gpu:2", "#SBATCH -A lab", "#SBATCH --cpus-per-task=4"} <= set(script.splitlines())
+
+
+def test_a_machine_without_slurm_is_reported(hbench, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+
+    assert "finds no sbatch" in hbench("runner=slurm", status=2).stderr
