@@ -37,7 +37,7 @@ def _fault(calls: list[tuple[str, Any]], sample: Sample) -> str | None:
         return f"It called {name}, not {wanted}."
     if not isinstance(arguments, dict):
         return "The arguments are not an object."
-    schema = next((tool["parameters"] for tool in sample.tools if tool["name"] == wanted), {})
+    schema: dict[str, Any] = next((tool["parameters"] for tool in sample.tools if tool["name"] == wanted), {})
     if missing := [name for name in schema.get("required", []) if name not in arguments]:
         return f"{missing[0]} is missing."
     return _object_fault(arguments, accepted, schema)
@@ -56,7 +56,7 @@ def _object_fault(given: dict[str, Any], accepted: dict[str, Any], schema: Mappi
 
 def _matches(value: Any, wanted: Any, schema: Mapping[str, Any]) -> bool:
     if wanted == _OMITTED and schema.get("type", "string") != "string":
-        return value == [] and schema["type"] == "array"
+        return bool(value == [] and schema["type"] == "array")
     if isinstance(wanted, dict):
         return isinstance(value, dict) and _object_fault(value, wanted, schema) is None
     if isinstance(wanted, list):

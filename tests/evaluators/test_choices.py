@@ -116,7 +116,18 @@ MEANS_B = [
     "A. London - no, England.\nB. Paris - yes.\nC. Rome - no.\nD. Madrid - no.\n\nSo the answer is B.",
     "A. London: incorrect\nB. Paris: correct\nC. Rome: incorrect\nD. Madrid: incorrect",
     "Option A: London is in England.\nOption B: Paris is in France.\nThus B.",
+    "Option B, because it is on the Seine.",
+    "Both A and C are wrong, so B.",
+    "A and C are abroad, as is D. That leaves B.",
+    "A way to see it: look at a map. B.",
+    "Paris is the capital, not Rome.",
+    "The capital is Paris, which lies between London and Rome.",
+    "The answer is B.\n\nNote: if you meant Spain, the answer is D.",
+    "La respuesta correcta es B.",
+    "A: B",
+    "B B B B",
     # Corrected
+    "The answer is A. However, on a closer look, B is the correct answer.",
     "The answer is A. Wait, no: the answer is B.",
     "The answer is A. Actually, it's B.",
     "Answer: C\n\nOn second thought, B.",
@@ -139,6 +150,9 @@ MEANS_B = [
     "Paris\n\nLondon is in England.",
     "Paris. London is in England.",
     # Running on
+    "Answer: B\n\nWhat is the capital of Italy?\nA. Rome\nB. Oslo\nAnswer: A",
+    "B Question: And of Italy? Answer: A",
+    "1. Understand the Question: it asks for a capital.\n2. The answer is B.",
     " B\n\nQuestion: What is the capital of Italy?\nA. Rome\nB. Oslo\nAnswer: A",
     "So the answer is (B).\n\nQ: And of England?\nA: So the answer is (A).",
     "Paris\nQuestion 2: And of Spain?\nAnswer: D",
@@ -220,6 +234,7 @@ MEANS_NOTHING = [
     "A. London\nB. Paris\nC. Rome\nD. Madrid",
     "A. London B. Paris C. Rome D. Madrid",
     "A\nB\nC\nD",
+    "Let's look at each choice:\n(A) means England.\n(B) means France.\n(C) means",
     "I have no idea.\n\nQuestion: And of Italy?\nAnswer: C",
     *["e.g. a city", "D.C. is a capital.", "C++", "It is rich in vitamin C."],
 ]
@@ -249,6 +264,7 @@ def test_gives_no_letter(reply):
         ],
         ("The answer is A because it is in England.", CITIES, "A"),
         ("A. London\n\nThe others:\nB. Paris is in France.", CITIES, "A"),
+        ("The correct answer is (A). The others are incorrect:\n(B) is in France.\n(C) is too.", CITIES, "A"),
         ("A. It is in England.", CITIES, "A"),
         *[(reply, TEN, "I") for reply in ("I", "(I)", "The answer is I.", "I. Lisbon", "I choose I")],
         *[(reply, TEN, None) for reply in ("I think so.", "Answer: I don't know", "Answer: I'm unsure")],
@@ -302,6 +318,7 @@ def test_tells_letters_from_words(reply, options, letter):
         ("France has many cities, such as Paris", None),
         ("B is correct if we", None),
         ("Pariss", None),
+        ("Statement A is correct. Next, statement", None),
     ],
 )
 def test_a_cut_off_reply_counts_only_if_it_was_explicit(reply, letter):

@@ -11,6 +11,7 @@ from hbench.evaluators.extract.markers import (
     WINDOW,
     Statement,
     answer_part,
+    corrections,
     declines,
     first_sentence,
     last_sentences,
@@ -27,30 +28,21 @@ _CHOOSES = re.compile(
     r"|\b(?:the (?:option|choice) is\b|(?:option|choice)[*\"]{0,2}:)"
     r"|\b(?:i|we)(?:'ll|'d|'m| will| would| should| am)? (?:choose|pick|select|go(?:ing)? with|say)\b"
     r"|\bchange my answer to\b"
-    r"|(?:故|应该?|所以|因此|我|本题|^|[,。]),?选择?(?!项)|(?:正确|合适|恰当|最佳)的?(?:选项|选择|一项)?应?该?[是为:]"
+    r"|(?:故|应该?|所以|因此|我|题|^|[,。]),?选择?(?!项)|(?:正确|合适|恰当|最佳)的?(?:选项|选择|一项)?应?该?[是为:]"
     r"|选项应?该?[是为]",
     re.IGNORECASE | re.MULTILINE,
-)
-_CORRECTS = re.compile(
-    r"\b(?:wait|actually|no|sorry|correction|oops|on second thoughts?|on reflection)\b[,.:!—\- ]{1,4}"
-    r"(?:(?:no|wait|actually|i think)[,.]? ){0,3}"
-    r"(?:it(?:'s| is| should be| must be)|that should be|make that|i meant?)?"
-    r"|\bnot \(?[A-Z]\)?[,;.]? (?:but(?: rather)?|it(?:'s| is))"
-    r"|(?:不对|等等|更正|错了)[,。!:]?(?:应该|应)?[是为选]|而是",
-    re.IGNORECASE,
 )
 _DENIED = re.compile(
     r"\?| ?(?:is|are|was|seems|would be) (?:\w{1,12}ly |also )?(?:not|incorrect|wrong|ruled out)\b"
     r"| (?:isn't|can't|cannot)|是?(?:错误|不正确|不对)",
     re.IGNORECASE,
 )
-_PRAISED = re.compile(
-    r"(?<![A-Za-z0-9])(?<!itamin )(?P<letter>[A-Z]|(?<=\()[a-z](?=\))|(?<=ption )[a-z])[)*\]]{0,3}"
-    r"(?:(?<=[A-Z])[.)] [^.\n]{1,60}?|(?<=\)) [^.\n]{1,60}?| \([^()\n]{1,60}\))??"
-    rf"(?: (?:is|seems|would be|must be)(?: to be)? (?:{QUALIFIER} ){{0,2}}(?:the |my )?(?:only )?"
-    rf"(?:{_RIGHT}|answer)\b(?! (?:only|if|in that)\b)"
-    r"|(?::| [-–—]) \W{0,2}[Cc]orrect\b(?! \w)|选?项?是?(?:正确|对的|符合题意|最合适))"
+_PRAISE = re.compile(
+    rf" (?:is|seems|would be|must be)(?: to be)? (?:{QUALIFIER} ){{0,2}}(?:the |my )?(?:only )?"
+    rf"(?:(?P<answer>(?:{_RIGHT} )?answer)|{_RIGHT})\b(?! (?:only|if|in that)\b)"
+    r"|(?::| [-–—]) \W{0,2}[Cc]orrect\b(?! \w)|(?<!不)(?:正确|对的|符合题意|最合适)"
 )
+_MAY_BE_LETTER = re.compile(r"(?<![A-Za-z0-9])(?<!itamin )(?:[A-Z]|(?<=\()[a-z](?=\))|(?<=ption )[a-z])")
 _JOINED_TO_ANOTHER = re.compile(
     r"(?:\b[A-Z]\)?,? ?(?:or|and|nor|[/、或和])|\b(?i:if|whether|neither)) ?(?i:option )?[(*]{0,3}$"
 )
@@ -68,6 +60,7 @@ _LISTED = re.compile(r"(?:^|\s)\W{0,4}(?:Option )?([A-Z])[.):、]", re.MULTILINE
 _LABELLED = re.compile(r"[.:、,。;!]| ?[-–—(]| *(?:\n|$)| (?:because|since)\b")
 _BECAUSE = re.compile(r"[,.]? (?:because|since)\b", re.IGNORECASE)
 _TRAILS_OFF = re.compile(r"(?:[,:]|\b(?:which|and|but|so|is|the|a|of|to|that|because))$")
+_ASIDE = re.compile(r", (?:not|unlike|which (?!means|makes|leaves|gives)|because|since)\b")
 _WORKING = re.compile(r"[=^/\\]|\d ?[-+*×] ?\d")
 _ENDS_ON_LETTER = re.compile(r"(?:\)|ption [A-Z]|项[A-Z])\W{0,8}$")
 _IN_BRACKETS = re.compile(r"(?<!\w)\((?:[Oo]ption |选项)?([A-Z])\)|(?:\b[Oo]ption |选项)\W{0,3}([A-Z])\b")
@@ -80,8 +73,8 @@ def extract_choice(
     text, cut_off = answer_part(reply, cut_off)
     choices = Options([plain(option) for option in options])
     said = statements(text, _CHOOSES)
-    pick = _stated(text, said, choices) or _opened_with(text, choices, cut_off) or _praised(text, choices)
-    pick = pick or _affirmed(text, options, cut_off)
+    pick = _stated(text, said, choices) or _opened_with(text, choices, cut_off)
+    pick = pick or _praised(text, choices, only_as_answer=cut_off) or _affirmed(text, options, cut_off)
     if pick is None and not cut_off and not declines(text):
         pick = _concluded(text, choices) or _described(text, said, choices)
         if pick is None and fuzzy:
@@ -95,16 +88,16 @@ def _stated(text: str, said: list[Statement], choices: Options) -> Pick | None:
     pick, at = None, 0
     for statement in said:
         found = choices.opening(statement.text[:WINDOW])
-        if found and not _DENIED.match(found.rest) and not _lists_options(statement.text, found, choices):
+        if found and not _DENIED.match(found.rest) and not _lists_options(found, choices):
             pick, at = found, statement.at
             break
-    for correction in reversed(deque(_CORRECTS.finditer(text, at), MOST_MARKERS)):
-        found = choices.opening_letter(without_lead(text[correction.end() : correction.end() + WINDOW]))
+    for correction in corrections(text, at):
+        found = choices.opening_letter(correction)
         if found and found.letter and _LABELLED.match(found.rest):
             return found
-        if later := _praised(text[correction.end() :][:WINDOW], choices):
+        if later := _praised(first_sentence(correction), choices):
             return later
-    return pick
+    return pick and (_praised(text[at:], choices, only_as_answer=True) or pick)
 
 
 def _opened_with(text: str, choices: Options, cut_off: bool) -> Pick | None:
@@ -115,16 +108,21 @@ def _opened_with(text: str, choices: Options, cut_off: bool) -> Pick | None:
         whole = choices.equal_to(text if len(text) <= 10 * WINDOW else "")
         first = _answer_then_reason(head, choices)
         return Pick(whole or first) if first or (whole and not cut_off) else None
+    if cue := re.match(r"A: ?(?=\(?[B-Z]\)?\.?(?:\n|$))", head):  # the "A:" that answers a "Q:"
+        return choices.opening_letter(head[cue.end() :])
     if pick.letter is None:
         # With options I, II and III, the reply "I" is an option's words.
-        return Pick(choices.equal_to(head)) if not pick.rest.strip(". ") else None
-    if _lists_options(text[: 10 * WINDOW], pick, choices) or _DENIED.match(choices.after_own_words(pick)):
+        letter = choices.equal_to(head)
+        return Pick(letter) if letter else None
+    if _lists_options(pick, choices) or _DENIED.match(choices.after_own_words(pick)):
         return None
-    if choices.begins_own_words(pick):
+    if choices.begins_own_words(pick) or _BECAUSE.match(pick.rest) or not pick.rest.strip(f"{pick.letter} "):
         return pick
+    if pick.letter == "A" and "B" in _LISTED.findall(text[: 10 * WINDOW]):
+        return None  # a review of each option in turn
     if head[:6].lower().strip("*").startswith(("opti", "choi", "选项")) or "项" in head[:3]:
         return None  # "Option A: ..." starts a review of them all
-    if not re.search("[A-Z]", head[: -len(pick.rest)]) and not _BECAUSE.match(pick.rest):
+    if not re.search("[A-Z]", head[: -len(pick.rest)]):
         return pick if choices.after_own_words(pick) != pick.rest else None  # "(a) ..." starts the first part
     gave_words = choices.after_own_words(pick) != pick.rest
     labelled = _LABELLED.match(pick.rest) or head[: -len(pick.rest)].endswith((")", "]", "*"))
@@ -142,7 +140,7 @@ def _answer_then_reason(head: str, choices: Options) -> str | None:
     return None
 
 
-def _lists_options(said: str, pick: Pick, choices: Options) -> bool:
+def _lists_options(pick: Pick, choices: Options) -> bool:
     """Whether the letter only starts a list of the options."""
     if pick.letter is None or not pick.by_letter:
         return False
@@ -150,23 +148,32 @@ def _lists_options(said: str, pick: Pick, choices: Options) -> bool:
     following = chr(ord(pick.letter) + 1)
     if not line.strip(".* "):
         return bool(re.match(rf"\s*\(?{following}[.)]? *(?:\n|$)", below))
-    if pick.letter != "A" or "B" not in _LISTED.findall(said):
+    if pick.letter != "A":
         return False
     next_label = _LISTED.match(choices.after_own_words(pick).lstrip(".* \n"))
-    goes_on_below = below.startswith((" ", "\t", "-"))
-    return bool(next_label and next_label[1] == "B") or goes_on_below or not choices.begins_own_words(pick)
+    reviewed_below = below.startswith((" ", "\t", "-")) and "B" in _LISTED.findall(below)
+    next_below = not line.startswith(". ") and re.match(r"\W{0,4}B[.):]", below)
+    return reviewed_below or bool(next_below or (next_label and next_label[1] == "B"))
 
 
-def _praised(text: str, choices: Options) -> Pick | None:
-    """ "B is correct", said of one option only, or of one as the answer."""
-    praised = []
-    for found in deque(_PRAISED.finditer(text), MOST_MARKERS):
-        if _JOINED_TO_ANOTHER.search(text[max(0, found.start() - 24) : found.start()]):
-            continue
-        if (pick := choices.opening_letter(found["letter"])) and pick.letter:
-            as_answer = "answer" in text[found.end() - 6 : found.end() + 8]
-            praised = [pick.letter] if as_answer else [*praised, pick.letter]
+def _praised(text: str, choices: Options, only_as_answer: bool = False) -> Pick | None:
+    """The only option that is said to be correct, or the last that is said to be the answer."""
+    praised: list[str] = []
+    for praise in deque(_PRAISE.finditer(text), MOST_MARKERS):
+        letter = _named_last(text[max(0, praise.start() - WINDOW // 2) : praise.start()], choices)
+        if letter and (praise["answer"] or not only_as_answer):
+            praised = [letter] if praise["answer"] else [*praised, letter]
     return Pick(praised[0]) if len(set(praised)) == 1 else None
+
+
+def _named_last(text: str, choices: Options) -> str | None:
+    """The option that `text` ends on, by its letter and perhaps its words."""
+    for found in _MAY_BE_LETTER.finditer(text, text.rfind("\n") + 1):
+        pick = choices.opening_letter(text[found.start() :])
+        if pick and pick.letter and not choices.after_own_words(pick).strip(")*. 是"):
+            joined = _JOINED_TO_ANOTHER.search(text, max(0, found.start() - 24), found.start())
+            return None if joined else pick.letter
+    return None
 
 
 def _affirmed(text: str, options: Sequence[str], cut_off: bool) -> Pick | None:
@@ -190,6 +197,9 @@ def _concluded(text: str, choices: Options) -> Pick | None:
         bare = not pick.rest.strip(". ") and not (listed and len(lines[-2].strip()) <= 3)
         return pick if bare or not listed else None
     sentences = last_sentences(tail)
+    alone = re.fullmatch(r"[-=>→ ]{0,4}([A-Z])\.?", sentences[0])
+    if alone and not listed and not any(len(sentence) <= 3 for sentence in sentences[1:2]):
+        return choices.opening_letter(alone[1])
     # The stop in "B. Paris" seems to end a sentence.
     for ending in (sentences[0], " ".join(sentences[1::-1])):
         for lead in _CONCLUDES.finditer(ending):
@@ -198,7 +208,10 @@ def _concluded(text: str, choices: Options) -> Pick | None:
             # An unfinished reply may stop at "is a" or "so $f".
             trails_off = len(text) > 60 and re.search(r"(?:\b[a-z]|\$[A-Z])$", ending)
             if at_the_end and not (
-                trails_off or ending.endswith(" a") or _UNSURE.search(before) or NEGATION.search(before[-12:])
+                trails_off
+                or ending.endswith(" a")
+                or _UNSURE.search(before)
+                or NEGATION.search(before[-12:].rpartition(",")[2])
             ):
                 return pick
     bold = [choices.opening_letter(f"**{span}**") for span in BOLD.findall(tail)]
@@ -216,7 +229,7 @@ def _described(text: str, said: list[Statement], choices: Options) -> Pick | Non
     ended |= len(sentences) == 1 and short and not _TRAILS_OFF.search(text)
     places = [first_sentence(statement.text) for statement in said[:1] if ended]
     places += [sentences[0], *([first_sentence(text)] if short else [])]
-    letters = set()
+    letters: set[str] = set()
     for sentence in places:
         letter, as_result = _sole_mention(sentence, choices)
         if as_result and not letters and (ended or (short and sentence == sentences[0])):
@@ -227,6 +240,8 @@ def _described(text: str, said: list[Statement], choices: Options) -> Pick | Non
 
 def _sole_mention(sentence: str, choices: Options) -> tuple[str | None, bool]:
     """The option that a sentence is about, and whether it ends on it, as in "2 + 3 = 5"."""
+    claim = _ASIDE.split(sentence, maxsplit=1)[0]
+    sentence = claim if choices.mentioned(claim) else sentence
     words, mentions = spaced(sentence), choices.mentioned(sentence)
     lettered = {a or b for a, b in _IN_BRACKETS.findall(sentence)}
     if _UNSURE.search(sentence):

@@ -25,11 +25,11 @@ QUALIFIER = (
 
 _ANSWER = (
     r"(?<![a-z])(?:answer|ans|antwort|respuesta|réponse|risposta|resposta|ответ)"
-    r"(?: (?:to|for) (?:this|the|your|that|question|part)(?: [\w()]{1,12}){1,3}?| here)?"
+    r"(?: (?:to|for) (?:this|the|your|that|question|part)(?: [\w()]{1,12}){1,3}?| here| cor\w{4,6})?"
 )
-_VERB = r"(?:is|would be|should be|must be|will be|has to be|seems to be|appears to be|ist|lautet|es|est|è|é)"
+_VERB = r"(?:is|(?:would|should|must|will|has to|seems to|appears to) be|ist|lautet|est?(?: la)?|è|é)"
 _MARKER = re.compile(
-    rf"{_ANSWER}(?:[*_\"'\]]{{0,3}} {{0,2}}(?:[:=]|[-–—] )|[*_]{{0,3}},? (?:{QUALIFIER},? )?{_VERB}\b)"
+    rf"{_ANSWER}(?:[*_\"'\]]{{0,3}} {{0,2}}(?:[:=]|[-–—] )|'s\b|[*_]{{0,3}},? (?:{QUALIFIER},? )?{_VERB}\b)"
     r"|^[#*_ ]{0,8}(?:(?:final|correct) )?answer[*_ ]{0,4}$|<answer>"
     r"|(?:答案|答え|正解|정답)[*】\]]{0,2}(?:应该|应当|应|就|选项)? ?"
     r"(?:[是为為选:は은]|(?<=[】\]])|(?=[A-Z\d(]))"
@@ -43,24 +43,36 @@ _DISOWNED = re.compile(
     r"|\b(?:incorrect|wrong|tempting)|错误的?|如果|假设|若)[ *]{0,3}$",
     re.IGNORECASE,
 )
-_OTHERWISE = re.compile(r"\b(?:if|otherwise|had)\b[^.\n]*$", re.IGNORECASE)
+_CONDITION = re.compile(r"\b(?:if|otherwise|had)\b[^.\n]*$", re.IGNORECASE)
+_CORRECTS = re.compile(
+    r"\b(?:wait|actually|no|sorry|correction|oops|on second thoughts?|on reflection)\b[,.:!—\- ]{1,4}"
+    r"(?:(?:no|wait|actually|i think)[,.]? ){0,3}"
+    r"(?:it(?:'s| is| should be| must be)|that should be|make that|i meant?)?"
+    r"|\bnot \(?[A-Z]\)?[,;.]? (?:but(?: rather)?|it(?:'s| is))"
+    r"|(?:不对|等等|更正|错了)[,。!:]?(?:应该|应)?[是为选]|而是",
+    re.IGNORECASE,
+)
 _LEAD = re.compile(rf"(?:[\s:,*_`]|{QUALIFIER}(?![a-z])){{0,40}}", re.IGNORECASE)
 
 _NEW_QUESTION = re.compile(
     r"\n[ \t]{0,4}(?:\[Question\]|(?:Question|Q|Problem|User|Human|问题|题目|问)(?: ?\d{1,3})? ?:)"
+    r"|(?:(?<=\D\.)|(?<=\b[A-Z])) Question:"
+    r"|\n(?=[^\n]{1,300}\?\s{1,3}(?:Options:\n)?\(?A[.)][^\n]{0,200}\n\(?B[.)])"
     r"|\nThe following are multiple choice|\n以下是.{0,30}选择题"
 )
 _END_TOKEN = re.compile(r"<\|(?:im_end|endoftext|eot_id|end_of_text|end)\|>|<end_of_turn>|</s>")
 _PREAMBLE = re.compile(
-    r"(?:#|(?:sure|ok|okay|certainly|of course|alright|let's|let me|let us|here)\b|好的|让我)[^\d]{0,100}",
+    r"(?:#|(?:sure|ok|okay|certainly|of course|alright|let's|let me|let us|here|first|i'll|i will|we need"
+    r"|we are|to (?:solve|answer|find|determine))\b|好的|让我)\D{0,160}",
     re.IGNORECASE,
 )
 _REFUSAL = re.compile(
-    r"\b(?:i|we)(?: really| simply)? ?(?:can ?not|can't|won't|couldn't|do not know|don't know|have no idea"
-    r"|(?:am|'m) (?:unable|not able|not sure|not certain|unsure|sorry))(?![a-z])"
-    r"|\b(?:not sure|no idea|hard to say|(?:not enough|insufficient) information|as an ai"
-    r"|can(?:not|'t) be determined|impossible to (?:say|tell|determine))\b"
-    r"|无法(?:回答|确定|判断|提供)|不知道|不确定|不能回答|抱歉",
+    r"(?:\b(?:can ?not|can't|won't|couldn't|unable to|not able to|refuse to|impossible to)"
+    r" (?:\w{1,12}ly )?(?:answer|help|assist|solve|provide|determine|be determined"
+    r"|say|tell|choose|decide|comply)"
+    r"|\b(?:(?:do not|don't) know|not sure|not certain|unsure|no idea|hard to say|as an ai)"
+    r"|\b(?:not enough|insufficient) information|无法(?:回答|确定|判断|提供)|不知道|不确定|不能回答)"
+    r"(?![^.。\n]{0,80}(?:\bbut\b|但))",
     re.IGNORECASE,
 )
 _SENTENCE_END = re.compile(r"[.!?][*\"')]{0,3}(?=\s)|[。\n]")
@@ -119,14 +131,24 @@ def answer_part(reply: str, cut_off: bool = False) -> tuple[str, bool]:
 def statements(text: str, *extra_markers: re.Pattern[str]) -> list[Statement]:
     """What each answer marker introduces, the last first, since a reply may correct itself."""
     found = [Statement(box.start, text[box].strip(), True) for box in deque(_boxes(text), MOST_MARKERS)]
+    conditional = set()
     for pattern in (_MARKER, *extra_markers):
         for marker in deque(pattern.finditer(text), MOST_MARKERS):
             before = text[max(0, marker.start() - 80) : marker.start()]
-            if _DISOWNED.search(before) or ("would" in marker[0] and found and _OTHERWISE.search(before)):
+            if _DISOWNED.search(before):
                 continue
+            if _CONDITION.search(before):
+                conditional.add(marker.end())
             said = without_lead(text[marker.end() : marker.end() + WINDOW])
             found.append(Statement(marker.end(), said.partition("</answer>")[0]))
-    return sorted(found, key=lambda statement: -statement.at)
+    # "If you meant France, the answer is B" counts only where nothing firmer is said.
+    return sorted(found, key=lambda statement: (statement.at in conditional, -statement.at))
+
+
+def corrections(text: str, start: int) -> Iterator[str]:
+    """What follows each "wait, it's" or the like from `start` on, the last first."""
+    for found in reversed(deque(_CORRECTS.finditer(text, start), MOST_MARKERS)):
+        yield without_lead(text[found.end() : found.end() + WINDOW])
 
 
 def without_lead(text: str) -> str:

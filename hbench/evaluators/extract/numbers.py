@@ -9,6 +9,7 @@ from hbench.evaluators.extract.markers import (
     BOLD,
     WINDOW,
     answer_part,
+    corrections,
     declines,
     first_sentence,
     last_sentences,
@@ -38,6 +39,7 @@ _RAISED_POWER = re.compile(r"(?<=\d)[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]{1,4}")
 _LOWERED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 
 _GSM8K_MARKER = re.compile(r"^A:(?= ?\S{1,40}(?: \w{1,12})?$)|####(?= ?\S{1,40} {0,4}$)", re.MULTILINE)
+_FINAL_LABEL = re.compile(r"final answer\W{0,4}$", re.IGNORECASE)
 _BEFORE_NUMBER = re.compile(
     r"(?:[\s$€£¥₹*_`\"'({\[~≈=:+]|about|approximately|around|roughly|exactly|equal to|usd|rs\."
     r"|[a-z] ?=|大?约)*+",
@@ -47,7 +49,7 @@ _GOES_ON = re.compile(r"[^\d=,;.(]{0,12}?(?:[-+*/×÷x] ?\W{0,2}\d|=)")
 _ALTERNATIVE = re.compile(r"[*$%]{0,3}(?: \w{1,12})?,? ?(?:or|或者?|还是) ?(?:maybe |perhaps )?\W{0,3}", re.I)
 _LONE_END = re.compile(r"[*_`\"')}\]$%°]{0,4}(?: ?[^\W\d]{1,12}[²³]?){0,2}[*.。! ]{0,4}")
 _THEN_REASON = re.compile(r"[*%]{0,3}(?: \w{1,12})?[,.]? ?(?:because|since|因为)", re.IGNORECASE)
-_ASIDE = re.compile(r"(?<= )\([^()]{0,200}\)(?=\W{0,3}$)")
+_ASIDE = re.compile(r"(?<= )\([^()]{0,200}\)(?=\W{0,3}$)| out of (?:the )?\d[\d,]*")
 _STEP = re.compile(r"^\W{0,6}step \d+", re.IGNORECASE)
 
 
@@ -91,7 +93,10 @@ def _answer(text: str, cut_off: bool) -> Fraction | None:
             # A reply's first word may be "Answer:", and what follows it the working.
             goes_on = statement.at <= len("**Answer:") and (cut_off or "=" in said[len(sentence) :])
             if not goes_on or _stands_alone(sentence, opening):
-                return found.value
+                return (_corrected(text, statement.at) or found).value
+        final = _FINAL_LABEL.search(text, max(0, statement.at - 20), statement.at) and not cut_off
+        if final and (value := _last(statement.text.partition("\n\n")[0])) is not None:
+            return value
     head = _readable(text[:WINDOW])
     sentence = first_sentence(head)
     if (opening := _opening(sentence)) and _stands_alone(sentence, opening):
@@ -99,6 +104,14 @@ def _answer(text: str, cut_off: bool) -> Fraction | None:
         if not (more and sentence.strip("*") == "1.") and (more or not cut_off):
             return opening.value
     return None if cut_off or declines(text) else _last(text)
+
+
+def _corrected(text: str, start: int) -> _Found | None:
+    for correction in corrections(text, start):
+        sentence = first_sentence(_readable(correction))
+        if (opening := _opening(sentence)) and _stands_alone(sentence, opening):
+            return opening
+    return None
 
 
 def _stands_alone(sentence: str, found: _Found) -> bool:
@@ -124,7 +137,7 @@ def _boxed(said: str) -> Fraction | None:
     numbers = _numbers(said)
     if not numbers:
         opening = _opening(said)
-        return opening and opening.value
+        return opening.value if opening else None
     return numbers[0].value if len(numbers) == 1 and "\\" not in said else None
 
 
