@@ -10,7 +10,7 @@ concurrency: 16
 max_rounds: 15        # statements in an episode
 statement_timeout_s: 10
 instructions: null    # replaces the first message: text, or a .txt file
-max_out_len: 512
+max_out_len: 1024
 evaluator:
   _target_: hbench.evaluators.episodes.Episodes
   score_key: correct

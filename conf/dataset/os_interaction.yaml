@@ -8,7 +8,7 @@ concurrency: 8
 max_rounds: 8         # replies in an episode
 command_timeout_s: 10 # on an idle machine
 instructions: null    # replaces the first message: text, or a .txt file
-max_out_len: 512
+max_out_len: 1024
 evaluator:
   _target_: hbench.evaluators.episodes.Episodes
   metric: acc

@@ -5,14 +5,13 @@ import traceback
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
-import msgspec
-
 from hbench._secrets import scrub
 from hbench._settings import derive_seed
 from hbench.agents.history import segments, shortenings
-from hbench.agents.records import AgentOutput, AgentOutputStatus, ChatHistoryItem, SampleStatus
+from hbench.agents.records import AgentOutput, AgentOutputStatus, ChatHistoryItem, SampleStatus, as_json
 from hbench.agents.source import described
 from hbench.agents.task import Session, Task
+from hbench.models import Model
 from hbench.records import Reply, Request
 
 _GRACE_S = 2.0  # for a task to end by itself once it is told CANCELLED
@@ -24,10 +23,15 @@ class Episode:
         self,
         request: Request,
         generate: Callable[[Request], Awaitable[Reply]],
-        fits: Callable[[Request], bool],
+        model: Model,
         max_segments: int | None,
     ) -> None:
-        self._request, self._generate, self._fits, self._max_segments = request, generate, fits, max_segments
+        self._request, self._generate, self._model, self._max_segments = (
+            request,
+            generate,
+            model,
+            max_segments,
+        )
         self._session = Session(self._act)
         self._turns: list[Reply] = []
         self._most_omitted = self._cancelled_actions = 0
@@ -127,12 +131,12 @@ class Episode:
         for messages, omitted in shortenings(history, opening):
             request = self._request.replace(prompt=messages, seed=seed)
             # Never sent otherwise: a local model would cut the prompt to fit, and the question with it.
-            if self._fits(request):
+            if self._model.fits(request):
                 fitting = request
                 self._most_omitted = max(self._most_omitted, omitted)
                 if self._max_segments is None or segments(messages) < self._max_segments:
                     break
-        return fitting
+        return fitting and self._model.within_window(fitting)
 
     def _reply(self, status: SampleStatus, result: Any = None, error: str | None = None) -> Reply:
         history = [{"role": item.role, "content": item.content} for item in self._session.transcript]
@@ -144,15 +148,3 @@ class Episode:
         return Reply(
             text=last.text, finish_reason=last.finish_reason, error=error, turns=self._turns, details=details
         )
-
-
-def as_json(value: Any) -> Any:
-    """`value` as it will read back from the run folder."""
-    return msgspec.json.decode(msgspec.json.encode(value, enc_hook=_simplified))
-
-
-def _simplified(value: Any) -> Any:
-    for method in ("tolist", "model_dump"):  # numpy and pydantic
-        if hasattr(value, method):
-            return getattr(value, method)()
-    raise TypeError(f"a {type(value).__name__} is no JSON value")

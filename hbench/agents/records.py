@@ -4,6 +4,8 @@ from dataclasses import asdict, dataclass
 from enum import StrEnum
 from typing import Any, Literal, Self
 
+import msgspec
+
 SampleIndex = int | str
 
 
@@ -70,3 +72,15 @@ class TaskOutput(_Record):
     status: SampleStatus = SampleStatus.RUNNING
     result: Any = None
     history: list[ChatHistoryItem] | None = None
+
+
+def as_json(value: Any) -> Any:
+    """`value` as it will read back from the run folder."""
+    return msgspec.json.decode(msgspec.json.encode(value, enc_hook=_simplified))
+
+
+def _simplified(value: Any) -> Any:
+    for method in ("tolist", "model_dump"):  # numpy and pydantic
+        if hasattr(value, method):
+            return getattr(value, method)()
+    raise TypeError(f"a {type(value).__name__} is no JSON value")

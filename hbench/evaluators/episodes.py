@@ -11,7 +11,7 @@ from typing import Any
 
 from hbench._settings import suggest
 from hbench.agents import ChatHistoryItem, SampleStatus, TaskOutput
-from hbench.agents.episode import as_json
+from hbench.agents.records import as_json
 from hbench.agents.source import described
 from hbench.analysis.intervals import ratio_interval
 from hbench.errors import InputError, RunError

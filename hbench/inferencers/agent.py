@@ -92,7 +92,7 @@ class AgentInferencer(BaseApiInferencer, BaseLocalInferencer):
         return getattr(self._sources[request.dataset].task, "concurrency", 1)
 
     async def _play(self, request: Request, model: Model, generate: _Generate) -> Reply:
-        episode = Episode(request, generate, model.fits, self.max_history_segments)
+        episode = Episode(request, generate, model, self.max_history_segments)
         return await episode.play(self._sources[request.dataset].task, self.episode_timeout_s)
 
     async def _play_local(

@@ -1,5 +1,6 @@
 import gzip
 import json
+import runpy
 import zipfile
 
 import pytest
@@ -8,6 +9,7 @@ from hbench.evaluators.code import CodeTests
 from hbench.records import Prediction, Sample
 from hbench.sandbox import Sandbox
 from tests.support import read_jsonl, shared, write_jsonl
+from tests.support.docs import page_commands, write_page_files
 from tests.support.server import prompt_of
 
 pytestmark = pytest.mark.usefixtures("bubblewrap")
@@ -77,7 +79,7 @@ def test_a_reply_may_continue_the_stub(reply):
         f"{RIGHT}\n```\nNext question\n{fenced(WRONG)}",
         f"[BEGIN]\n{RIGHT}\n[DONE]",
         "1. The code:\n   ```\n   def double(x):\n       return 2 * x\n   ```",
-        f"{fenced('pip install it', 'bash')}\n{fenced(RIGHT)}\nUse it so:\n{fenced('print(double(input()))')}",
+        f"{fenced('pip install it', 'bash')}\n{fenced(RIGHT)}\nUse:\n{fenced('print(double(input()))')}",
         f"{fenced(WRONG)}\nNo, wait:\n{fenced(RIGHT)}",
         f"{fenced(RIGHT)}\nYou asked for:\n{fenced(STUB + '    pass')}",
         fenced("from operator import mul") + "\n" + fenced("def double(x):\n    return mul(2, x)"),
@@ -155,6 +157,14 @@ def test_mbpps_reference_solutions_pass(hbench):
     assert (result.headline["correct"], result.headline["n"]) == (500, 500)
 
 
+def test_the_authors_example_samples_score_a_half(hbench):
+    draws = [row["completion"] for row in read_jsonl(shared("data/humaneval/example_samples.jsonl"))]
+    write_jsonl("outputs.jsonl", [{"prediction": draws}])
+    data = "dataset=humaneval", f"dataset.path={shared('data/humaneval/example_problem.jsonl')}"
+
+    assert hbench("model=replay", "model.path=outputs.jsonl", *data).headline["value"] == 50
+
+
 def test_several_draws_give_pass_at_k(hbench):
     first, second = humaneval()[:2]
     rows = [{"prediction": [first["canonical_solution"], "    pass"]}, {"prediction": ["    pass"] * 2}]
@@ -211,3 +221,12 @@ def test_a_real_model_runs_it(hbench, dataset):
 
     assert (result.headline["n"], result.headline["correct"], result.headline["failed"]) == (2, 0, 0)
     assert all(line["output_tokens"] > 0 for line in result.predictions)
+
+
+def test_the_manuals_examples_run(hbench, serve, capsys):
+    write_page_files("sandbox.md")
+    server = serve(lambda body: fenced(RIGHT))
+
+    assert hbench(*page_commands("sandbox.md")[-1], f"model.url={server.url}").headline["value"] == 100
+    runpy.run_path("try_sandbox.py")
+    assert capsys.readouterr().out.split() == ["True", "/tmp"]

@@ -35,9 +35,9 @@ def server():
 @pytest.fixture(params=["sqlite", "mariadb"])
 def database(request):
     if request.param == "sqlite":
-        opened = SQLite(0.5)
+        opened = SQLite(30)
     else:
-        opened = MySQL(Server(request.getfixturevalue("server").url, None, False), 2)
+        opened = MySQL(Server(request.getfixturevalue("server").url, None, False), 30)
     with closing(opened):
         opened.open(TABLE)
         yield opened
@@ -144,10 +144,14 @@ def test_the_model_sees_rows_and_errors(database):
     assert table_hash(database.rows(TABLE)) == table_hash(TABLE.rows)
 
 
-def test_a_slow_statement_is_stopped_and_the_episode_goes_on(database):
-    slow = f"SELECT MAX({' + '.join(f't{n}.a' for n in range(34))}) FROM {', '.join(f'{NAME} t{n}' for n in range(34))}"
+def test_a_slow_statement_is_stopped_and_the_episode_goes_on(database, monkeypatch):
+    tables = [f"t{number}" for number in range(34)]
+    joined = ", ".join(f"{NAME} {table}" for table in tables)
+    slow = f"SELECT MAX({'.a + '.join(tables)}.a) FROM {joined}"
 
-    assert database.execute(slow).startswith("The statement was stopped after")
+    with monkeypatch.context() as hurried:
+        hurried.setattr(database, "_timeout_s", 0.3)
+        assert database.execute(slow) == "The statement was stopped after 0.3 s."
     assert database.execute(f"DROP TABLE {NAME}") == "[]"
     assert database.rows(TABLE) is None
 

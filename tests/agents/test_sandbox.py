@@ -166,14 +166,13 @@ def test_the_shell_keeps_its_state_and_outlives_mistakes():
 
 
 def test_a_command_that_goes_over_a_limit_is_stopped_and_earlier_jobs_go_on():
-    _, slept, flooded, after = typed(
+    _, slept, after = typed(
         "sleep 62.5 &",
         "echo start; sleep 63",
-        "yes | head -c 3000000",
         "cat /proc/[0-9]*/cmdline | tr '\\0' ' '",
         time_s=0.5,
-        output_mb=1,
     )
+    (flooded,) = typed("yes | head -c 3000000", output_mb=1)
 
     assert (slept.output, slept.limit, flooded.limit) == ("start\n", "time", "output")
     assert "sleep 62.5" in after.output

@@ -60,7 +60,7 @@ class Server:
             with closing(MySQL(self, _OWN_TIMEOUT_S)) as trial:
                 trial.open(Table("trial", ("a",), ()))
         except Exception as error:
-            remedy = ". Or give the model all its rights, with dataset.unsafe_run_as_that_user=true"
+            remedy = ". Or give the model all its rights: dataset.unsafe_run_as_that_user=true"
             raise InputError(
                 f"The user in dataset.url cannot set up an episode ({_message(error)}). It needs all rights on "
                 f"`hbench\\_%`.* with GRANT OPTION, and CREATE USER{remedy * (not self.shared_user)}."
