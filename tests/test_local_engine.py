@@ -104,7 +104,8 @@ def test_finished_rows_leave_the_batch(tiny, passes, kind):
     seen = passes(model)
     limits = [20, 2, 2, 2, 2, 2]
     asked = [
-        r.replace(max_out_len=n) for r, n in zip(requests(prompts(7)[:6], ignore_eos=True), limits, strict=True)
+        r.replace(max_out_len=n)
+        for r, n in zip(requests(prompts(7)[:6], ignore_eos=True), limits, strict=True)
     ]
     finished = [request.id for request, _ in model.generate_each(asked, lambda count: None)]
     assert sum(logits for _, _, logits in seen) == sum(limits)

@@ -167,7 +167,7 @@ def test_a_bad_template_is_named(prompt, message):
 
 
 def test_a_bad_meta_template_is_named():
-    with pytest.raises(InputError, match="round.0 has the unknown key 'begn'"):
+    with pytest.raises(InputError, match=r"round\.0 has the unknown key 'begn'"):
         MetaTemplate({"round": [{"role": "HUMAN", "begn": ""}]})
 
 

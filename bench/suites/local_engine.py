@@ -61,8 +61,11 @@ def _generation(prompts: int) -> Iterator[Target]:
         *(f"model.max_out_len={NEW_TOKENS}", f"model.batch_size={GENERATION_BATCH}"),
     )
     task = {
-        **{"output_type": "generate_until", "test_split": "test"},
-        **{"doc_to_text": "prompt", "doc_to_target": "id", "metric_list": [{"metric": "exact_match"}]},
+        "output_type": "generate_until",
+        "test_split": "test",
+        "doc_to_text": "prompt",
+        "doc_to_target": "id",
+        "metric_list": [{"metric": "exact_match"}],
         "generation_kwargs": {"until": [], "do_sample": False, "max_gen_toks": NEW_TOKENS},
     }
     rows = [{"id": line["id"], "prompt": line["prompt"]} for line in ours]

@@ -1,5 +1,6 @@
 from collections.abc import Sequence
 
+from hbench.errors import InputError
 from hbench.inferencers.base import BaseApiInferencer, BaseLocalInferencer, Emit
 from hbench.models import ApiModel, LocalModel
 from hbench.prompts import Retriever
@@ -10,6 +11,12 @@ class GenInferencer(BaseApiInferencer, BaseLocalInferencer):
     """One prompt, one generated reply."""
 
     def get_data_list(self, retriever: Retriever) -> list[Request]:
+        for sample in retriever.samples:
+            if len(sample.turns) > 1 and sample.gold is not None:
+                raise InputError(
+                    f"The answer of sample {sample.id} is to the last of {len(sample.turns)} turns, but "
+                    "inferencer=gen asks only the first. Use inferencer=multi_turn."
+                )
         return [retriever.request(sample) for sample in retriever.samples]
 
     async def do_request(self, request: Request, model: ApiModel) -> Reply:

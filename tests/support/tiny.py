@@ -10,8 +10,12 @@ CHAT_TEMPLATE = (
 WINDOW = 256
 _CORPUS = "Question: Which of the following is the answer? Answer: A B C D. One, two, three and four cats. "
 _ATTENTION = {
-    **{"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "max_position_embeddings": WINDOW},
-    **{"num_attention_heads": 4, "num_key_value_heads": 2},
+    "hidden_size": 32,
+    "intermediate_size": 48,
+    "num_hidden_layers": 2,
+    "max_position_embeddings": WINDOW,
+    "num_attention_heads": 4,
+    "num_key_value_heads": 2,
 }
 _ENCODER_DECODER = {"d_model": 32, "decoder_start_token_id": 0}
 ARCHITECTURES = {
