@@ -49,7 +49,7 @@ class Triton(ApiModel):
 
     def parse_stream_response(self, event: Any) -> Delta:
         details = event.get("details") or {}
-        said = _first(event.get("finish_reason")) or details.get("finish_reason")
+        said: Any = _first(event.get("finish_reason")) or details.get("finish_reason")
         # The vLLM back end writes Python's None as text, and counts each event's tokens alone.
         return Delta(
             text=_first(event["text_output"]) or "",

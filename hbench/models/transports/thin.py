@@ -94,6 +94,7 @@ class _Connection(asyncio.Protocol):
         if self._pool.reader:
             self._pool.reader.release(self)
         if (capture := self.capture) is None:
+            self._pool.idle.pop(self, None)
             return
         if not capture.packets and self._was_stale(capture):
             self.capture = None
@@ -127,7 +128,7 @@ class _Connection(asyncio.Protocol):
         if reusable and not self.socket.get_write_buffer_size():
             self._pool.reuse_works |= self._replies > 0
             self._replies += 1
-            self._pool.idle.append(self)
+            self._pool.idle[self] = None
         else:
             self.socket.abort()
         self._on_done(capture)
@@ -147,10 +148,11 @@ class ThinTransport:
         self._connecting: set[asyncio.Task[None]] = set()
         self._refusals = 0
         self.connections: set[_Connection] = set()
-        self.idle: list[_Connection] = []
+        self.idle: dict[_Connection, None] = {}  # the last is the warmest
         # TLS decrypts in user space, so there the stamps are this process's own.
         self.reader = StampedReader() if not endpoint.tls and kernel_stamps_work() else None
         self.reuse_works = False
+        self.cold_starts = 0  # requests that had to open a connection first
         self.resent = 0  # requests that met a connection which the server was closing
         self._watchdog = self._loop.call_later(_WATCH_EVERY_S, self._watch)
 
@@ -169,9 +171,10 @@ class ThinTransport:
         """Open connections off the clock. One that fails is tried again, and reported, by its request."""
 
         async def connect() -> None:
-            self.idle.append(await self._connect(min(self._endpoint.timeout_s, _PRECONNECT_TIMEOUT_S)))
+            self.idle[await self._connect(min(self._endpoint.timeout_s, _PRECONNECT_TIMEOUT_S))] = None
 
-        allow_connections(count)
+        if count <= len(self.idle) and self._addresses:
+            return
         with suppress(OSError):
             await self._resolve()
             for missing in range(count - len(self.idle), 0, -_CONNECTS_AT_ONCE):
@@ -182,13 +185,14 @@ class ThinTransport:
     def start(self, message: bytes, on_done: OnDone) -> None:
         """Send framed bytes now, and call `on_done` when the exchange has ended."""
         while self.idle:
-            connection = self.idle.pop()
+            connection, _ = self.idle.popitem()
             if not connection.socket.is_closing():
                 connection.start(message, on_done)
                 return
         self.start_afresh(message, on_done, now_ns())
 
     def start_afresh(self, message: bytes, on_done: OnDone, sent_ns: int) -> None:
+        self.cold_starts += 1
         task = self._loop.create_task(self._connect_and_start(message, on_done, sent_ns))
         self._connecting.add(task)
         task.add_done_callback(self._connecting.discard)
