@@ -2,10 +2,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from hbench._settings import PositiveInt, derive_seed
+from hbench.agents.dataset import AgentDataset
 from hbench.datasets import Dataset
+from hbench.errors import InputError
 from hbench.evaluators import Auto, Evaluator
 from hbench.evaluators.likelihood import LogLikelihood
-from hbench.inferencers import BaseInferencer, GenInferencer, PPLInferencer
+from hbench.inferencers import AgentInferencer, BaseInferencer, GenInferencer, PPLInferencer
 from hbench.models import Model
 from hbench.prompts import Retriever, ZeroRetriever
 from hbench.records import Request, Sample
@@ -27,6 +29,8 @@ class Job:
     dataset_label: str | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.dataset, AgentDataset) and not isinstance(self.inferencer, AgentInferencer):
+            raise InputError(f"{self.dataset.label} is played in episodes. Use inferencer=agent.")
         # A dataset brings the evaluator for its usual inferencer, and the other one needs the other kind.
         likelihoods = isinstance(self.inferencer, PPLInferencer)
         built_in = type(self.evaluator).__module__.startswith("hbench.")
