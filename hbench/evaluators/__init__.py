@@ -1,6 +1,8 @@
 """Predictions to scores."""
 
 from hbench.evaluators.base import Evaluator
+from hbench.evaluators.code import CodeTests
+from hbench.evaluators.episodes import Episodes
 from hbench.evaluators.ifeval import IFEval
 from hbench.evaluators.judge import Judge
 from hbench.evaluators.matching import Auto, Choice, Contains, ExactMatch, Number, Regex
@@ -13,8 +15,10 @@ __all__ = [
     "Auto",
     "Bleu",
     "Choice",
+    "CodeTests",
     "Contains",
     "EditSimilarity",
+    "Episodes",
     "Evaluator",
     "ExactMatch",
     "FunctionCall",

@@ -7,9 +7,11 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from string import ascii_uppercase
-from typing import Any
+from typing import Annotated, Any
 
-from hbench._settings import PositiveInt, derive_seed, settings_of, suggest
+from msgspec import Meta
+
+from hbench._settings import derive_seed, settings_of, suggest
 from hbench.analysis.intervals import ratio_interval
 from hbench.errors import InputError, RunError
 from hbench.evaluators.base import Evaluator, references, shortened
@@ -43,7 +45,7 @@ class Judge(Evaluator):
     """Asks `model` whether each reply is correct or, given a `scale`, to rate it."""
 
     model: Model
-    scale: PositiveInt | None = None  # rate from 1 to this
+    scale: Annotated[int, Meta(ge=2)] | None = None  # rate from 1 to this
     prompt: str | None = None  # with {question}, {reference}, {reply} and the dataset's other columns
     prompt_path: str | None = None  # a file that holds it
     seed: int = 0
@@ -134,8 +136,8 @@ class Judge(Evaluator):
         clusters: dict[str, tuple[float, float]] = {}
         for id, rating in ratings:
             points, count = clusters.get(id, (0.0, 0.0))
-            clusters[id] = points + rating / self.scale, count + 1
-        low, high = (round(self.scale * end, 4) for end in ratio_interval(list(clusters.values())))
+            clusters[id] = points + (rating - 1) / (self.scale - 1), count + 1
+        low, high = (round(1 + (self.scale - 1) * end, 4) for end in ratio_interval(list(clusters.values())))
         mean = sum(rating for _, rating in ratings) / len(ratings)
         return Figure(metric=metric, value=round(mean, 4), ci95=(low, high))
 

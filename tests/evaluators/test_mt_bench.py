@@ -54,6 +54,17 @@ def test_from_the_hub_with_hbenchs_prompts(hbench, serve, hub):
     assert "not the paper's" in json.dumps(result.summary)
 
 
+def test_beside_a_dataset_that_needs_no_judge(hbench, serve, hub):
+    hub.add(
+        "lighteval/mt-bench",
+        {"default": {"train": [{"question_id": 1, "category": "x", "turns": ["a", "b"]}]}},
+    )
+    judge = serve(lambda body: "[[7]]")
+    result = hbench(*serve().arguments, "dataset=custom,mt_bench", f"judge.url={judge.url}")
+    assert len(judge.bodies) == 2
+    assert {"accuracy", "rating"} <= figures(result).keys()
+
+
 def test_a_missing_turn_is_a_failure(hbench, serve):
     result, asked = run(hbench, serve, f"dataset.path={shared('data/mt_bench')}", "inferencer=gen", status=1)
     assert (result.headline["value"], result.headline["failed"], asked) == (None, 8, [])
