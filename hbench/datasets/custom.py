@@ -72,7 +72,7 @@ class Custom(QuestionFile):
         else:
             others = [name for name in rows[0].values if name not in (rows[0].names or ())]
             hint = f" If they are in one of {listed(others)}, set dataset.columns.answer." if others else ""
-            self._notes.append(f"{path.name} has no answers, so it is asked and timed but not scored.{hint}")
+            self._notes.append(f"{path.name} has no answers, so it is timed but gets no accuracy.{hint}")
         return samples
 
     @property

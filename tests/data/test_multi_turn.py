@@ -105,6 +105,12 @@ def test_the_template_shapes_only_the_first_question_and_the_system_message_stay
     assert server.bodies[1]["messages"][0]["role"] == "system"
 
 
+def test_a_last_turns_answer_is_never_held_against_the_first_reply(hbench, serve):
+    write_jsonl("talks.jsonl", [talk("q1", "r1", "q2", answer="r2")])
+
+    assert "multi_turn" in hbench(*serve().arguments, *TALKS, "inferencer=gen", status=2).stderr
+
+
 def test_reference_modes_need_references():
     class Bare(Dataset):
         def load(self):

@@ -132,6 +132,8 @@ def test_a_trace_is_replayed_at_its_times_and_only_as_a_load_run(hbench, serve):
 
     assert "mode=perf" in hbench(*command, status=2).stderr
     assert server.bodies == []
+    shown = hbench(*command, "mode=perf", "dry_run=true").stdout
+    assert len(shown.split("--- user\n")[1].splitlines()[0].split()) == 4
     first, second = sorted(hbench(*command, "mode=perf").predictions, key=lambda each: each["id"])
 
     assert sorted((len(prompt_of(body).split()), body["max_tokens"]) for body in server.bodies) == [
