@@ -8,7 +8,7 @@ from string import ascii_uppercase
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator, references, shortened
 from hbench.evaluators.extract import extract_choice, extract_number, normalise, parse_number
-from hbench.evaluators.extract.markers import answer_part
+from hbench.evaluators.extract.markers import answer_part, declines
 from hbench.evaluators.extract.number_words import SCALES
 from hbench.evaluators.extract.text import extract_polar, mentions, polar_pair, spaced, text_readings
 from hbench.models.reasoning import split_reasoning
@@ -77,6 +77,8 @@ class ExactMatch(Evaluator):
         else:
             readings = text_readings(prediction.text, cut_off=prediction.cut_off)
         matching = [reading for reading in readings if form(reading) in accepted]
+        if not matching and readings and declines(readings[0]):
+            readings = []
         answer = next((shortened(form(reading)) for reading in matching + readings), None)
         return self.verdict(sample, prediction, answer, bool(matching))
 

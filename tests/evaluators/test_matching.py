@@ -103,6 +103,8 @@ def test_strict_match_takes_the_reply_as_it_is():
         ("是的，它是。", "yes", "correct"),
         ("None", "None", "correct"),
         ("", "Paris", "unparsed"),
+        ("I don't know.", "Paris", "unparsed"),
+        ("I don't know.", "I don't know", "correct"),
     ],
 )
 def test_auto_goes_by_the_gold_answer(reply, gold, expected):
