@@ -67,7 +67,7 @@ def _running(command: list[str]) -> Iterator[subprocess.Popen[bytes]]:
 
 
 @contextmanager
-def clock_server() -> Iterator[str]:
+def clock_server(ttft_ms: int = TTFT_MS, itl_ms: int = ITL_MS) -> Iterator[str]:
     """Builds and starts the endpoint, and gives its URL."""
     source, binary = ROOT / "bench/clockserver.c", WORK / "clockserver"
     if not binary.exists() or binary.stat().st_mtime < source.stat().st_mtime:
@@ -76,7 +76,7 @@ def clock_server() -> Iterator[str]:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    with _running(_on_core(_SERVER_CORE, [binary, port, TTFT_MS, ITL_MS])) as server:
+    with _running(_on_core(_SERVER_CORE, [binary, port, ttft_ms, itl_ms])) as server:
         while True:
             try:
                 socket.create_connection(("127.0.0.1", port)).close()

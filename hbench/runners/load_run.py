@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from functools import cache
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
+from hbench._clock import epoch_s, now_ns
 from hbench._settings import derive_seed
 from hbench.errors import RunError
 from hbench.inferencers import BaseApiInferencer, BaseInferencer, GenInferencer
@@ -24,7 +24,7 @@ from hbench.models import ApiModel, LocalModel, Model
 from hbench.models.transports.base import Transport
 from hbench.models.transports.thin import ThinTransport
 from hbench.prompts import Retriever
-from hbench.records import ClientHealth, Prediction, Request
+from hbench.records import ClientHealth, Prediction, Request, Traffic
 from hbench.store.jsonl import writing
 
 _BUILT_AHEAD = 4096  # by an inferencer that cannot use the spool
@@ -76,13 +76,19 @@ class LoadRun:
         requests = (request for _, request in self._schedule())
         usual_size, model.batch_size = model.batch_size, self._cap or model.batch_size
         at_once = model.batch_size if self.load.duration_s else None
-        until_s = math.inf
+        duration_s, began_s = self.load.duration_s or math.inf, math.inf
+
+        def record(item: Prediction | Traffic | ClientHealth) -> None:
+            nonlocal began_s
+            if isinstance(item, Prediction):  # by the model's own timing, which leaves out its loading
+                timings = (item.turns[0] if item.turns else item).timings
+                began_s = min(began_s, timings.sent_s if timings else epoch_s(now_ns()))
+            emit(item)
+
         try:
             before_start()
-            while time.monotonic() < until_s and (batch := list(islice(requests, at_once))):
-                began_s = time.monotonic()
-                self.inferencer.run(model.plan(batch, self.retriever.dataset), model, self.load, emit)
-                until_s = min(until_s, began_s + (self.load.duration_s or math.inf))
+            while epoch_s(now_ns()) < began_s + duration_s and (batch := list(islice(requests, at_once))):
+                self.inferencer.run(model.plan(batch, self.retriever.dataset), model, self.load, record)
         finally:
             model.batch_size = usual_size
 

@@ -292,6 +292,21 @@ def test_a_local_models_concurrency_is_its_batch_size(tmp_path, stop):
     assert 3 <= row["requests"] <= 9
 
 
+def test_loading_a_local_model_takes_none_of_the_duration(tmp_path):
+    class SlowToLoad(Batched):
+        loaded = False
+
+        def generate(self, requests):
+            time.sleep(0 if self.loaded else 1.1)
+            self.loaded = True
+            return super().generate(requests)
+
+    job = Job(model=SlowToLoad(), dataset=Synthetic(input_len=4, output_len=1))
+    experiment = Experiment(jobs=[job], mode="perf", load=Load(concurrency=1, duration_s=1), run_dir=tmp_path)
+
+    assert experiment.run()["perf"][0]["requests"] > 1
+
+
 def test_a_reply_is_stamped_when_it_arrived_and_not_when_it_was_read():
     need(kernel_stamps_work(), "kernel receive timestamps")
     listener, written_ns = socket.create_server(("127.0.0.1", 0)), []
