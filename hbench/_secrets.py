@@ -25,7 +25,9 @@ _VENDOR_KEY = re.compile(
 )
 _RANDOM_LOOKING = re.compile(r"(?=.*\d)(?=.*[A-Za-z])[\w+/=.-]{20,}")
 _ADDRESS_SETTING = re.compile(r"(.*_)?(url|uri|proxy|address)")
-_USER_INFO = re.compile(r"(?:^|://)(?!\w+://)([^/\s]+)@")
+_USER_INFO = re.compile(
+    r"(?:^|://)(?!\w+://)([^/\s]+|[^/:\s\[]+:(?!\d+/)\S+)@"
+)  # a password may hold a slash
 _PARAMETER = re.compile(r"[?&]([^=&\s]+)=([^&#\s]+)")
 _INTERPOLATION = re.compile(r"\$\{[^{}]*\}")
 _INLINE_SETTING = re.compile(r"""([\w-]+)['"]?\s*:\s*('[^']*'|"[^"]*"|[^,{}]*)""")
@@ -72,10 +74,12 @@ def masked(settings: Any, name: str = "") -> Any:
     if _SECRET_SETTING.fullmatch(name):
         register(settings)
         return MASK
-    for secret in list(_secrets_in_address(settings)) if _ADDRESS_SETTING.fullmatch(name) else ():
+    if not _ADDRESS_SETTING.fullmatch(name):
+        return scrub_unmistakable(settings)
+    for secret in list(_secrets_in_address(settings)):
         register(secret)
         settings = re.sub(rf"(?<![^:/=]){re.escape(secret)}(?![^@&#])", MASK, settings)
-    return scrub(settings)
+    return scrub_unmistakable(settings)
 
 
 def is_variable_name(text: str) -> bool:

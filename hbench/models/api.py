@@ -188,6 +188,8 @@ class ApiModel(Model, ABC):
         # A key may be allowed to generate but not to list, so 403 counts only when there is no name to try.
         if exchange.status == 401 or (exchange.status == 403 and self.name is None):
             raise InputError(self._key_refused(decoding.refusal(exchange)))
+        if exchange.status in (429, 500) and self.name is None:
+            raise InputError(f"Cannot read {path} ({decoding.refusal(exchange).error}). Set model.name.")
         return parse_json_or_text(b"".join(exchange.pieces)) if exchange.status == 200 else None
 
     def adapt_to(self, reply: Reply) -> bool:

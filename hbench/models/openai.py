@@ -36,6 +36,11 @@ class OpenAIStyle(ApiModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._listed: list[str] = []
+        # Only the first choice is read, while the token count would cover them all.
+        if self.extra_body.get("n") not in (None, 1):
+            raise InputError(
+                "model.extra_body.n would spoil the token counts. For several draws, set repeats."
+            )
 
     def describe(self) -> None:
         served = listed_models(self.fetch("/v1/models"))

@@ -2,8 +2,8 @@
 
 import re
 
-_OPEN = re.compile(r"\s*<think(?:ing)?>", re.IGNORECASE)
-_CLOSE = re.compile(r"</think(?:ing)?>", re.IGNORECASE)
+_OPEN = re.compile(r"\s*(?:<(?:seed:)?think(?:ing)?>|\[THINK\])", re.IGNORECASE)
+_CLOSE = re.compile(r"</(?:seed:)?think(?:ing)?>|\[/THINK\]", re.IGNORECASE)
 
 
 def answer_start(text: str) -> int | None:

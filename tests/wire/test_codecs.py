@@ -252,6 +252,7 @@ def test_the_clock_stops_at_output_and_reasoning_is_kept_apart():
     ("texts", "expected"),
     [
         (["<think>", "A?", "</th", "ink>", "\n\n", "B"], ("A?", "B", "stop", 60)),
+        (["[THINK]A?[/THINK]", "B"], ("A?", "B", "stop", 20)),
         (["A?", "</think>B"], ("A?", "B", "stop", 20)),
         (["<think>", "A, or"], ("A, or", "", "length", None)),
     ],

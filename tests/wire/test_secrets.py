@@ -8,6 +8,7 @@ from aiohttp import web
 
 from hbench._secrets import masked, refuse_literal_keys, scrub
 from hbench.errors import InputError
+from hbench.models import OpenAIChat
 from tests.support.server import Server, prompt_of
 from tests.support.sums import number_in, write_sums
 
@@ -82,6 +83,17 @@ def test_keys_in_a_yaml_file_stay_out_of_mlflow(hbench, serve, tmp_path_factory)
     assert server.url.encode() in store.read_bytes() and leaks(hbench, result) == []
 
 
+def test_a_key_stays_secret_in_worker_processes_and_sweeps(hbench, serve, monkeypatch):
+    server = serve(kind=Echo)
+    monkeypatch.setenv("KEY", KEY)
+    settings = ["+model.extra_body.api_key=${oc.env:KEY}", "runner.workers=2", "seed=1,2", write_sums(4)]
+
+    result = hbench("--multirun", *server.arguments, *settings, status=1)
+
+    assert len(server.bodies) >= 4 and KEY in server.heard and leaks(hbench, result) == []
+    assert leaks(hbench, hbench(*server.arguments, settings[0], "--cfg", "job", "--resolve")) == []
+
+
 def test_a_redirect_to_another_origin_is_reported_not_followed(hbench, serve, monkeypatch):
     elsewhere = serve()
 
@@ -112,6 +124,7 @@ def test_a_redirect_to_another_origin_is_reported_not_followed(hbench, serve, mo
         f"+model={{headers: {{X-Key: {KEY}}}}}",
         f"+model.extra_body={{api_key: {KEY}}}",
         f"model.url=http://me:{KEY}@127.0.0.1:1",
+        f"model.url=http://me:a/{KEY}@127.0.0.1:1",
         f"model.url={KEY}@127.0.0.1:1",
         f"model.url='http://127.0.0.1:1/v1?a=b&api_key={KEY}'",
         f"model.proxy=http://me:{KEY}@127.0.0.1:1",
@@ -143,6 +156,7 @@ def test_a_literal_key_is_refused_before_anything_is_written(hbench, argument):
         "run_dir=sk-run-with-a-rather-long-name",
         "retriever.ice_token=</E>",
         "model.name=org/model@main",
+        "model.url=http://host:8000/models/m@main",
     ],
 )
 def test_what_is_no_key_passes(argument):
@@ -173,10 +187,9 @@ def test_a_short_key_spoils_neither_an_answer_nor_a_resumption(hbench, serve, mo
     hbench(*command)
 
     assert hbench(*command).predictions[0]["prediction"] == "I served 2"
+    assert hbench("mode=eval", "run_dir=run").headline["correct"] == 1
 
 
 def test_a_key_in_place_of_the_variables_name_is_not_repeated():
-    from hbench.models import OpenAIChat
-
     with pytest.raises(InputError, match=r"^model.api_key_env looks like a key[^0-9]*$"):
         OpenAIChat(api_key_env=VENDOR_KEY).check()

@@ -164,6 +164,8 @@ def test_an_unreachable_server(hbench, option):
         ([{"id": f"m{n}"} for n in range(30)], [], "has 30 models. Set model.name to one: m0, m1"),
         ([], ["model.api_key_env=UNSET_KEY"], "UNSET_KEY is not set"),
         ([], ["model.api_key_env=TWO_LINES"], "has a line break"),
+        (lambda request: refusal(500, "oops"), [], "Cannot read /v1/models (HTTP 500: oops)"),
+        ([], ["+model.extra_body.n=4"], "set repeats"),
         ([], ["model.timeout_s=0"], "model.timeout_s"),
     ],
 )

@@ -207,6 +207,18 @@ def test_the_timeout_covers_the_whole_reply(kind, trickle):
 
 
 @both
+@pytest.mark.parametrize(
+    "reply", [CHUNKED + b"e\r\ndata: [DONE]\n\n\r\n", b"HTTP/1.1 200 OK\r\n\r\ndata: [DONE]\n\n"]
+)
+def test_a_stream_that_is_done_but_left_open_is_complete(kind, reply, monkeypatch):
+    monkeypatch.setattr(f"{kind.__module__}.LINGER_S", 0.01)
+
+    done, _ = exchanges(kind, replying(reply), count=2)
+
+    assert results(done) == [(None, 200, b"data: [DONE]\n\n")] * 2
+
+
+@both
 def test_an_endless_reply_is_dropped_at_the_limit(kind):
     async def script(writer, number):
         writer.write(CHUNKED)

@@ -4,6 +4,14 @@ from msgspec import Struct
 
 from hbench.records import ErrorKind
 
+# How long a body may stay open after its stream has said that it is done. Some servers never end it.
+LINGER_S = 1.0
+
+
+def says_done(pieces: list[bytes]) -> bool:
+    """Whether the last pieces end in the sentinel, bare or in a chunk."""
+    return b"".join(piece[-32:] for piece in pieces[-2:]).rstrip().endswith((b"data: [DONE]", b"data:[DONE]"))
+
 
 class Exchange(Struct, kw_only=True):
     """What came back for one request: the body's pieces, each with the time at which it arrived."""

@@ -4,7 +4,7 @@ import asyncio
 import io
 
 from hbench._clock import now_ns
-from hbench.models.transports.base import Exchange
+from hbench.models.transports.base import LINGER_S, Exchange, says_done
 from hbench.models.transports.endpoint import Endpoint, connection_failure
 from hbench.models.transports.open_files import allow_connections
 
@@ -33,16 +33,19 @@ class GeneralTransport:
     async def send(self, path: str, body: bytes | None) -> Exchange:
         exchange = Exchange(sent_ns=now_ns())
         try:
-            async with asyncio.timeout(self._endpoint.timeout_s):
-                await self._receive(path, body, exchange)
+            async with asyncio.timeout(self._endpoint.timeout_s) as deadline:
+                await self._receive(path, body, exchange, deadline)
         except TimeoutError:
-            exchange.error, exchange.error_kind = self._endpoint.timed_out, "timeout"
+            if not says_done(exchange.pieces):
+                exchange.error, exchange.error_kind = self._endpoint.timed_out, "timeout"
         except self._failures as error:
             exchange.error, exchange.error_kind = connection_failure(error), "connection"
         exchange.ended_ns = now_ns()
         return exchange
 
-    async def _receive(self, path: str, body: bytes | None, exchange: Exchange) -> None:
+    async def _receive(
+        self, path: str, body: bytes | None, exchange: Exchange, deadline: asyncio.Timeout
+    ) -> None:
         endpoint = self._endpoint
         async with self._session.request(
             "GET" if body is None else "POST",
@@ -60,7 +63,10 @@ class GeneralTransport:
                 size_bytes += len(piece)
                 if size_bytes > endpoint.max_reply_bytes:
                     exchange.error, exchange.error_kind = endpoint.too_large, "protocol"
+                    exchange.pieces, exchange.arrivals_ns = [], []
                     return
+                if b"]" in piece[-8:] and says_done(exchange.pieces) and not deadline.expired():
+                    deadline.reschedule(asyncio.get_running_loop().time() + LINGER_S)
 
     async def close(self) -> None:
         await self._session.close()

@@ -14,7 +14,7 @@ import httptools
 
 from hbench._clock import now_ns
 from hbench.errors import RunError
-from hbench.models.transports.base import Exchange
+from hbench.models.transports.base import LINGER_S, Exchange, says_done
 from hbench.models.transports.capture import Capture
 from hbench.models.transports.endpoint import Endpoint, connection_failure
 from hbench.models.transports.open_files import allow_connections
@@ -78,7 +78,7 @@ class _Connection(asyncio.Protocol):
                 return
             self._keep_alive = False
         if self._complete:
-            self._finish(reusable=self._keep_alive)
+            self.finish(reusable=self._keep_alive)
 
     def on_message_complete(self) -> None:
         self._complete = self._parser.get_status_code() >= 200
@@ -101,7 +101,7 @@ class _Connection(asyncio.Protocol):
             self._pool.resent += 1
             self._pool.start_afresh(self._message, self._on_done, capture.sent_ns)
         elif exc is None and self._parser.get_status_code() >= 200 and capture.ends_by_closing():
-            self._finish(reusable=False)
+            self.finish(reusable=False)
         else:
             cause = exc or ConnectionError("closed before the reply was complete")
             self.fail(connection_failure(cause), "connection")
@@ -109,7 +109,7 @@ class _Connection(asyncio.Protocol):
     def fail(self, error: str, kind: ErrorKind) -> None:
         if self.capture is not None:
             self.capture.error, self.capture.error_kind = error, kind
-            self._finish(reusable=False)
+            self.finish(reusable=False)
 
     def _was_stale(self, capture: Capture) -> bool:
         """Whether the server was closing this connection anyway. Any other loss is a failure to report."""
@@ -119,7 +119,7 @@ class _Connection(asyncio.Protocol):
             return True
         return self._replies > 0 and (self._closed_unread or not self._pool.reuse_works)
 
-    def _finish(self, *, reusable: bool) -> None:
+    def finish(self, *, reusable: bool) -> None:
         capture, self.capture = cast(Capture, self.capture), None
         self._message = b""
         capture.ended_ns = self._idle_since_ns = now_ns()
@@ -269,10 +269,13 @@ class ThinTransport:
         """Enforce the limits from one timer, which costs less than a timer a request or a sum a packet."""
         self._watchdog = self._loop.call_later(_WATCH_EVERY_S, self._watch)
         overdue_ns = now_ns() - int(self._endpoint.timeout_s * 1e9)
+        lingering_ns = now_ns() - int(LINGER_S * 1e9)
         for connection in list(self.connections):
             if (capture := connection.capture) is None:
                 continue
-            if capture.sent_ns < overdue_ns:
+            if capture.packets and capture.arrivals_ns[-1] < lingering_ns and says_done(capture.packets):
+                connection.finish(reusable=False)
+            elif capture.sent_ns < overdue_ns:
                 connection.fail(self._endpoint.timed_out, "timeout")
             elif len(capture.packets) - connection.counted_packets > _PACKETS_BETWEEN_SUMS:
                 connection.size_bytes += sum(map(len, capture.packets[connection.counted_packets :]))
