@@ -12,7 +12,7 @@ statement_timeout_s: 10
 instructions: null    # replaces the first message: text, or a .txt file
 max_out_len: 1024
 evaluator:
-  _target_: hbench.evaluators.episodes.Episodes
+  _target_: hbench.evaluators.Episodes
   score_key: correct
   headline: overall_cat_accuracy
   percent: true

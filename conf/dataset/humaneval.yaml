@@ -8,4 +8,4 @@ id_column: task_id
 # It ends with the stub, so that a base model carries on with the body.
 prompt: "Complete this Python function. Reply with the whole function in one code block.\n\n{stub}"
 max_out_len: 1024
-evaluator: {_target_: hbench.evaluators.code.CodeTests, timeout_s: 3, sandbox: "${sandbox}"}
+evaluator: {_target_: hbench.evaluators.CodeTests, timeout_s: 3, sandbox: "${sandbox}"}

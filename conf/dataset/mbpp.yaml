@@ -11,4 +11,4 @@ prompt:
     - {role: HUMAN, prompt: "{question}\nReply with the code in one code block. It must pass these tests:\n{asserts}"}
     - {role: BOT, prompt: "```python\n{answer}\n```"}
 max_out_len: 1024
-evaluator: {_target_: hbench.evaluators.code.CodeTests, timeout_s: 15, sandbox: "${sandbox}"}
+evaluator: {_target_: hbench.evaluators.CodeTests, timeout_s: 15, sandbox: "${sandbox}"}

@@ -10,7 +10,7 @@ command_timeout_s: 10 # on an idle machine
 instructions: null    # replaces the first message: text, or a .txt file
 max_out_len: 1024
 evaluator:
-  _target_: hbench.evaluators.episodes.Episodes
+  _target_: hbench.evaluators.Episodes
   metric: acc
   score_key: correct
   percent: true

@@ -43,9 +43,7 @@ class Episode:
     async def play(self, task: Task, timeout_s: float | None) -> Reply:
         running = asyncio.create_task(self._start(task))
         try:
-            await asyncio.wait(
-                [running, self._stopped], timeout=timeout_s, return_when=asyncio.FIRST_COMPLETED
-            )
+            await self._until_stopped(running, timeout_s)
             in_time = running.done()
         finally:
             await self._end(running)
@@ -87,6 +85,9 @@ class Episode:
         if not running.done():
             await asyncio.wait([running], timeout=_GRACE_S)
 
+    async def _until_stopped(self, work: "asyncio.Future[Any]", timeout_s: float | None = None) -> None:
+        await asyncio.wait([work, self._stopped], timeout=timeout_s, return_when=asyncio.FIRST_COMPLETED)
+
     def _stop(self) -> None:
         if not self._stopped.done():
             self._stopped.set_result(None)
@@ -102,7 +103,7 @@ class Episode:
             return AgentOutput(AgentOutputStatus.AGENT_CONTEXT_LIMIT)
         call = asyncio.ensure_future(self._generate(request))
         try:
-            await asyncio.wait([call, self._stopped], return_when=asyncio.FIRST_COMPLETED)
+            await self._until_stopped(call)
             reply = call.result() if call.done() else None
         except Exception as error:
             self._fatal, reply = error, None

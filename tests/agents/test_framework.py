@@ -307,6 +307,7 @@ def test_a_failing_calculate_overall_loses_nothing(hbench, serve):
             "no container (my_tasks.py, line",
         ),
         ([*ECHO, "+dataset.task.concurrency=0"], "concurrency 0"),
+        ([*ECHO, "inferencer=gen"], "inferencer=agent"),
         (["inferencer=agent"], "plays a task"),
     ],
 )

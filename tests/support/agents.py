@@ -81,7 +81,7 @@ def mariadb():
         options = ["--no-defaults", f"--datadir={folder}/data", *(["--user=root"] * (os.getuid() == 0))]
         options += ["--innodb-log-file-size=8M", "--innodb-flush-log-at-trx-commit=0", "--skip-name-resolve"]
         options += [
-            "--default-storage-engine=MyISAM",
+            "--skip-innodb-file-per-table",
             "--skip-sync-frm",
         ]  # tables are made without waiting for the disk
         install = [

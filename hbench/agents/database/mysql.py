@@ -62,8 +62,8 @@ class Server:
         except Exception as error:
             remedy = ". Or give the model all its rights: dataset.unsafe_run_as_that_user=true"
             raise InputError(
-                f"The user in dataset.url cannot set up an episode ({_message(error)}). It needs all rights on "
-                f"`hbench\\_%`.* with GRANT OPTION, and CREATE USER{remedy * (not self.shared_user)}."
+                f"The user in dataset.url cannot set up an episode ({_message(error)}). It needs all rights "
+                f"on `hbench\\_%`.* with GRANT OPTION, and CREATE USER{remedy * (not self.shared_user)}."
             ) from None
         return str(version)
 

@@ -67,7 +67,9 @@ def _files(path: Path) -> Iterator[tuple[Path, str, Path]]:
     if path.is_dir():
         # The numbered folders are the standard set.
         groups = (sorted((path / place).glob("[0-9]/*.json")) for place in _PLACES)
-        files = next(filter(None, groups), None) or sorted([*path.glob("*.json"), *path.glob("*.jsonl")])
+        files = next((group for group in groups if group), []) or sorted(
+            [*path.glob("*.json"), *path.glob("*.jsonl")]
+        )
     if not files:
         raise InputError(
             f"{path} has no os_interaction tasks. Set dataset.path to their folder, or to a file."
