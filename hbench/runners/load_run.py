@@ -167,7 +167,7 @@ class LoadRun:
                 for record in health:
                     if isinstance(transport, ThinTransport):
                         record.details["kernel_stamps"] = float(transport.kernel_stamps)
-                        record.details["cold_starts"] = getattr(transport, "cold_starts", 0)
+                        record.details["cold_starts"] = transport.cold_starts
                     emit(record)
 
     async def _keep_spare_connections(self, transport: Transport, started: asyncio.Event) -> None:
