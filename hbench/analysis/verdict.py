@@ -41,7 +41,8 @@ def verdict(entry: Entry, columns: Columns) -> tuple[list[str], list[str]]:
 def stamp_error_ms(health: ClientHealth, columns: Columns) -> float:
     """An estimate of what this process's own delays added to the mean TTFT."""
     # Opening a connection takes the event loop two turns, and a turn is twice the mean wait.
-    connecting_ms = 4 * health.lag_mean_ms * min(1.0, health.details.get("cold_starts", 0) / len(columns))
+    cold_starts = max(0, health.details.get("cold_starts", 0) - int(columns.failed.sum()))
+    connecting_ms = 4 * health.lag_mean_ms * min(1.0, cold_starts / len(columns))
     if not health.details.get("kernel_stamps"):
         return health.lag_mean_ms + connecting_ms
     return _merging_error_ms(health, columns) + connecting_ms

@@ -130,7 +130,7 @@ def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner:
     try:
         with (
             Progress(load.count, entry.step) as progress,
-            closing(folder.append_predictions(entry, save_every=64)) as appender,
+            closing(folder.append_predictions(entry, job.inferencer.save_every)) as appender,
         ):
             recorder = Recorder(entry, appender, progress)
             runner.measure(load_run, recorder)
