@@ -3,17 +3,19 @@
 import asyncio
 import resource
 import time
+from base64 import b64encode
 from email.utils import formatdate
 
 import pytest
 from aiohttp import web
+from tokenizers import Tokenizer, models, pre_tokenizers
 
 from hbench.models import TGI, OpenAIChat
 from hbench.models.failures import backoff_s
 from hbench.records import Request
-from tests.support import free_port
+from tests.support import free_port, write_jsonl
 from tests.support.confined import confined
-from tests.support.protocols import PROTOCOLS, ProtocolServer
+from tests.support.protocols import PROTOCOLS, Chat, ProtocolServer, sse
 from tests.support.server import Server, prompt_of
 from tests.support.sums import solve, write_sums
 
@@ -255,3 +257,34 @@ def test_the_open_file_limit_is_raised_or_explained(hbench, serve):
 
     assert "ulimit -n 214" in hbench.finish(limited(100, 100), status=2).stderr and server.bodies == []
     assert hbench.finish(limited(100, 1000)).summary["perf"][0]["failed"] == 0
+
+
+@both_paths
+def test_counts_that_the_server_lacks_come_from_the_tokenizer_or_are_null(hbench, serve, mode):
+    tokenizer = Tokenizer(models.WordLevel({"?": 0}, unk_token="?"))
+    tokenizer.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    tokenizer.save("tokenizer.json")
+    stream = sse(*(event for event in Chat().events(["It is", " just 2"], 4) if "usage" not in event))
+    command = [*serve(lambda body: web.Response(body=stream)).arguments, write_sums(1), mode]
+
+    counted, uncounted = hbench(*command, "model.tokenizer=tokenizer.json"), hbench(*command)
+
+    assert (counted.summary["perf"][0]["output_tokens"], counted.predictions[0]["token_source"]) == (
+        4,
+        "tokenizer",
+    )
+    assert uncounted.summary["perf"][0]["output_tokens"] is None
+
+
+@both_paths
+def test_media_files_reach_the_server_and_not_the_run_folder(hbench, serve, tmp_path, mode):
+    (tmp_path / "a.png").write_bytes(picture := b"\x89PNG\r\n\x1a\n" + bytes(range(256)) * 8000)
+    write_jsonl("mm.jsonl", [{"type": "image", "path": ["a.png"], "question": "Which?", "answer": "A"}])
+    server, dataset = serve(), ["dataset=mm_custom", "dataset.path=mm.jsonl", mode]
+
+    result = hbench(*server.arguments, *dataset)
+
+    assert prompt_of(server.bodies[0])[0]["image_url"]["url"].endswith(b64encode(picture).decode())
+    assert result.headline["correct"] == 1 and len(str(result.predictions)) < 2000
+    assert "model=vllm_api" in hbench("model=tgi", server.arguments[1], *dataset, status=2).stderr
+    assert len(server.bodies) == 1
