@@ -86,6 +86,8 @@ class Command:
         """This command, with what it leaves unsaid taken from `earlier`."""
         given = {key_of(override) for override in self.overrides}
         swapped = {key for key in given if earlier.text(key) not in (None, self.text(key))}
+        if "evaluator" in given and earlier.text("evaluator") != self.text("evaluator"):
+            swapped |= {"evaluator", "judge", "model@judge"}
         kept = [
             override
             for override in earlier.overrides

@@ -32,6 +32,7 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # Hydra would otherwise save the config and the command line, and set up logging, for each job of a sweep.
 _SILENT = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
+NO_JUDGE = "A judge comes with evaluator=judge or dataset=mt_bench."
 _EXTRAS = {"hydra/launcher": "The joblib and submitit launchers need: pip install 'hbench[launchers]'."}
 
 
@@ -153,6 +154,8 @@ class Composer:
         except YAMLError as error:
             raise InputError(f"A config is not valid YAML. Correct it: {_one_line(error)}") from None
         except (HydraException, OmegaConfBaseException, ValueError, OSError) as error:
+            if "Could not override 'model@judge'" in str(error):
+                raise InputError(f"model@judge is no part of this run. {NO_JUDGE}") from None
             causes = [_one_line(each) for each in (error, error.__cause__) if each and str(each)]
             raise InputError(f"Cannot put the config together: {'; '.join(causes)}") from None
 

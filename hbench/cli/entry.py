@@ -1,3 +1,5 @@
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -41,6 +43,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # A shell starts background jobs with SIGINT ignored, and a scheduler stops them with SIGTERM.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    if arguments is None:  # the process is hbench's own
+        # Nearly all that a run makes lives to its end, so most searches for garbage would find none.
+        gc.set_threshold(20_000, 20, 20)
+        atexit.register(gc.freeze)
     return exit_status(lambda: _dispatch(words))
 
 

@@ -16,6 +16,14 @@ _SIDES = ("model", "dataset")
 _PARTS = ("inferencer", "retriever", "evaluator")  # which an entry may choose for itself
 
 
+class Unsuited(InputError):
+    """No job has the setting that `override` names."""
+
+    def __init__(self, override: str, message: str) -> None:
+        super().__init__(message)
+        self.override = override
+
+
 @dataclass
 class _Entry:
     """One item of `models` or `datasets`."""
@@ -65,13 +73,15 @@ def compose(command: Command, composer: Composer | None = None) -> list[dict[str
     # A setting need not suit every entry: model.url is for those that are served.
     for override, errors in unknown.items():
         if len(errors) == len(jobs):
-            if others := composer.options_with(key := key_of(override)):
-                group = key.partition(".")[0]
-                raise InputError(
-                    f"{key} is no setting of the chosen {group}. It needs one of: {', '.join(others)}."
-                )
-            raise errors[0]
+            raise Unsuited(override, _why_unknown(key_of(override), errors[0], composer))
     return jobs
+
+
+def _why_unknown(key: str, error: UnknownKey, composer: Composer) -> str:
+    group = key.partition(".")[0]
+    if others := composer.options_with(key):
+        return f"{key} is no setting of the chosen {group}. It needs one of: {', '.join(others)}."
+    return str(error)
 
 
 def _choices(entries: tuple[_Entry, ...], of_all: list[str]) -> list[str]:

@@ -13,6 +13,7 @@ from typing import Any, get_origin
 from hbench.cli import values
 from hbench.cli.build import kinds_of, parameters
 from hbench.cli.command import Command, key_of, text_of
+from hbench.cli.composing import NO_JUDGE
 from hbench.errors import InputError
 
 # What other tools call our settings.
@@ -95,6 +96,8 @@ def _find(settings: dict[str, Any], key: str, *, adding: bool) -> tuple[Any, Any
 
 def _unknown(settings: dict[str, Any], key: str, siblings: list[str]) -> str:
     """`siblings` are the names that could stand where the first unknown one does."""
+    if key.startswith("judge.") and "judge" not in settings:
+        return f"{key} is no setting of this run. {NO_JUDGE}"
     above, _, name = key.rpartition(".")
     names = sorted({each for each in siblings if each.isidentifier() and not each.startswith("_")})
     everywhere = list(_keys(settings))

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -113,10 +113,10 @@ def _jobs(command: Command, composer: Composer, path: Path) -> list[_Job]:
     from_file = [f"{key}={text}" for key, text in (preset.get("params") or {}).items()]
     overrides = {key_of(each): each for each in (*from_file, *command.without(*_FOLDER_KEYS).overrides)}
     axes = [_axis(each, composer) for key, each in overrides.items() if not key.startswith("hydra")]
-    if prod(map(len, axes)) > _MOST_JOBS:
+    if (count := prod(map(len, axes))) > _MOST_JOBS:
         raise InputError(f"This sweep has more than {_MOST_JOBS:,} jobs. Give fewer values.")
 
-    jobs, taken = [], set[str]()
+    jobs, taken, unsuited = [], set[str](), Counter[str]()
     for chosen in product(*axes):
         varied = [each.lstrip("+") for each, axis in zip(chosen, axes, strict=True) if len(axis) > 1]
         label = " ".join(varied) or "job"
@@ -126,11 +126,15 @@ def _jobs(command: Command, composer: Composer, path: Path) -> list[_Job]:
             name = f"{name[:_LONGEST_FOLDER_NAME]}-{digest([label])[:6]}"
         taken.add(name.casefold())
         single = replace(command, overrides=chosen, multirun=False)
-        try:
-            jobs.append(_Job(label, single, matrix.compose(single, composer), path / name))
-        except HbenchError as error:
-            error.add_note("No job was run.")
-            raise
+        while True:
+            try:
+                jobs.append(_Job(label, single, matrix.compose(single, composer), path / name))
+                break
+            except matrix.Unsuited as error:  # a fixed setting need only suit some job
+                unsuited[error.override] += 1
+                if [error.override] not in axes or unsuited[error.override] == count:
+                    raise
+                single = single.without(key_of(error.override))
     return jobs
 
 

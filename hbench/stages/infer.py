@@ -13,7 +13,7 @@ from hbench.models import ApiModel, Model
 from hbench.records import Entry, Prediction, Request
 from hbench.reports.progress import Progress
 from hbench.runners import Runner, Shard
-from hbench.runners.base import Emit, Notes, Share, Work
+from hbench.runners.base import Emit, Notes, Share, Work, merged
 from hbench.stages.job import Job
 from hbench.stages.recorder import Recorder
 from hbench.store import RunFolder
@@ -80,6 +80,7 @@ def infer(
         return
 
     owed = {file: len(requests) for file, requests in pending.items()}
+    notes: dict[str, list[Notes]] = {file: [] for file in pending}
     total = sum(len(job.requests) for job in jobs)
     try:
         with ExitStack() as stack:
@@ -96,7 +97,7 @@ def infer(
 
             def record(shard: Shard, item: Any) -> None:
                 if isinstance(item, Notes):
-                    return recorders[shard.entry].entry.note(*item.texts)
+                    return notes[shard.entry].append(item)
                 recorders[shard.entry](item)
                 owed[shard.entry] -= isinstance(item, Prediction)
                 return None
@@ -107,7 +108,7 @@ def infer(
             if owed[entry.file] <= 0:
                 _tidy(folder, entry, jobs[entry.job])
                 entry.finished = True
-                entry.note(*jobs[entry.job].model.notes())
+                entry.note(*jobs[entry.job].model.notes(), *merged(notes[entry.file]))
     folder.save()
 
 

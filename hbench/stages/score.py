@@ -15,7 +15,7 @@ from hbench.errors import HbenchError
 from hbench.evaluators import Evaluator
 from hbench.records import Entry, Prediction, Sample, Score
 from hbench.runners import Runner, Shard
-from hbench.runners.base import Emit, Notes, Share, Work
+from hbench.runners.base import Emit, Notes, Share, Work, merged
 from hbench.stages.job import Job
 from hbench.store import RunFolder
 from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically
@@ -57,6 +57,7 @@ class _Sheet:
             for sample, prediction in self._pairs
             if prediction.error is not None
         }
+        self._notes: list[Notes] = []
         self._verdicts: Appender | None = None
         if (settings := self.evaluator.cache_key()) is not None:
             self._keys = {p.key: digest([settings, sample, p]) for sample, p in self._pairs}
@@ -71,7 +72,7 @@ class _Sheet:
 
     def add(self, score: Score | Notes) -> None:
         if isinstance(score, Notes):
-            self._entry.note(*score.texts)
+            self._notes.append(score)
             return
         self._scores[score.id, score.repeat] = score
         if self._verdicts and score.outcome != "failed":
@@ -89,7 +90,7 @@ class _Sheet:
         extras = self._folder.scores_path(self._entry).with_suffix("")
         self._entry.metric = self.evaluator.metric
         self._entry.figures = self.evaluator.overall(self._pairs, scores, extras)
-        self._entry.note(*self.evaluator.notes())
+        self._entry.note(*self.evaluator.notes(), *merged(self._notes))
 
 
 def score(folder: RunFolder, jobs: Sequence[Job], runner: Runner, *, only_finished: bool = False) -> None:
@@ -148,9 +149,7 @@ def _folded(sample: Sample, draws: list[Score], evaluator: Evaluator) -> Score:
         answer=[draw.answer for draw in draws],
         gold=sample.gold,
         subset=sample.subset,
-        metrics={MAJORITY: majority(draws, evaluator.same_answer)}
-        if getattr(evaluator, "votes", False)
-        else {},
+        metrics={MAJORITY: majority(draws, evaluator.same_answer)} if evaluator.votes else {},
         repeats=[draw.replace(gold=None, subset=None) for draw in draws],
         sample_digest=sample_digest,
     )

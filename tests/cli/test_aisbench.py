@@ -27,7 +27,8 @@ from tests.runners.support import adder, sums
         (
             "--custom-dataset-path v=1.csv --custom-dataset-meta-path m.json "
             "--custom-dataset-data-type mcq --custom-dataset-infer-method ppl",
-            "dataset=custom dataset.path=v=1.csv dataset.meta_path=m.json dataset.data_type=mcq inferencer=ppl",
+            "dataset=custom dataset.path=v=1.csv dataset.meta_path=m.json "
+            "dataset.data_type=mcq inferencer=ppl",
         ),
     ],
 )

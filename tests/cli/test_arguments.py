@@ -132,6 +132,8 @@ def test_a_datasets_usual_parts_are_overridden_without_a_plus(hbench):
         ("model=vllm_api modle.url=x", "Did you mean model.url?"),
         ("model.url=http://127.0.0.1:1", "model=vllm_api"),
         ("retriever.k=3", "retriever=fixed"),
+        ("judge.url=x", "evaluator=judge"),
+        ("model@judge=openai", "evaluator=judge"),
         ("concurrency=4", "Did you mean load.concurrency?"),
         ("+limit=4", "Did you mean dataset.limit?"),
         ("+model.colour=red", "model.colour is no setting"),

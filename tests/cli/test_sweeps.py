@@ -44,6 +44,14 @@ def test_one_failed_job_does_not_stop_the_rest(hbench, serve):
     )
 
 
+def test_a_fixed_setting_need_only_suit_some_job(hbench):
+    sweep = ["-m", "model=hf_local,vllm_api", "--cfg", "job", "--package", "model"]
+
+    assert hbench(*sweep, "model.retries=9").stdout.count("retries: 9") == 1
+    assert "Did you mean model.name?" in hbench(*sweep, "model.nam=x", status=2).stderr
+    assert "needs one of" in hbench(*sweep, "model.retries=1,2", status=2).stderr
+
+
 def test_a_sweep_is_interrupted_and_resumed_with_more_values(hbench, serve):
     stalling = True
 

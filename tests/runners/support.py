@@ -30,6 +30,7 @@ class Watched(GenInferencer):
         print("Output of a plug-in does no harm.")
         log(self.log, event="run", copy=id(self), gpus=os.environ.get("CUDA_VISIBLE_DEVICES"))
         super().run(requests, *rest)
+        self._seen = getattr(self, "_seen", 0) + len(requests)
 
     async def do_request(self, request, model):
         if self.raise_on in str(request.prompt):
@@ -39,7 +40,7 @@ class Watched(GenInferencer):
         return await super().do_request(request, model)
 
     def notes(self):
-        return ["Watched."]
+        return [f"{self._seen} were watched."] if hasattr(self, "_seen") else []
 
     def release(self):
         log(self.log, event="release", copy=id(self))

@@ -53,7 +53,7 @@ def test_workers_share_out_both_stages_and_keep_one_copy_of_their_work(hbench, s
     assert {line["gpus"] for line in runs} == {"3", "5"}
     assert {line["pid"] for line in logged("evaluator")} == {pid for pid, _ in copies}
     assert len(logged("evaluator")) == 40
-    assert [note["text"] for note in result.summary["notes"]] == ["Watched."]
+    assert [note["text"] for note in result.summary["notes"]] == ["40 were watched."]
     assert not any(is_running(pid) for pid, _ in copies)
 
 
