@@ -1,5 +1,6 @@
 """From starting `hbench` to its first request, with the default settings."""
 
+import compileall
 import os
 import statistics
 import subprocess
@@ -22,6 +23,7 @@ _CASES = {
 
 
 def measure() -> Iterator[Target]:
+    compileall.compile_dir(ROOT / "hbench", quiet=1)  # as an install does
     floor_s = statistics.median(_import_s() for _ in range(_RUNS))
     yield Target("Python importing Hydra and aiohttp alone", f"{floor_s:.2f} s")
     for what, settings in _CASES.items():
