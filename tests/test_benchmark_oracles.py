@@ -1,9 +1,12 @@
 """Recorded model outputs, replayed through each benchmark, against their published scores."""
 
 import json
+import re
+from collections import Counter
 
 import pytest
 
+from bench import hub_rows
 from tests.support import read_jsonl, shared, write_jsonl
 
 # Right answers with chain of thought, and without.
@@ -95,3 +98,33 @@ def test_the_reference_solutions_of_math500_are_right(replay):
     assert (
         replay(lines, "dataset=math500", f"dataset.path={shared('data/math500')}").headline["correct"] == 500
     )
+
+
+def why_it_differs(row, ours):
+    """The authors take the first "answer is (X)" anywhere in the output, whatever surrounds it."""
+    own_text = row["generated_text"].partition("\nQuestion:")[0]
+    stated = re.findall(r"answer is \(?([A-J])\)?", own_text)
+    if row["pred"] is None:
+        named = f"({ours})" in own_text or row["options"][ord(ours) - ord("A")].strip() in own_text
+        return "we read another wording" if named else None
+    if not stated:
+        return "they read a question that the model made up"
+    if row["pred"] > "ABCDEFGHIJ"[len(row["options"]) - 1]:
+        return "the letter is no option"
+    if ours is None and re.search(r"answer is \([A-J](\)?,|\) and) \(?[A-J]\b", own_text):
+        return "the reply names several options"
+    return "we take the last of two answers" if stated[-1] == ours else None
+
+
+def test_mmlu_pro_is_no_lower_than_the_authors_and_differs_only_for_a_reason(replay):
+    recorded = hub_rows.mmlu_pro_outputs(shared("data/mmlu_pro"))
+    lines = [{"id": row["question_id"], "prediction": row["generated_text"]} for row in recorded]
+    result = replay(lines, "dataset=mmlu_pro", f"dataset.path={shared('data/mmlu_pro')}")
+    assert result.headline["n"] == 12032 and result.headline["correct"] >= 6258
+    reasons = {
+        row["question_id"]: why_it_differs(row, score["answer"])
+        for row, score in zip(recorded, result.scores, strict=True)
+        if score["answer"] != row["pred"]
+    }
+    assert [id for id, reason in reasons.items() if reason is None] == []
+    assert len(reasons) < 0.005 * len(recorded), Counter(reasons.values())

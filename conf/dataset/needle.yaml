@@ -1,6 +1,6 @@
 # A generated long-context test: find one number in a long text, by length and depth.
 defaults: [_dataset, _self_]
-_target_: hbench.datasets.needle.Needle
+_target_: hbench.datasets.Needle
 name: needle
 version: 1
 lengths: [500, 1000, 2000, 4000, 8000]   # of the text and its question, in tokens
