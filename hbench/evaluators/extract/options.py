@@ -80,8 +80,8 @@ class Options:
 
     def begins_own_words(self, pick: Pick) -> bool:
         """Whether nothing follows the letter on its line, but some or all of its option's words."""
-        line = normalise(pick.rest.partition("\n")[0].strip(".:、,-–—()*。! "))
-        return self._normal[pick.letter or ""].startswith(line)
+        line = pick.rest.partition("\n")[0].strip(".:、,-–—()*。! ")
+        return not line or self._normal[pick.letter or ""].startswith(normalise(line))
 
     def equal_to(self, said: str) -> str | None:
         """The one option that `said` is, in words or by value."""
