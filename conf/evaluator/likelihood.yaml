@@ -1,3 +1,3 @@
 # From log-probabilities; inferencer=ppl uses it unasked.
-_target_: hbench.evaluators.likelihood.LogLikelihood
+_target_: hbench.evaluators.LogLikelihood
 metric: accuracy      # the headline: accuracy, accuracy_norm, mc2 or perplexity
