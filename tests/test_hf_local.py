@@ -226,3 +226,9 @@ def test_output_that_is_not_a_number_fails_instead_of_scoring(hbench, tmp_path):
         result = hbench(*command, f"inferencer={inferencer}", status=1)
         assert result.headline["failed"] == 1
         assert "not a number" in result.stderr
+
+
+def test_a_name_that_the_hub_does_not_know(hbench, hub):
+    result = hbench("model.name=nobody/nothing", status=2)
+    assert "Cannot load nobody/nothing" in result.stderr and "Set model.name" in result.stderr
+    assert any("nobody/nothing" in path for path in hub.requests)

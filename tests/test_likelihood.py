@@ -203,3 +203,12 @@ def test_plain_and_normalised_accuracy_and_mc2():
     assert scored("B", [-1.0, -1.0], [1, 1]).answer == "A"
     tiny_probabilities = [log(share) - 2000 for share in (0.1, 0.6, 0.3)]
     assert scored(["A", "C"], tiny_probabilities, [1, 1, 1]).score == pytest.approx(0.4)
+
+
+def test_an_open_question_among_options_counts_alike_in_both_accuracies(hbench, rows):
+    lines = [
+        {"question": "The President of the United", "answer": "States"},
+        {"question": "The President of the United", "A": "States", "B": "Cheese", "answer": "A"},
+    ]
+    result = hbench(*rows(lines), BY_TEXT, f"model.name={GPT2}")
+    assert (figures(result)["accuracy"], figures(result)["accuracy_norm"]) == (100, 100)

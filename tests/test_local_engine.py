@@ -66,7 +66,7 @@ def test_likelihoods_and_greedy_text_equal_the_plain_computation(tiny, kind):
         Reference(tiny(kind)),
         random.Random(1),
     )
-    assert bool(model._engine().network.shares_up_to) == (kind not in ("bloom", "mamba", "t5"))
+    assert bool(model._engine().network.shares_up_to) == (kind not in ("bloom", "mamba", "rwkv", "t5"))
     model._engine().network.tokens_per_pass = 17
     pairs = [(text, answer) for text in prompts(8) for answer in (" A", " B", f" {phrase(draw, 5)}")]
     expected = [reference.logprob(*pair) for pair in pairs]
@@ -131,7 +131,8 @@ def test_running_out_of_memory_halves_the_batch_and_changes_nothing(tiny, passes
 
 
 def test_a_prompt_too_large_for_any_batch_fails_alone(tiny, passes):
-    model = HuggingFace(name=tiny("mamba"))
+    model = HuggingFace(name=tiny("bloom"))
+    assert model._engine().network.ignores_padding
 
     def small_memory(rows, width):
         if width > 30:

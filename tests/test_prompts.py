@@ -232,3 +232,8 @@ def test_the_true_candidate_reads_as_the_sample_would_as_an_example(text, questi
     true = template.candidates(sample)[1]
     assert template.render(SUM, [sample]).startswith(true.context + true.continuation + "\n\n")
     assert true.context == true.context.rstrip()
+
+
+def test_an_option_without_a_label_is_refused_and_not_left_out():
+    with pytest.raises(InputError, match="has an option C"):
+        scored({"labels": {"A": "{question} a", "B": "{question} b"}}, SUM.replace(options=("1", "2", "3")))

@@ -10,7 +10,6 @@ from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator, references
 from hbench.records import Figure, Prediction, Sample, Score
 
-_Z_95 = 1.959964
 _LARGEST_EXPONENT = 700
 
 
@@ -20,11 +19,14 @@ class LogLikelihood(Evaluator):
 
     metric: Literal["accuracy", "accuracy_norm", "mc2", "perplexity"] = "accuracy"
 
+    _some_options = False
+
     def scores(self, sample: Sample) -> bool:
         return sample.gold is not None or not sample.options
 
     def check(self, samples: Sequence[Sample]) -> None:
         """Names the headline for what the samples turn out to be."""
+        self._some_options = any(sample.options for sample in samples)
         if all(sample.gold is None for sample in samples):
             self.metric = "perplexity"
         elif unsolved := next((sample for sample in samples if sample.gold is None), None):
@@ -47,14 +49,15 @@ class LogLikelihood(Evaluator):
             return self.verdict(sample, prediction, logprobs[0], exp(logprobs[0] / details["tokens"][0]))
         labels, golds = details["labels"], references(sample)
         if labels == [None]:
-            if self.metric != "accuracy":
-                return self.failure(sample, prediction, f"{self.metric} needs options. Use metric=accuracy.")
             greedy = details.get("greedy", [None])[0]
             if greedy is None:
                 return self.failure(
                     sample, prediction, "Whether greedy decoding gives the answer is not known."
                 )
-            return self.verdict(sample, prediction, "greedy" if greedy else "not greedy", greedy)
+            score = self.verdict(sample, prediction, "greedy" if greedy else "not greedy", greedy)
+            # Among questions with options, it must not count as a miss in their second metric.
+            others = {"accuracy", "accuracy_norm"} - {self.metric} if self._some_options else ()
+            return score.replace(metrics=dict.fromkeys(others, score.score))
         if self.metric == "mc2":
             weights = [exp(logprob - max(logprobs)) for logprob in logprobs]
             true = sum(weight for label, weight in zip(labels, weights, strict=True) if label in golds)
@@ -103,7 +106,10 @@ def _perplexity(metric: str, losses: Sequence[float], sizes: Sequence[int], head
 
 def _mean_loss(losses: Sequence[float], sizes: Sequence[int]) -> tuple[float, float, float]:
     """The loss per unit and its 95% interval, with texts and not tokens as the independent draws."""
+    from scipy.special import stdtrit
+
     count, mean = len(losses), sum(losses) / sum(sizes)
     spread = sum((loss - mean * size) ** 2 for loss, size in zip(losses, sizes, strict=True))
-    margin = _Z_95 * sqrt(spread * count / max(1, count - 1)) / sum(sizes)
+    freedom = max(1, count - 1)
+    margin = float(stdtrit(freedom, 0.975)) * sqrt(spread * count / freedom) / sum(sizes)
     return mean, max(0.0, mean - margin), mean + margin

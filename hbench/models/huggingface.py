@@ -133,6 +133,8 @@ class HuggingFace(LocalModel):
                 on_start(min(self.batch_size, len(drafts)))
                 for finished, draft in enumerate(engine.write(drafts, self.batch_size)):
                     request, reply = requests[draft.place], self.tidy(draft.reply(), requests[draft.place])
+                    if reply.timings and reply.text and not reply.reasoning:
+                        reply.timings.ttfa_ms = reply.timings.ttft_ms
                     if request.tools:
                         reply.text, reply.tool_calls = split_tool_calls(reply.text)
                     yield draft.place, reply

@@ -124,7 +124,9 @@ class PromptTemplate:
         """Scoring starts at `{scored}`, or else at the word where the labels' texts part."""
         if sample.options:
             letters = ascii_uppercase[: len(sample.options)]
-            chosen = {label: layout for label, layout in layouts.items() if label in set(letters)}
+            if missing := [letter for letter in letters if letter not in layouts]:
+                raise InputError(f"Sample {sample.id} has an option {missing[0]}. Add it to {_KEY}.labels.")
+            chosen: dict[str | None, _Layout] = {letter: layouts[letter] for letter in letters}
         else:
             chosen = layouts
         if sample.gold is not None and _first(sample.gold) not in chosen:
@@ -232,7 +234,9 @@ def _layout(form: Form) -> _Layout:
 def _scoring_start(body: Sequence[Item]) -> tuple[int, int]:
     """The item, and the place in its text."""
     marked = [(place, at) for place, item in enumerate(body) if (at := item.text.find(_SCORED)) >= 0]
-    answers = [(place, at.start()) for place, item in enumerate(body) if (at := _ANSWER.search(item.text))]
+    answers = [
+        (place, found.start()) for place, item in enumerate(body) if (found := _ANSWER.search(item.text))
+    ]
     return (marked or answers)[0]
 
 

@@ -27,6 +27,7 @@ ARCHITECTURES = {
     "gemma2": _ATTENTION | {"head_dim": 8, "sliding_window": 24},
     "bloom": {"hidden_size": 32, "n_layer": 2, "n_head": 4},
     "mamba": {"hidden_size": 32, "num_hidden_layers": 2, "state_size": 4},
+    "rwkv": {"hidden_size": 32, "num_hidden_layers": 2},
     "t5": _ENCODER_DECODER
     | {"d_kv": 8, "d_ff": 48, "num_layers": 2, "num_heads": 4, "initializer_factor": 3.0},
 }

@@ -128,8 +128,7 @@ class Engine:
             return False
         finally:
             self._tree.forget()
-        rounding = max(1e-5, 4 * torch.finfo(network.dtype).eps)
         return all(
-            abs(one.logprob - other.logprob) <= rounding * max(1, abs(one.logprob))
+            abs(one.logprob - other.logprob) <= network.rounding * max(1, abs(one.logprob))
             for one, other in zip(plain, shared, strict=True)
         )

@@ -149,10 +149,7 @@ def write_plainly(network: Network, waiting: deque[Draft], rows: int) -> Iterato
     """Through the model's own `generate`, which suits every architecture."""
     seq2seq = network.checkpoint.seq2seq
     while waiting:
-        count = min(rows, len(waiting))
-        if getattr(network.model, "_is_stateful", False):  # padding would pass into the recurrent state
-            length = len(waiting[0].prompt)
-            count = next((row for row in range(count) if len(waiting[row].prompt) != length), count)
+        count = min(rows, len(waiting)) if network.ignores_padding else 1
         # Every row runs for as long as the longest, so each must have that much of the window left.
         drafts = _admit(waiting, _with_room(network, [waiting[row] for row in range(count)]))
         tokens, mask = network.padded([draft.prompt for draft in drafts], left=not seq2seq)

@@ -3,6 +3,7 @@
 import gc
 import inspect
 import logging
+from functools import cached_property
 from importlib.util import find_spec
 from typing import Any
 
@@ -106,6 +107,27 @@ class Network:
         if rows > 1:
             _log.warning("Out of memory with a batch of %d. Carrying on with %d.", rows, self.most_rows)
         return True
+
+    @property
+    def rounding(self) -> float:
+        """How far two ways of computing one value may differ, relative to it."""
+        return max(1e-4, 4 * torch.finfo(self.dtype).eps)
+
+    @cached_property
+    def ignores_padding(self) -> bool:
+        """Some recurrent models read padding on the left, whatever the mask says."""
+        if self.checkpoint.seq2seq:
+            return True
+        row = self.checkpoint.encode("One, two, three and four.")
+        tokens, mask = self.padded([row[:2], row * 2], left=True)
+        positions = (
+            {"position_ids": (mask.cumsum(1) - 1).clamp(min=0)} if "position_ids" in self._takes else {}
+        )
+        padded = self.logits(input_ids=tokens, attention_mask=mask, cache=None, keep=None, **positions)[
+            0, -1
+        ].float()
+        alone = self.logits(input_ids=self.tensor([row[:2]]))[0, -1].float()
+        return bool((padded - alone).abs().max() <= self.rounding * alone.abs().max())
 
     def _usual_tokens_per_pass(self) -> int:
         return _TOKENS_PER_PASS.get(self.device.type, _TOKENS_PER_PASS_ELSEWHERE)
