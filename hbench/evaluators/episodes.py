@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -35,7 +36,6 @@ class Episodes(Evaluator):
     def __post_init__(self) -> None:
         if self.score_key is None and self.metric == "accuracy":
             self.metric = "completed"
-        self._notes: list[str] = []
 
     def scores(self, sample: Sample) -> bool:
         return True
@@ -82,14 +82,13 @@ class Episodes(Evaluator):
         validation |= {"max_history_length": max(lengths), "min_history_length": min(lengths)}
         report: dict[str, Any] = {"total": len(outputs), "validation": validation, "custom": None}
         failed = sum(score.outcome == "failed" for score in scores)
-        self._notes = []
         try:
             report["custom"] = as_json(pairs[0][0].fields["task"].task.calculate_overall(outputs))
         except Exception as error:
             problem = f"calculate_overall failed: {described(error)}"
             if not failed:
                 raise RunError(f"{problem} Correct it, then score again with mode=eval.") from error
-            self._notes = [f"{problem} It was also given the failed episodes, whose result is None."]
+            print(f"{problem} It was also given the failed episodes, whose result is None.", file=sys.stderr)
         finally:
             text = json.dumps(report, indent=2, ensure_ascii=False)
             write_atomically(folder / "overall.json", [f"{text}\n".encode()])
@@ -97,13 +96,10 @@ class Episodes(Evaluator):
         # Nothing was measured, which is not a score of zero.
         return [each.replace(value=None, ci95=None) for each in figures] if failed == len(scores) else figures
 
-    def notes(self) -> list[str]:
-        return self._notes
-
     def _figures(self, numbers: dict[str, float], scores: Sequence[Score]) -> list[Figure]:
         headline = self.headline
         if headline and numbers and headline not in numbers:
-            self._notes.append(f"The task has no figure {headline}. {suggest(headline, numbers)}")
+            print(f"The task has no figure {headline}. {suggest(headline, numbers)}", file=sys.stderr)
         if headline is None and self.score_key is None:
             usual = (name for last in _USUAL_HEADLINES for name in numbers if name.split(".")[-1] == last)
             fractions = (name for name, value in numbers.items() if isinstance(value, float))

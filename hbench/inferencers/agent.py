@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hbench._settings import PositiveFloat, PositiveInt, settings_of
+from hbench.agents.batching import Batcher
 from hbench.agents.dataset import AgentDataset
 from hbench.agents.episode import Episode
 from hbench.agents.source import TaskSource
@@ -15,10 +16,9 @@ from hbench.load import Load
 from hbench.load.loop import run_async
 from hbench.models import ApiModel, LocalModel, Model
 from hbench.prompts import Retriever
-from hbench.records import Prediction, Reply, Request, Traffic
+from hbench.records import Prediction, Reply, Request
 
 _Generate = Callable[[Request], Awaitable[Reply]]
-_GATHERING_S = 0.02  # for episodes that are in step to ask together
 
 
 @dataclass(kw_only=True)
@@ -63,7 +63,11 @@ class AgentInferencer(BaseApiInferencer, BaseLocalInferencer):
         most = self._concurrency(requests[0])
         load = replace(load, concurrency=min(load.concurrency or most, most))
         if isinstance(model, LocalModel):
-            run_async(self._play_local(requests, model, load.concurrency or most, emit))
+
+            def save(request: Request, reply: Reply) -> None:
+                emit(Prediction.of(request, reply))
+
+            run_async(self._play_local(requests, model, load.concurrency or most, save, emit))
         else:
             super().run(requests, model, load, emit)
 
@@ -76,11 +80,14 @@ class AgentInferencer(BaseApiInferencer, BaseLocalInferencer):
             return await self._play(request, model, model.generate)
 
     def batch_inference(self, requests: Sequence[Request], model: LocalModel) -> list[Reply]:
-        async def play_all() -> list[Reply]:
-            batcher = _Batcher(model, lambda record: None)
-            return [await self._play(request, model, batcher.generate) for request in requests]
+        replies: dict[tuple[str, int], Reply] = {}
 
-        return run_async(play_all())
+        def keep(request: Request, reply: Reply) -> None:
+            replies[request.key] = reply
+
+        if requests:
+            run_async(self._play_local(requests, model, self._concurrency(requests[0]), keep))
+        return [replies[request.key] for request in requests]
 
     def release(self) -> None:
         """A worker's task ends with it. The driver's own is needed for scoring, and is its dataset's."""
@@ -96,57 +103,24 @@ class AgentInferencer(BaseApiInferencer, BaseLocalInferencer):
         return await episode.play(self._sources[request.dataset].task, self.episode_timeout_s)
 
     async def _play_local(
-        self, requests: Sequence[Request], model: LocalModel, most: int, emit: Emit
+        self,
+        requests: Sequence[Request],
+        model: LocalModel,
+        most: int,
+        on_reply: Callable[[Request, Reply], None],
+        on_traffic: Emit = lambda traffic: None,
     ) -> None:
-        batcher, waiting = _Batcher(model, emit), iter(requests)
+        waiting = iter(requests)
+        batcher = Batcher(model, on_traffic, callers=min(most, len(requests)))
 
         async def work() -> None:
             for request in waiting:
-                emit(Prediction.of(request, await self._play(request, model, batcher.generate)))
+                on_reply(request, await self._play(request, model, batcher.generate))
+            batcher.callers -= 1
 
         try:
             async with asyncio.TaskGroup() as workers:
-                for _ in range(min(most, len(requests))):
+                for _ in range(batcher.callers):
                     workers.create_task(work())
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
-
-
-class _Batcher:
-    """Answers together the calls that episodes make while the local model is busy."""
-
-    def __init__(self, model: LocalModel, emit: Emit) -> None:
-        self._model, self._emit = model, emit
-        self._waiting: list[tuple[Request, asyncio.Future[Reply]]] = []
-        self._serving: asyncio.Task[None] | None = None
-
-    async def generate(self, request: Request) -> Reply:
-        answer: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
-        self._waiting.append((request, answer))
-        if self._serving is None or self._serving.done():
-            self._serving = asyncio.create_task(self._serve())
-        return await answer
-
-    async def _serve(self) -> None:
-        while self._waiting:
-            await asyncio.sleep(_GATHERING_S)
-            self._waiting = [call for call in self._waiting if not call[1].done()]
-            size = self._model.batch_size
-            batch, self._waiting = self._waiting[:size], self._waiting[size:]
-            if batch:
-                await self._answer([request for request, _ in batch], [answer for _, answer in batch])
-
-    async def _answer(self, requests: list[Request], answers: "list[asyncio.Future[Reply]]") -> None:
-        self._emit(Traffic(sent=len(requests)))
-        try:
-            # In a thread, so that the other episodes' environments keep working.
-            replies = await asyncio.to_thread(self._model.generate, requests)
-        except Exception as error:
-            for answer in answers:
-                if not answer.done():
-                    answer.set_exception(error)
-            return
-        for answer, reply in zip(answers, replies, strict=True):
-            self._emit(Traffic(answered=1, failed=int(reply.error is not None)))
-            if not answer.done():
-                answer.set_result(reply)

@@ -1,9 +1,11 @@
 import json
+import signal
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
-from tests.support import write_jsonl
+from tests.support import wait_until, write_jsonl
 
 
 @pytest.mark.parametrize(("dataset", "episodes"), [("dbbench", 3), ("os_interaction", 1)])
@@ -31,3 +33,43 @@ def test_a_question_that_does_not_fit_the_window_is_never_cut(hbench):
 def test_a_replayed_reply_is_given_at_every_turn(hbench):
     write_jsonl("replies.jsonl", [{"prediction": 'Final Answer: ["Old Light"]'}] * 8)
     assert hbench("model=replay", "model.path=replies.jsonl", "dataset=dbbench").headline["correct"] == 1
+
+
+OWN_MODEL = """
+import time
+from pathlib import Path
+from hbench.models import LocalModel
+from hbench.records import Reply
+
+class Counting(LocalModel):
+    def generate(self, requests):
+        return [Reply(text=f"Final Answer: {len(requests)}") for _ in requests]
+
+class Endless(LocalModel):
+    def generate(self, requests):
+        Path("generating").touch()
+        while True:
+            time.sleep(0.01)
+"""
+
+
+def own_model(name):
+    Path("own_models.py").write_text(OWN_MODEL)
+    Path("conf/model").mkdir(parents=True)
+    Path("conf/model/own.yaml").write_text(f"_target_: own_models.{name}\n")
+    return "--config-dir", "conf", "model=own", "dataset=dbbench"
+
+
+def test_episodes_share_a_batch(hbench, monkeypatch):
+    monkeypatch.setattr("hbench.agents.batching._GATHERING_S", 60)
+    result = hbench(*own_model("Counting"), "dataset.concurrency=4")
+    assert {line["prediction"] for line in result.predictions} == {"Final Answer: 4"}
+
+
+def test_ctrl_c_does_not_wait_for_the_batch(hbench):
+    process = hbench.spawn(*own_model("Endless"))
+    wait_until(Path("generating").exists)
+
+    process.send_signal(signal.SIGINT)
+
+    assert "Traceback" not in hbench.finish(process, status=130).stderr
