@@ -94,7 +94,7 @@ class PPLInferencer(BaseApiInferencer, BaseLocalInferencer):
             error = "The model's output is not a number. Try model.dtype=bfloat16 or float32."
             return Reply(error=error, error_kind="server", timings=timings)
         logprobs = [each.logprob if each.logprob > float("-inf") else _IMPOSSIBLE for each in found]
-        details = request.details | {"tokens": [each.tokens for each in found]}
+        details: dict[str, Any] = request.details | {"tokens": [each.tokens for each in found]}
         ranking = logprobs
         if self.scope == "prompt":
             ranking = [logprob / each.tokens for logprob, each in zip(logprobs, found, strict=True)]

@@ -1,27 +1,24 @@
 """Samples to prompts. Filling is one pass, so text that a sample inserts is never read as template."""
 
-import re
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from string import ascii_uppercase
 from typing import Any
 
 from hbench._settings import suggest
 from hbench.errors import InputError
-from hbench.prompts.syntax import ANSWERS, BARE, PLACEHOLDER, Form, Forms, Item, parse_prompt
+from hbench.prompts.layout import ANSWER, SCORED, Layout, Layouts, laid_out, parting, scoring_start
+from hbench.prompts.syntax import ANSWERS, PLACEHOLDER, Form, Item, parse_prompt
 from hbench.records import Message, Prompt, Sample
 
 _KEY = "dataset.prompt"
+_EXAMPLES_KEPT = 1024
 _OPEN_QUESTION = "Question: {question}\nAnswer: {answer}"
 _BY_LETTER = (
     "Question: {question}\n{options}\nAnswer with the letter of the correct option.\nAnswer: {answer}"
 )
 _BY_LIKELIHOOD = "Question: {question}\n{options}\nAnswer: {answer}"
-_ANSWER = re.compile(r"(?<!\\boxed)\{answer(?:_text)?\}")
-# An answer that nothing but punctuation follows: the model writes from here.
-_FINAL_ANSWER = re.compile(rf"[ \t]*{_ANSWER.pattern}(?:{_ANSWER.pattern}|\{{scored\}}|\W)*\Z")
-_SCORED = "{scored}"
 
 
 @dataclass(frozen=True)
@@ -34,24 +31,16 @@ class Candidate:
     characters: int  # of the answer, without the space that leads to it
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """A form, made ready for each of its uses."""
-
-    form: Form
-    asked: tuple[Item, ...]  # the body, for the model to answer
-    answered: tuple[Item, ...]  # the body, with a place for the answer
-
-
 class PromptTemplate:
     """`columns` gives the fields that any sample has. One that a sample lacks is filled with nothing."""
 
     def __init__(self, prompt: Any = None, columns: Callable[[], Collection[str]] = frozenset) -> None:
         self._written, self._separator = parse_prompt(prompt, _KEY)
         self._columns = columns
+        self._solved: dict[int, tuple[Sample, Layouts, list[Item]]] = {}
         forms = [form for forms in self._written.values() for form in forms.values()]
         self._names = dict.fromkeys(name for form in forms for name in form.names()) or {"question": None}
-        self._layouts = {use: _layouts(forms) for use, forms in self._written.items()}
+        self._layouts = {use: laid_out(forms) for use, forms in self._written.items()}
 
     def render(self, sample: Sample, examples: Sequence[Sample] = ()) -> Prompt:
         """The prompt for generation. It never holds the sample's own answer."""
@@ -71,9 +60,9 @@ class PromptTemplate:
         if not sample.options and sample.gold is None:
             text = self._plain_text(sample, layouts[None])
             return [Candidate(None, "", text, len(text))]
-        place, cut = _scoring_start(body)
+        place, cut = scoring_start(body)
         before = (*body[:place], Item(body[place].role, body[place].text[:cut]))
-        varies = any(_ANSWER.search(item.text) for item in before)
+        varies = any(ANSWER.search(item.text) for item in before)
         candidates: list[Candidate] = []
         context: Prompt = ""
         for label in ascii_uppercase[: len(sample.options)] or [_first(sample.gold)]:
@@ -103,7 +92,7 @@ class PromptTemplate:
                 problem = f"has {{{asked[0]}}}, which is no column" if asked else "has no {column} to fill in"
                 raise InputError(f"{_KEY} {problem}. {remedy}")
 
-    def _for(self, use: str, sample: Sample) -> dict[str | None, _Layout]:
+    def _for(self, use: str, sample: Sample) -> Layouts:
         if layouts := self._layouts.get(use) or self._layouts.get("gen"):
             return layouts
         if "question" not in sample.fields and "ppl" in self._layouts:
@@ -114,19 +103,17 @@ class PromptTemplate:
             return _built_in("{text}" if "text" in sample.fields else "{question}")
         return _built_in(_OPEN_QUESTION)
 
-    def _plain_text(self, sample: Sample, layout: _Layout) -> str:
+    def _plain_text(self, sample: Sample, layout: Layout) -> str:
         items = self._assembled(layout.form, sample, None, (), {}, layout.asked)
         return "\n".join(item.text for item in items if item.text)
 
-    def _by_label(
-        self, sample: Sample, examples: Sequence[Sample], layouts: dict[str | None, _Layout]
-    ) -> list[Candidate]:
+    def _by_label(self, sample: Sample, examples: Sequence[Sample], layouts: Layouts) -> list[Candidate]:
         """Scoring starts at `{scored}`, or else at the word where the labels' texts part."""
         if sample.options:
             letters = ascii_uppercase[: len(sample.options)]
             if missing := [letter for letter in letters if letter not in layouts]:
                 raise InputError(f"Sample {sample.id} has an option {missing[0]}. Add it to {_KEY}.labels.")
-            chosen: dict[str | None, _Layout] = {letter: layouts[letter] for letter in letters}
+            chosen: Layouts = {letter: layouts[letter] for letter in letters}
         else:
             chosen = layouts
         if sample.gold is not None and _first(sample.gold) not in chosen:
@@ -135,8 +122,8 @@ class PromptTemplate:
         candidates = []
         for label, layout in chosen.items():
             body = layout.form.body
-            marked = any(_SCORED in item.text for item in body)
-            place, cut = _scoring_start(body) if marked else _parting(body, bodies)
+            marked = any(SCORED in item.text for item in body)
+            place, cut = scoring_start(body) if marked else parting(body, bodies)
             before = (*body[:place], Item(body[place].role, body[place].text[:cut]))
             items = self._assembled(layout.form, sample, label, examples, layouts, before)
             rest = "\n".join([body[place].text[cut:], *(item.text for item in body[place + 1 :])])
@@ -150,18 +137,27 @@ class PromptTemplate:
         sample: Sample,
         answer: str | None,
         examples: Sequence[Sample],
-        shown: dict[str | None, _Layout],
+        shown: Layouts,
         body: Sequence[Item],
     ) -> list[Item]:
         head = self._all_filled(form.head, sample, None)
         rest = self._all_filled(form.between, sample, None) + self._all_filled(body, sample, answer)
-        solved = [self._example(example, shown) for example in examples]
+        solved = [self._remembered(example, shown) for example in examples]
         if not form.inline:
             return [*head, *(item for items in solved for item in items), *rest]
         text = "".join("\n".join(item.text for item in items) + self._separator for items in solved)
         return [*head[:-1], Item(rest[0].role, head[-1].text + text + rest[0].text), *rest[1:]]
 
-    def _example(self, example: Sample, layouts: dict[str | None, _Layout]) -> list[Item]:
+    def _remembered(self, example: Sample, layouts: Layouts) -> list[Item]:
+        """Most retrievers show the same few examples before every question."""
+        known = self._solved.get(id(example))
+        if not (known and known[0] is example and known[1] is layouts):
+            if len(self._solved) >= _EXAMPLES_KEPT:
+                self._solved.clear()
+            known = self._solved[id(example)] = example, layouts, self._example(example, layouts)
+        return known[2]
+
+    def _example(self, example: Sample, layouts: Layouts) -> list[Item]:
         gold = _first(example.gold)
         if None in layouts:
             layout = layouts[None]
@@ -203,53 +199,8 @@ def _parts(text: str) -> tuple[str, ...]:
 
 
 @cache
-def _built_in(text: str) -> dict[str | None, _Layout]:
-    return _layouts(parse_prompt(text, _KEY)[0]["gen"])
-
-
-def _layouts(forms: Forms) -> dict[str | None, _Layout]:
-    if None in forms:
-        return {None: _layout(forms[None])}
-    # Generation may show only what all labels share, or it would put one of them in the model's mouth.
-    bodies = [form.body for form in forms.values()]
-    layouts: dict[str | None, _Layout] = {}
-    for label, form in forms.items():
-        place, cut = _parting(form.body, bodies)
-        shared = Item(form.body[place].role, form.body[place].text[:cut].rstrip(" "))
-        layouts[label] = _Layout(form, (*form.body[:place], shared), form.body)
-    return layouts
-
-
-def _layout(form: Form) -> _Layout:
-    *earlier, last = form.body
-    asked = (*earlier, replace(last, text=_FINAL_ANSWER.sub("", last.text)))
-    if any(_ANSWER.search(item.text) or _SCORED in item.text for item in form.body):
-        return _Layout(form, asked, form.body)
-    if last.role in ("assistant", BARE):
-        gap = " " if last.text[-1:].strip() else ""
-        return _Layout(form, asked, (*earlier, replace(last, text=f"{last.text}{gap}{{answer}}")))
-    return _Layout(form, asked, (*form.body, Item("assistant", "{answer}")))
-
-
-def _scoring_start(body: Sequence[Item]) -> tuple[int, int]:
-    """The item, and the place in its text."""
-    marked = [(place, at) for place, item in enumerate(body) if (at := item.text.find(_SCORED)) >= 0]
-    answers = [
-        (place, found.start()) for place, item in enumerate(body) if (found := _ANSWER.search(item.text))
-    ]
-    return (marked or answers)[0]
-
-
-def _parting(body: Sequence[Item], bodies: Sequence[Sequence[Item]]) -> tuple[int, int]:
-    """The item, and the start of the word in it, at which `body` first differs from another."""
-    for place, item in enumerate(body):
-        texts = [other[place].text if place < len(other) else "" for other in bodies]
-        low, high = min(texts), max(texts)
-        if low != high:
-            same = next((at for at, (a, b) in enumerate(zip(low, high, strict=False)) if a != b), len(low))
-            word = re.search(r"(\{[^{}\n]*|[A-Za-z0-9]*)\Z", item.text[:same])
-            return place, word.start() if word else same
-    return _scoring_start(body) if _ANSWER.search(body[-1].text) else (len(body) - 1, 0)
+def _built_in(text: str) -> Layouts:
+    return laid_out(parse_prompt(text, _KEY)[0]["gen"])
 
 
 def _prompt(

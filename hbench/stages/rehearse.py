@@ -42,8 +42,8 @@ def _count(job: Job, load: Load, load_run: bool) -> str:
     if load_run:
         steps = []
         for label, step in load.known_steps():
-            count = settled(step, job).count
-            extent = f"{count} requests" if count else f"requests for {step.duration_s:g} s"
+            sent = settled(step, job).count
+            extent = f"{sent} requests" if sent else f"requests for {step.duration_s:g} s"
             steps.append(f"{extent} at {label}" if label else extent)
         later = " and at each later step" if isinstance(load, Search) else ""
         return ", ".join(steps) + later + (f", after {load.warmup} to warm up" if load.warmup else "")

@@ -29,10 +29,11 @@ def quicken(model: Any) -> None:
     for module in model.modules():
         if "forward" in vars(module):  # wrapped by an offloading hook, which holds on to the old method
             continue
-        if type(module) is Conv1D:  # GPT-2's linear layer, stored transposed
+        kind = type(module)
+        if kind is Conv1D:  # GPT-2's linear layer, stored transposed
             module.weight.data = module.weight.data.t().contiguous()
             module.out_features, module.in_features = module.weight.shape
-        if type(module) in (Conv1D, torch.nn.Linear):
+        if kind in (Conv1D, torch.nn.Linear):
             module.__class__ = _OneDnnLinear
-        elif type(module) is NewGELUActivation:  # eight operations for what torch does in one
+        elif kind is NewGELUActivation:  # eight operations for what torch does in one
             module.__class__, module.approximate = torch.nn.GELU, "tanh"

@@ -29,7 +29,7 @@ class _SlotLayer(DynamicLayer):
     values: torch.Tensor
 
     def __init__(self, slots: "_Slots", keys: torch.Tensor, values: torch.Tensor) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self._slots, self.is_initialized = slots, True
         self.keys, self.values = (x.new_zeros(slots.size, x.shape[0], 0, x.shape[2]) for x in (keys, values))
 

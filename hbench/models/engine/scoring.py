@@ -40,7 +40,8 @@ def spans_of(
     if checkpoint.seq2seq:
         return [Span(checkpoint.last(context, window), scored)], len(context) > window
     kept = checkpoint.last(context, max(1, window + 1 - len(scored)))
-    tokens, spans, start = kept + scored, [], len(kept)
+    tokens, start = kept + scored, len(kept)
+    spans: list[Span] = []
     while start < len(tokens):
         # A last, short stretch gets a whole window, and so more context.
         stop = min(len(tokens), start + window if spans else window + 1)
