@@ -1,3 +1,3 @@
 # From log-probabilities; inferencer=ppl uses it unasked.
-_target_: hbench.evaluators.LogLikelihood
+_target_: hbench.evaluators.likelihood.LogLikelihood
 metric: accuracy      # the headline: accuracy, accuracy_norm, mc2 or perplexity

@@ -5,7 +5,6 @@ from hbench.evaluators.code import CodeTests
 from hbench.evaluators.episodes import Episodes
 from hbench.evaluators.ifeval import IFEval
 from hbench.evaluators.judge import Judge
-from hbench.evaluators.likelihood import LogLikelihood
 from hbench.evaluators.matching import Auto, Choice, Contains, ExactMatch, Number, Regex
 from hbench.evaluators.maths import Math
 from hbench.evaluators.mt_bench import MTBench
@@ -25,7 +24,6 @@ __all__ = [
     "FunctionCall",
     "IFEval",
     "Judge",
-    "LogLikelihood",
     "MTBench",
     "Math",
     "Number",
