@@ -99,7 +99,7 @@ def refuse_literal_keys(arguments: Iterable[str]) -> None:
         if _VENDOR_KEY.fullmatch(key):
             raise InputError(f"An argument looks like a key. {_remedy('model.api_key')}")
         settings = [(key, value)]
-        if value.startswith(("{", "[")):
+        if value.startswith(("{", "[")) or key.endswith("headers"):
             inline = _INLINE_SETTING.findall(_INTERPOLATION.sub("\0", value).replace("{", ",{,"))
             inside = f"{key}.headers" if re.search(r"headers\s*:", value) else key
             settings += [(f"{inside}.{name}", text) for name, text in inline]
@@ -118,7 +118,7 @@ def _is_literal_key(setting: str, value: str, *, bare: bool) -> bool:
         )
     if _ADDRESS_SETTING.fullmatch(name):
         return any("\0" not in secret for secret in _secrets_in_address(_INTERPOLATION.sub("\0", value)))
-    if "${" in value or "\0" in value or value.lower() in ("", "null", "true", "false", "bearer", "basic"):
+    if "${" in value or "\0" in value or value.lower() in ("", "null", "true", "false"):
         return False
     if parents[-1:] == ["headers"]:
         return bool(_SECRET_HEADER_OR_PARAMETER.search(name) or _VENDOR_KEY.search(value))

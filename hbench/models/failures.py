@@ -25,6 +25,9 @@ _OVERFLOW = re.compile(
 )
 # What an error under status 200 would have been, by TGI's and MindIE's `error_type`.
 _STATUS_OF_TYPE = {"validation": 422, "input validation error": 422, "overloaded": 429}
+_LONGEST_PAGE = 20_000
+_PAGE = re.compile(r"\s*<(!doctype html|html)", re.IGNORECASE)
+_MARKUP = re.compile(r"<(head|style|script)\b.*?(</\1>|\Z)|<[^<>]*>", re.IGNORECASE | re.DOTALL)
 _CONTROL = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
 
 
@@ -63,6 +66,8 @@ def _message(error: Any) -> str:
         return "; ".join(map(_message, error[:10]))
     if isinstance(error, dict) and isinstance(error.get("loc"), list):  # pydantic's, which echoes the request
         return f"{'.'.join(map(str, error['loc']))}: {error.get('msg')}"
+    if isinstance(error, str) and _PAGE.match(error):  # a gateway's or a web server's
+        return _MARKUP.sub(" ", scrub(error)[:_LONGEST_PAGE])
     message = error.get("message", error) if isinstance(error, dict) else error
     return message if isinstance(message, str) else json.dumps(message, ensure_ascii=False)
 

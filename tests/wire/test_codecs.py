@@ -224,6 +224,7 @@ def test_captured_overflows_are_known(server):
         (422, {"detail": [{"loc": ["body", "n"], "msg": "bad", "input": "x"}]}, "request", "body.n: bad"),
         (424, {"error": "over the maximum input ids length"}, "context", "input ids"),
         (429, {"error": {"message": "maximum context length per minute"}}, "rate_limit", "per minute"),
+        (504, "<html><head><title>x</title></head><h1>Time-out</h1></html>", "server", "504: Time-out"),
         (500, "", "server", "no reason given"),
         (502, "<h1>Bad\r\n\x1b[2JGateway</h1>", "server", "<h1>Bad [2JGateway</h1>"),
         (200, {"error": "`inputs` must have less than 9", "error_type": "validation"}, "context", "than 9"),

@@ -119,6 +119,8 @@ def test_a_redirect_to_another_origin_is_reported_not_followed(hbench, serve, mo
         f"model.api_key_env=token-{KEY[:8]}",
         f"evaluator.judge.api_key_env={VENDOR_KEY}",
         f"+model.headers.Authorization='Bearer {KEY}'",
+        f"model.headers='Authorization: Bearer {KEY}'",
+        "+model.headers.Authorization=Bearer",
         f"++model.headers.x-api-key={KEY}",
         f"model.headers={{Authorization: 'Bearer {KEY}'}}",
         f"+model={{headers: {{X-Key: {KEY}}}}}",
