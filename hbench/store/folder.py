@@ -134,11 +134,11 @@ class RunFolder:
 
     def predictions(self, entry: Entry) -> Iterator[Prediction]:
         """One for each request, read as they are needed."""
-        for line in read_lines(self.predictions_path(entry), _Line):
-            if line.repeats:
+        for line in read_lines(self.predictions_path(entry), Prediction, _Line):
+            if isinstance(line, _Line):
                 yield from (draw.replace(prompt=line.prompt) for draw in line.repeats)
             else:
-                yield Prediction(**{name: getattr(line, name) for name in Prediction.__struct_fields__})
+                yield line
 
     def write_predictions(self, entry: Entry, predictions: Iterable[Prediction]) -> None:
         """Replace the file. Neighbouring draws of one sample share a line."""

@@ -54,8 +54,8 @@ def encode_line(record: object) -> bytes:
     return scrub_unmistakable(line) + b"\n"
 
 
-def read_lines(path: Path, kind: type[Record]) -> Iterator[Record]:
-    """The records of a file, less a last line that a kill tore."""
+def read_lines(path: Path, kind: type[Record], rarer: type[Record] | None = None) -> Iterator[Record]:
+    """The records of a file, less a last line that a kill tore. A line that is no `kind` may be a `rarer`."""
     decode = msgspec.json.Decoder(kind).decode
     try:
         file = path.open("rb")
@@ -68,7 +68,10 @@ def read_lines(path: Path, kind: type[Record]) -> Iterator[Record]:
             if not line.strip():
                 continue
             try:
-                record = decode(line)
+                try:
+                    record = decode(line)
+                except msgspec.ValidationError:
+                    record = msgspec.json.decode(line, type=rarer or kind)
             except (ValueError, RecursionError) as error:
                 if any(later.strip() for later in file):
                     problem = f"{path}, line {number} is damaged ({error})."

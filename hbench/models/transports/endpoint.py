@@ -7,7 +7,7 @@ import re
 import ssl
 from base64 import b64encode
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import SplitResult, quote, unquote, urlsplit
@@ -61,7 +61,7 @@ class Endpoint:
             max_reply_bytes=max_reply_bytes,
         )
 
-    @property
+    @cached_property
     def origin(self) -> str:
         return "/".join(self.url.split("/", 3)[:3])
 
