@@ -1,6 +1,6 @@
 """The pipeline."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -11,6 +11,7 @@ from hbench.errors import InputError, RunError
 from hbench.load import Load
 from hbench.records import Entry
 from hbench.reports import MlflowLogger
+from hbench.reports.tracking.courier import Courier
 from hbench.runners import LocalRunner, Runner
 from hbench.runners.base import JobsFailed
 from hbench.stages import grouping, plan
@@ -55,7 +56,7 @@ class Experiment:
         with outer_loop_set_aside(), ExitStack() as stack:
             stack.callback(self.runner.close)
             for job in self.jobs:
-                stack.callback(getattr(job.dataset, "release", lambda: None))
+                stack.callback(job.dataset.release)
             grouping.check(self.groups, self.jobs)
             if self.dry_run:
                 return rehearse(self.jobs, self.load, load_run=self._load_run)
@@ -67,14 +68,17 @@ class Experiment:
             elif self.mode == "eval":
                 plan.check_rescorable(folder, self.jobs)
             try:
-                self._work(folder, planned)
+                self._infer(folder, planned)
+                conclusion.courier.get_ready()
+                if self.mode not in ("infer", "viz"):
+                    score(folder, self.jobs, self.runner)
             except (KeyboardInterrupt, RunError) as error:
                 folder.manifest.status = "failed" if isinstance(error, RunError) else "interrupted"
                 conclusion.abandon(folder)
                 raise
             return conclusion.reach(folder, ran=self.mode != "viz")
 
-    def _work(self, folder: RunFolder, planned: list[Entry]) -> None:
+    def _infer(self, folder: RunFolder, planned: list[Entry]) -> None:
         if self.mode != "viz":
             folder.manifest.config, folder.manifest.command = self.config, self.command
             folder.manifest.status = "running"
@@ -88,8 +92,6 @@ class Experiment:
         else:
             revisit(folder, self.jobs, self.load)
         grouping.record(folder, self.groups, self.jobs)
-        if self.mode not in ("infer", "viz"):
-            score(folder, self.jobs, self.runner)
 
     @property
     def _load_run(self) -> bool:
@@ -122,5 +124,5 @@ class Experiment:
             max_drop=self.max_drop,
             max_slowdown=self.max_slowdown,
             max_failed=self.max_failed,
-            mlflow=self.mlflow,
+            courier=stack.enter_context(closing(Courier(self.mlflow))),
         )

@@ -158,6 +158,14 @@ def test_an_unusable_store_is_only_a_warning(hbench, uri):
     assert "could not log to MLflow" in replay_sums(hbench, "a", 3, [], f"mlflow.tracking_uri={uri}").stderr
 
 
+def test_a_failure_in_the_logging_process_is_only_a_warning(hbench):
+    replay_sums(hbench, "a", 3)
+
+    result = hbench.finish(hbench.spawn("mode=viz", "run_dir=a", "mlflow.tracking_uri=sqlite:///a.jsonl"))
+
+    assert "is no SQLite database" in result.stderr
+
+
 def test_the_tracking_uri_in_the_environment_is_honoured(hbench, client, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", client.tracking_uri)
     (hbench.folder / "elsewhere").mkdir()

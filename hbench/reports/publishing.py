@@ -13,7 +13,7 @@ from hbench.reports import files
 from hbench.reports.layout import comparison as comparing
 from hbench.reports.layout import run, sweep
 from hbench.reports.layout.blocks import Block, Line, Row, Table
-from hbench.reports.tracking import MlflowLogger
+from hbench.reports.tracking.courier import Courier
 from hbench.store import RunFolder
 from hbench.store.jsonl import write_atomically
 from hbench.store.pairing import Match, Side
@@ -22,7 +22,7 @@ _REPORT = "report.html"
 
 
 def publish_run(
-    folder: RunFolder, summary: dict[str, Any], matches: Sequence[Match], mlflow: MlflowLogger | None
+    folder: RunFolder, summary: dict[str, Any], matches: Sequence[Match], courier: Courier
 ) -> None:
     """`matches` are those whose flipped samples the report shows."""
     folder.save()
@@ -41,8 +41,8 @@ def publish_run(
     sides = [Side("", folder, entry) for entry in entries]
     _write_report(folder.path, lambda render: render(title, about, page, summary, sides, matches))
     _show([Line(f"Files: {folder.path} (open {folder.path / _REPORT})")])
-    if mlflow and (run_id := mlflow.log(folder, summary)):
-        _show([Line(f"MLflow run: {run_id} ({mlflow.how_to_view()})")])
+    if logged := courier.deliver(folder):
+        _show([Line(f"MLflow run: {logged}")])
 
 
 def publish_comparison(path: Path, comparison: dict[str, Any], matches: Sequence[Match]) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 from hbench.analysis.gates import apply_gates, enforce
 from hbench.errors import InputError, RunError
 from hbench.records import Entry
-from hbench.reports import MlflowLogger
 from hbench.reports.publishing import publish_run
+from hbench.reports.tracking.courier import Courier
 from hbench.stages.baseline import compared, matched
 from hbench.stages.lookup import describe
 from hbench.stages.summarise import summarise
@@ -22,7 +22,7 @@ class Conclusion:
     max_drop: float | None
     max_slowdown: float | None
     max_failed: int
-    mlflow: MlflowLogger | None
+    courier: Courier
 
     def check(self, planned: Sequence[Entry], *, stepped: bool) -> None:
         """Before any request, since a comparison that cannot be made is found out only at the end."""
@@ -43,7 +43,7 @@ class Conclusion:
 
     def abandon(self, folder: RunFolder) -> None:
         """Report what an interrupted or failed run did finish."""
-        publish_run(folder, summarise(folder), [], self.mlflow)
+        publish_run(folder, summarise(folder), [], self.courier)
 
     def reach(self, folder: RunFolder, *, ran: bool) -> dict[str, Any]:
         """`ran` is False when the folder is only shown again."""
@@ -66,7 +66,7 @@ class Conclusion:
         accuracy = [*comparison["accuracy"], *summary.get("under_load", [])]
         if gates := apply_gates(accuracy, comparison["perf"], self.max_drop, self.max_slowdown):
             summary["gates"] = gates
-        publish_run(folder, summary, matches, self.mlflow)
+        publish_run(folder, summary, matches, self.courier)
         if too_many:
             raise RunError(
                 f"{failed} failed, and max_failed is {self.max_failed}. "

@@ -13,6 +13,7 @@ from hbench._secrets import scrub
 from hbench._settings import digest
 from hbench.errors import HbenchError, InputError
 from hbench.records import Entry
+from hbench.reports.text import one_line
 from hbench.reports.tracking import artifacts, names
 from hbench.reports.tracking.connection import connect, database_of, experiment_id, resolve_uri, without_login
 from hbench.store import RunFolder
@@ -44,12 +45,10 @@ class MlflowLogger:
     experiment: str = "hbench"
     parent_run_id: str | None = None  # a sweep's
 
-    def log(self, folder: RunFolder, summary: dict[str, Any]) -> str | None:
-        """Returns the MLflow run's id. A failure is a warning, and logging again adds only what is new."""
-        if not (self.enabled and folder.entries):
-            return None
-        later = shlex.join(["hbench", "mode=viz", f"run_dir={folder.path}"])
-        with _forgiving(f"The results are safe; log them later with: {later}"), self._connect() as client:
+    def log(self, folder: RunFolder) -> str:
+        """Log a run whose summary is written, and return its id. Logging again adds only what is new."""
+        summary = json.loads((folder.path / "summary.json").read_bytes())
+        with self._connect() as client:
             models = list(dict.fromkeys(entry.model for entry in folder.entries))
             whole = _content(folder, summary, folder.entries)
             if self.parent_run_id:
@@ -64,7 +63,6 @@ class MlflowLogger:
             for run_id in run_ids:
                 client.set_terminated(run_id, _STATUSES[folder.manifest.status])
             return run_ids[0]
-        return None
 
     def start_parent(self, path: str | Path) -> str | None:
         """The run that the jobs of the sweep in this folder go under, also when it is resumed."""
@@ -94,7 +92,7 @@ class MlflowLogger:
         except HbenchError:
             raise
         except Exception as error:
-            raise InputError(f"Cannot read MLflow run {run_id} ({_cause(error)}). {remedy}") from None
+            raise InputError(f"Cannot read MLflow run {run_id} ({_brief(str(error))}). {remedy}") from None
 
     def how_to_view(self) -> str:
         uri = resolve_uri(self.tracking_uri)
@@ -182,13 +180,22 @@ def _only_gains(run: "Run", content: _Content, metrics_digest: dict[str, str]) -
     return all(not stepped and latest.get(name) == value for name, value in run.data.metrics.items())
 
 
+def warn_unlogged(cause: str, path: Path) -> None:
+    later = shlex.join(["hbench", "mode=viz", f"run_dir={path}"])
+    _warn(cause, f"The results are safe; log them later with: {later}")
+
+
 @contextmanager
 def _forgiving(consolation: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        print(f"Warning: could not log to MLflow ({_cause(error)}). {consolation}", file=sys.stderr)
+        _warn(str(error), consolation)
 
 
-def _cause(error: Exception) -> str:
-    return without_login(scrub(str(error).partition("\n")[0]))[:200] or type(error).__name__
+def _warn(cause: str, consolation: str) -> None:
+    print(f"Warning: could not log to MLflow ({_brief(cause)}). {consolation}", file=sys.stderr)
+
+
+def _brief(cause: str) -> str:
+    return one_line(without_login(scrub(cause.partition("\n")[0])))[:200]

@@ -1,0 +1,79 @@
+"""Logs a run from a second process, which spends MLflow's seconds of start-up while this one scores."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+from hbench.reports.tracking.connection import connect, resolve_uri
+from hbench.reports.tracking.logger import MlflowLogger, warn_unlogged
+from hbench.store import RunFolder
+
+
+class Courier:
+    def __init__(self, logger: MlflowLogger | None) -> None:
+        self._logger = logger if logger and logger.enabled else None
+        self._process: subprocess.Popen[str] | None = None
+
+    def get_ready(self) -> None:
+        """Call it once nothing more is being timed."""
+        if self._logger and "mlflow" not in sys.modules:  # a sweep has paid for the import already
+            with suppress(OSError):  # then `deliver` logs from here
+                self._process = subprocess.Popen(
+                    [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
+                    env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[3])}
+                    if _in_checkout()
+                    else None,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.DEVNULL,
+                    text=True,
+                    start_new_session=True,  # a run that Ctrl-C stops is still to be logged
+                )
+                print(json.dumps(asdict(self._logger)), file=self._process.stdin, flush=True)
+
+    def deliver(self, folder: RunFolder) -> str | None:
+        """Log a folder whose summary is written. Returns where to find the run, if it was logged."""
+        if not (self._logger and folder.entries):
+            return None
+        if self._process:
+            said, _ = self._process.communicate(json.dumps(str(folder.path)) + "\n")
+            try:
+                outcome = json.loads(said.splitlines()[-1])
+            except (ValueError, IndexError):
+                outcome = {"error": f"its process ended with status {self._process.returncode}"}
+        else:
+            outcome = _attempt(self._logger, folder.path)
+        if "error" in outcome:
+            warn_unlogged(outcome["error"], folder.path)
+            return None
+        return f"{outcome['run_id']} ({self._logger.how_to_view()})"
+
+    def close(self) -> None:
+        if self._process:
+            with self._process, suppress(OSError):
+                self._process.kill()
+
+
+def _in_checkout() -> bool:
+    """There, this copy of hbench may have been found through the working folder alone."""
+    return (Path(__file__).parents[3] / "pyproject.toml").exists()
+
+
+def _attempt(logger: MlflowLogger, path: Path) -> dict[str, str]:
+    try:
+        return {"run_id": logger.log(RunFolder.open(path))}
+    except Exception as error:
+        return {"error": str(error) or type(error).__name__}
+
+
+def _serve() -> None:
+    logger = MlflowLogger(**json.loads(sys.stdin.readline()))
+    with suppress(Exception), connect(resolve_uri(logger.tracking_uri)):  # logging meets any fault again
+        pass
+    if path := sys.stdin.readline():
+        print(f"\n{json.dumps(_attempt(logger, Path(json.loads(path))))}", flush=True)
+    os._exit(0)  # unloading MLflow takes half a second
