@@ -212,3 +212,10 @@ def test_an_open_question_among_options_counts_alike_in_both_accuracies(hbench, 
     ]
     result = hbench(*rows(lines), BY_TEXT, f"model.name={GPT2}")
     assert (figures(result)["accuracy"], figures(result)["accuracy_norm"]) == (100, 100)
+
+
+def test_a_benchmark_that_needs_a_written_reply_is_refused(hbench):
+    result = hbench(
+        "dataset=humaneval", f"dataset.path={shared('data/humaneval')}", "inferencer=ppl", status=2
+    )
+    assert "needs a written reply" in result.stderr

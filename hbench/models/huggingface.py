@@ -177,7 +177,7 @@ class HuggingFace(LocalModel):
         return _checkpoint(self._source)
 
     def _count_tokens(self, text: str) -> int:
-        return len(self._checkpoint.encode(text))
+        return self._checkpoint.count(text)
 
     def _placement(self) -> tuple[str, str]:
         from hbench.models.engine.network import choose_device, choose_dtype

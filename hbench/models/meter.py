@@ -1,10 +1,12 @@
 """Whether a text is within a number of tokens, mostly without tokenizing it."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
-_PARAGRAPH_BREAK = "\n\n"
-_MOST_TOKENS_PER_BREAK = 4  # that joining two paragraphs can add or save
+_BREAK = re.compile(r"\n\n(?<=\S\n\n)")
+# The most tokens that joining two paragraphs can save, and add.
+_SAVED_PER_JOIN, _ADDED_PER_JOIN = 2, 1
 _PARAGRAPHS_KEPT = 50_000
 
 
@@ -22,8 +24,10 @@ class Meter:
             return True
         if len(self._counts) > _PARAGRAPHS_KEPT:
             self._counts.clear()
-        paragraphs = text.split(_PARAGRAPH_BREAK)
+        first, *rest = _BREAK.split(text)
+        paragraphs = [first, *(f"\n\n{each}" for each in rest)]
         self._counts |= {each: count(each) for each in paragraphs if each not in self._counts}
         estimate = sum(self._counts[each] for each in paragraphs)
-        doubt = _MOST_TOKENS_PER_BREAK * (len(paragraphs) - 1)
-        return (count(text) if room - doubt < estimate <= room + doubt else estimate) <= room
+        joins = len(paragraphs) - 1
+        close = estimate - _SAVED_PER_JOIN * joins <= room < estimate + _ADDED_PER_JOIN * joins
+        return (count(text) if close else estimate) <= room

@@ -5,7 +5,7 @@ from hbench._settings import PositiveInt, derive_seed
 from hbench.agents.dataset import AgentDataset
 from hbench.datasets import Dataset
 from hbench.errors import InputError
-from hbench.evaluators import Auto, Evaluator
+from hbench.evaluators import Auto, CodeTests, Evaluator, IFEval, Judge
 from hbench.evaluators.likelihood import LogLikelihood
 from hbench.inferencers import AgentInferencer, BaseInferencer, GenInferencer, PPLInferencer
 from hbench.models import Model
@@ -35,6 +35,11 @@ class Job:
         likelihoods = isinstance(self.inferencer, PPLInferencer)
         built_in = type(self.evaluator).__module__.startswith("hbench.")
         if likelihoods and built_in and not isinstance(self.evaluator, LogLikelihood):
+            if isinstance(self.evaluator, (CodeTests, IFEval, Judge)):
+                raise InputError(
+                    f"{self.dataset.label} is scored by {type(self.evaluator).__name__}, which needs "
+                    "a written reply, and inferencer=ppl gives none. Use the dataset's usual inferencer."
+                )
             self.evaluator = LogLikelihood()
         elif isinstance(self.inferencer, GenInferencer) and type(self.evaluator) is LogLikelihood:
             self.evaluator = Auto()

@@ -96,6 +96,12 @@ class Checkpoint:
     def encode(self, text: str) -> list[int]:
         return list(self.tokenizer.encode(text, add_special_tokens=False, verbose=False))
 
+    def count(self, text: str) -> int:
+        """Quicker than `encode`, which also works out where each token lies."""
+        if (core := getattr(self.tokenizer, "backend_tokenizer", None)) is None:
+            return len(self.encode(text))
+        return len(core.encode_batch_fast([text], add_special_tokens=False)[0])
+
     def decode(self, tokens: Sequence[int]) -> str:
         options = {"skip_special_tokens": True, "clean_up_tokenization_spaces": False}
         return str(self.tokenizer.decode(tokens, **options))
