@@ -249,3 +249,12 @@ def test_a_bad_address_is_refused(hbench, serve):
         (f"mysql://127.0.0.1:{free_port()}", "Start it"),
     ]:
         assert message in hbench(*serve().arguments, "dataset=dbbench", f"dataset.url={url}", status=2).stderr
+
+
+def test_a_model_that_drops_its_database_has_not_broken_the_server(server):
+    with closing(MySQL(Server(server.url, None, False), 30)) as database:
+        database.open(TABLE)
+        name = database.execute("SELECT DATABASE()").split("'")[1]
+
+        assert database.execute(f"DROP DATABASE {name}") == "[]"
+        assert database.rows(TABLE) is None

@@ -148,6 +148,8 @@ class MySQL(Database):
 
         # As the episode's user: the table may by now be a view, and must not run with the owner's rights.
         self._close_player()
+        if (self._name,) not in _query(self._owner, "SHOW DATABASES"):
+            return None
         self._connect_player()
         columns = ", ".join(map(quoted, table.columns))
         timer = threading.Timer(self._timeout_s, self.interrupt)
