@@ -101,7 +101,10 @@ def _mmlu(url: str, folder: Path, data: Path = _MMLU) -> Iterator[Target]:
     yield Target("ten times the rows", measured, "at most 11", large.wall_s <= 11 * ours_s)
 
     for runner in (["runner.workers=2"], ["runner=dask"]):
-        few_s, all_s = (float(run(data, *runner, *limit).last_line) for limit in (["dataset.limit=1"], []))
+        few_s, all_s = (
+            float(run(data, *runner, "mlflow.enabled=false", *limit).last_line)
+            for limit in (["dataset.limit=1"], [])
+        )
         measured = f"{1e3 * (all_s - few_s) / count:.2f} ms, after {few_s:.1f} s for any run"
         yield Target(f"the driver's CPU time for each sample with {runner[0]}", measured)
 

@@ -61,7 +61,7 @@ def translate(arguments: list[str]) -> tuple[list[str], list[str]]:
 
 def _parse(arguments: list[str]) -> tuple[dict[str, list[str]], list[str]]:
     """Each flag's values, with the KEY=VALUE words under ""; and hbench's own flags."""
-    words, overrides = [""], []
+    words, overrides = [""], list[str]()
     for word in arguments:
         if words[-1] == "-m" and word in _MODES:  # their short flag for the mode is ours for a sweep
             words[-1] = "--mode"

@@ -1,7 +1,6 @@
 """Runners on Dask distributed."""
 
 import logging
-import os
 import shutil
 import socket
 import subprocess
@@ -58,9 +57,12 @@ class DaskRunner(CrewedRunner):
             else:
                 size = self.workers or _OWN_WORKERS
                 environments = deal_devices(size, self.gpus)
-                _restore_environment(stack)
+                # Each of Dask's workers only relays to a process of hbench's, so threads will do for them.
                 cluster = LocalCluster(
                     host="127.0.0.1",
+                    protocol="tcp",
+                    processes=False,
+                    memory_limit=0,
                     n_workers=size,
                     threads_per_worker=1,
                     dashboard_address=None,
@@ -191,15 +193,3 @@ def _connect(where: Any, stack: ExitStack) -> Any:
         ) from None
     stack.callback(_close_quietly, client)
     return client
-
-
-def _restore_environment(stack: ExitStack) -> None:
-    """Dask sets thread counts for its workers in this process, where a sweep's next job would find them."""
-    before = dict(os.environ)
-
-    def restore() -> None:
-        for name in os.environ.keys() - before.keys():
-            del os.environ[name]
-        os.environ.update(before)
-
-    stack.callback(restore)

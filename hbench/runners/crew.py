@@ -18,12 +18,14 @@ from hbench.errors import InputError, RunError
 from hbench.runners.worker import Message, Session
 
 _TEND_EVERY_S = 0.5
-_FLUSH_S_PER_WORKER = 0.005  # which holds all the workers to 200 batches a second
+_FLUSH_S_PER_WORKER = 0.01  # which holds all the workers to 100 batches a second
 _MOST_FALSE_STARTS = 3
 
 
 class Crew(ABC):
     """A subclass starts workers and carries their frames: those from them go into `inbox`."""
+
+    shortest_flush_s = 0.02
 
     def __init__(self, size: int, wait_s: float) -> None:
         self.size, self._wait_s = size, wait_s
@@ -77,7 +79,7 @@ class Crew(ABC):
         elif message.kind == "hello":
             if message.value != __version__:
                 raise RunError(f"A worker has hbench {message.value}, not {__version__}. Install the same.")
-            flush_every_s = max(0.02, _FLUSH_S_PER_WORKER * self.size)
+            flush_every_s = max(self.shortest_flush_s, _FLUSH_S_PER_WORKER * self.size)
             self.call(worker, partial(_set_up, *self._user_code(), flush_every_s))
         elif message.kind == "failed":
             raise message.value.error

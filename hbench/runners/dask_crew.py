@@ -25,6 +25,8 @@ _FAREWELL_S = 25.0
 
 
 class DaskCrew(Crew):
+    shortest_flush_s = 0.1  # each batch costs three calls to the scheduler
+
     def __init__(
         self,
         client: Client,

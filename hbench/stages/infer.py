@@ -1,7 +1,7 @@
 """Get the predictions that the run folder does not have yet."""
 
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -112,10 +112,19 @@ def infer(
     folder.save()
 
 
+def saved_predictions(folder: RunFolder, entry: Entry, requests: Sequence[Request]) -> Iterator[Prediction]:
+    """Each shares its prompt with its request, which halves the memory of a few-shot run."""
+    prompts = {request.id: request.prompt for request in requests}
+    for prediction in folder.predictions(entry):
+        if (prompt := prompts.get(prediction.id)) == prediction.prompt:
+            prediction.prompt = prompt
+        yield prediction
+
+
 def _tidy(folder: RunFolder, entry: Entry, job: Job) -> list[Request]:
     """Leave one whole line for each sample, in order. Returns the requests that are missing or failed."""
     latest: dict[tuple[str, int], Prediction] = {}
-    for prediction in folder.predictions(entry):
+    for prediction in saved_predictions(folder, entry, job.requests):
         if prediction.key not in latest or latest[prediction.key].error is not None:
             latest[prediction.key] = prediction
     if folder.predictions_path(entry).exists():

@@ -17,10 +17,7 @@ _LONGEST_VALUE = 40
 def label_entries(jobs: Sequence[Job], entries: Sequence[Entry]) -> None:
     """The user's labels; and where two jobs would share both of theirs, what sets them apart."""
     for job, entry in zip(jobs, entries, strict=True):
-        entry.model, entry.dataset = (
-            getattr(job, "model_label", None) or entry.model,
-            getattr(job, "dataset_label", None) or entry.dataset,
-        )
+        entry.model, entry.dataset = job.model_label or entry.model, job.dataset_label or entry.dataset
     _tell_apart(jobs, entries, "model", _model_side)
     _tell_apart(jobs, entries, "dataset", _dataset_side)
     for alike in _collisions(entries):

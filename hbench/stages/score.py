@@ -16,6 +16,7 @@ from hbench.evaluators import Evaluator
 from hbench.records import Entry, Prediction, Sample, Score
 from hbench.runners import Runner, Shard
 from hbench.runners.base import Emit, Notes, Share, Work, merged
+from hbench.stages.infer import saved_predictions
 from hbench.stages.job import Job
 from hbench.store import RunFolder
 from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically
@@ -119,7 +120,8 @@ def score(folder: RunFolder, jobs: Sequence[Job], runner: Runner, *, only_finish
 
 def _pairs(folder: RunFolder, entry: Entry, job: Job) -> list[_Pair]:
     draws: dict[str, dict[int, Prediction]] = defaultdict(dict)
-    for prediction in folder.predictions(entry):
+    # mode=eval builds no requests, since that could need the model.
+    for prediction in saved_predictions(folder, entry, vars(job).get("requests", ())):
         draws[prediction.id][prediction.repeat] = prediction.replace(timings=None)
     pairs = []
     for sample in job.scored_samples:
