@@ -1,5 +1,6 @@
 """Says where an unexpected exception came from, without the frames that its reader cannot change."""
 
+import os
 import sysconfig
 import traceback
 from pathlib import Path
@@ -21,6 +22,8 @@ def is_users(path: str) -> bool:
 def describe(error: BaseException) -> str:
     """The exception and the lines of the user's own code that led to it; failing those, every line."""
     report = traceback.TracebackException.from_exception(error)
+    if os.environ.get("HBENCH_TRACEBACK"):
+        return "".join(report.format()).strip()
     # The first frame is the one that caught it.
     own = [frame for frame in report.stack[1:] if is_users(frame.filename)]
     if isinstance(error, SyntaxError):

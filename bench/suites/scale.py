@@ -101,12 +101,10 @@ def _mmlu(url: str, folder: Path, data: Path = _MMLU) -> Iterator[Target]:
     yield Target("ten times the rows", measured, "at most 11", large.wall_s <= 11 * ours_s)
 
     for runner in (["runner.workers=2"], ["runner=dask"]):
-        few_s, all_s = (
-            float(run(data, *runner, "mlflow.enabled=false", *limit).last_line)
-            for limit in (["dataset.limit=1"], [])
-        )
-        measured = f"{1e3 * (all_s - few_s) / count:.2f} ms, after {few_s:.1f} s for any run"
-        yield Target(f"the driver's CPU time for each sample with {runner[0]}", measured)
+        few, whole = (run(data, *runner, "mlflow.enabled=false", f"dataset.limit={n}") for n in (1, "null"))
+        cpu_ms = 1e3 * (float(whole.last_line) - float(few.last_line)) / count
+        measured = f"{cpu_ms:.2f} ms of CPU time and {1024 * (whole.peak_mb - few.peak_mb) / count:.0f} KB"
+        yield Target(f"the driver's cost for each sample with {runner[0]}", measured)
 
 
 def _write_bodies(overrides: list[str], path: Path) -> int:

@@ -138,6 +138,8 @@ class Command:
 
 def _flag_remedy(word: str) -> str:
     flag, _, value = word.partition("=")
+    if flag in ("-r", "--reuse", "-w", "--work-dir", "--resume"):
+        return "run_dir=FOLDER names the run's folder, and resumes it if it exists."
     if close := get_close_matches(flag, [*_FLAGS, "--help", *aisbench.FLAGS], n=1, cutoff=0.8):
         return f"Did you mean {close[0]}?"
     key = flag.lstrip("-").replace("-", "_")

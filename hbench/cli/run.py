@@ -18,7 +18,7 @@ from hbench.experiment import Experiment
 from hbench.store import RunFolder
 
 # How a run was carried out, which says nothing of how it is to be scored again.
-_NOT_INHERITED = ("runner", "partitioner", "dry_run", "hydra")
+_NOT_INHERITED = ("runner", "partitioner", "dry_run")
 
 
 def main(arguments: list[str]) -> int:

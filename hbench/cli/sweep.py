@@ -116,6 +116,7 @@ def _jobs(command: Command, composer: Composer, path: Path) -> list[_Job]:
     if (count := prod(map(len, axes))) > _MOST_JOBS:
         raise InputError(f"This sweep has more than {_MOST_JOBS:,} jobs. Give fewer values.")
 
+    alone = ["hydra.mode=RUN"] if composer.sweeps() else []  # a job's own command must not sweep again
     jobs, taken, unsuited = [], set[str](), Counter[str]()
     for chosen in product(*axes):
         varied = [each.lstrip("+") for each, axis in zip(chosen, axes, strict=True) if len(axis) > 1]
@@ -125,7 +126,7 @@ def _jobs(command: Command, composer: Composer, path: Path) -> list[_Job]:
         if name != label.replace(" ", "_") or len(name) > _LONGEST_FOLDER_NAME or name.casefold() in taken:
             name = f"{name[:_LONGEST_FOLDER_NAME]}-{digest([label])[:6]}"
         taken.add(name.casefold())
-        single = replace(command, overrides=chosen, multirun=False)
+        single = replace(command, overrides=(*chosen, *alone), multirun=False)
         while True:
             try:
                 jobs.append(_Job(label, single, matrix.compose(single, composer), path / name))

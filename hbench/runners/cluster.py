@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from hbench.runners.crew import Crew
 
 _CONNECT_S = 5
+_SETTLE_S = 1.0
 _OWN_WORKERS = 2
 _NO_DASHBOARD = "127.0.0.1:0"  # Dask serves some pages even without one, by default to every network
 _DASK_LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
@@ -84,7 +86,12 @@ class DaskRunner(CrewedRunner):
                     f"No worker joined {self.address} in {self.wait_s:g} s. "
                     f"Start one: dask worker {self.address}"
                 ) from None
-        return max(1, len(client.nthreads()))
+        count = 0
+        while count < (now := len(client.nthreads())):  # workers that were started together are still joining
+            count = now
+            time.sleep(_SETTLE_S)
+        print(f"Dask workers at {self.address}: {count}.", file=sys.stderr)
+        return max(1, count)
 
 
 @dataclass(kw_only=True)

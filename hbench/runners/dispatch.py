@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from hbench.errors import HbenchError, InputError, RunError
+from hbench.records import Traffic
 from hbench.runners.base import Shard, Share, raise_first
 from hbench.runners.crew import Crew, packed
 from hbench.runners.partitioners import Partitioner
@@ -23,6 +24,7 @@ class _Task:
     place: int = 0  # which share of the load it has while it runs
     left_at_start: int = 0
     failures: int = 0
+    in_flight: int = 0
 
 
 class Dispatch:
@@ -67,11 +69,16 @@ class Dispatch:
             return
         if message.kind == "records":
             for record in message.value:
+                if isinstance(record, Traffic):
+                    task.in_flight += record.sent - record.answered
                 key = task.shard.work.key(record)
                 if key is None or task.left.pop(key, None) is not None:
                     self._emit(task.shard, record)
             return
         del self._running[worker]
+        if task.in_flight:  # they will never be answered, and the progress bar should not wait for them
+            self._emit(task.shard, Traffic(sent=-task.in_flight))
+            task.in_flight = 0
         if message.kind == "failed":
             self._sent.discard((worker, task.number))  # it may be the work that would not load
             self._again(task, message.value)

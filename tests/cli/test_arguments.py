@@ -152,6 +152,7 @@ def test_a_datasets_usual_parts_are_overridden_without_a_plus(hbench):
         ("model._target_=hbench.models.Hugging", "Did you mean HuggingFace?"),
         ("model._target_=nowhere.Model", "there is no module nowhere"),
         ("--multirn", "Did you mean --multirun?"),
+        ("--reuse", "run_dir=FOLDER"),
         ("--seed=4", "write seed=4"),
         ("--config-dir nowhere", "is no folder"),
         ("--cfg job --package modle", "Did you mean"),

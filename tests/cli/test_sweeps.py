@@ -79,12 +79,14 @@ def test_a_sweep_is_interrupted_and_resumed_with_more_values(hbench, serve):
 def test_an_experiment_file_can_hold_a_sweep_and_be_edited_meanwhile(hbench, serve):
     file = Path("mine/experiment/seeds.yaml")
     file.parent.mkdir(parents=True)
-    file.write_text("dataset: {limit: 2}\nhydra: {mode: MULTIRUN, sweeper: {params: {seed: '1,2'}}}")
+    file.write_text(text := "dataset: {limit: 2}\nhydra: {mode: MULTIRUN, sweeper: {params: {seed: '1,2'}}}")
     server = serve(lambda body: file.write_text("dataset: {limit: 1}") and "A")
 
     result = hbench(*server.arguments, "-cd", "mine", "experiment=seeds")
 
     assert rows(result) == [("seed=1", 2), ("seed=2", 2)]
+    file.write_text(text)
+    assert hbench("mode=eval", f"run_dir={result.run_dir}/seed=2").headline["n"] == 2
 
 
 @pytest.mark.parametrize(

@@ -112,6 +112,7 @@ def test_a_dead_workers_samples_are_run_by_another(hbench, serve):
     result = hbench(*server.arguments, *sums("sums.jsonl", 80), POOL, "load.concurrency=4", *watched)
 
     assert "A worker was killed by SIGKILL" in result.stderr
+    assert "in flight 0" in result.stderr.splitlines()[-1]
     assert [score["outcome"] for score in result.scores] == outcomes_of(80)
     assert len(result.predictions) == 80
     assert len(server.bodies) < 95  # only what was in flight, or not yet reported, went again
