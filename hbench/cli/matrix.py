@@ -112,53 +112,49 @@ def _spelled_out(override: str, composer: Composer) -> list[str]:
 
 
 def _is_data_file(text: str | None) -> bool:
-    return bool(text) and Path(str(text)).expanduser().is_file() and not str(text).endswith((".yaml", ".yml"))
+    return text is not None and values.is_path(text, Path.is_file) and not text.endswith((".yaml", ".yml"))
 
 
 def _entries(
-    side: str, items: Any, listing: list[str], choices: list[str], composer: Composer
+    side: str, from_file: Any, listing: list[str], choices: list[str], composer: Composer
 ) -> list[_Entry]:
     key = f"{side}s"
-    texts = [text_of(override) for override in listing if key_of(override) == key]
-    if texts:
-        text = texts[-1]
-        items = (
-            values.read(text)
-            if text.startswith("[")
-            else [values.read(x.strip()) for x in values.split(text)]
-        )
-        items = None if items == [None] else items
-    if items is None:
-        entries = [_Entry(side)]
-    elif items in ([], [""]):
+    typed, chosen = Command(tuple(listing)).text(key), Command(tuple(choices)).text(side)
+    items = from_file if typed is None else _listed(typed)
+    if items in ([], [""]):
         raise InputError(f"{key} is empty. List at least one, or leave it out.")
-    else:
+    entries = [_Entry(side)]
+    if items not in (None, [None]):
         items = items if isinstance(items, list) else [items]
-        entries = [_entry(side, item, composer, typed=bool(texts)) for item in items]
-
+        entries = [_entry(side, item, composer, typed=typed is not None) for item in items]
     for entry in entries:
-        if (
-            "dataset.path" in entry.settings and not entry.typed
-        ):  # a file's format is not the command's to change
-            others = [each for each in choices if key_of(each) != side]
-            entry.choices.setdefault(side, str(composer.compose(others).choices[side]))
-    chosen = next((text_of(each) for each in reversed(choices) if key_of(each) == side), None)
+        if side not in entry.choices and (option := _implied_option(entry, choices, composer)):
+            entry.choices[side] = option
     if chosen and all(side in entry.choices for entry in entries):
-        if texts and chosen not in [entry.choices[side] for entry in entries]:
+        named = [entry for entry in entries if entry.choices[side] == chosen]
+        if typed is None:  # the command line narrows an experiment's list
+            entries = named or [_Entry(side)]
+        elif not named:
             raise InputError(f"{side}={chosen} would not run, since {key} is given. Put it in that list.")
-        if not texts:  # the command line narrows an experiment's list
-            entries = [entry for entry in entries if entry.choices[side] == chosen] or [_Entry(side)]
-    for entry in entries:
-        if (
-            "model.url" in entry.settings
-            and not chosen
-            and composer.compose(choices).choices[side] == "hf_local"
-        ):
-            entry.choices.setdefault(side, "vllm_api")
     for override in listing:
         if key_of(override).startswith(f"{key}."):
             _give(entries, override.lstrip("+").removeprefix(f"{key}."))
     return entries
+
+
+def _listed(text: str) -> Any:
+    if text.startswith("["):
+        return values.read(text)
+    return [values.read(piece.strip()) for piece in values.split(text)]
+
+
+def _implied_option(entry: _Entry, choices: list[str], composer: Composer) -> str | None:
+    others = [each for each in choices if key_of(each) != entry.side]
+    if "dataset.path" in entry.settings and not entry.typed:  # a file's format is not the command's to change
+        return composer.compose(others).choices[entry.side]
+    if "model.url" in entry.settings and others == choices:
+        return "vllm_api" if composer.compose(choices).choices[entry.side] == "hf_local" else None
+    return None
 
 
 def _entry(side: str, item: Any, composer: Composer, *, typed: bool) -> _Entry:

@@ -7,7 +7,6 @@ a setting holds text, or which key was meant.
 from collections.abc import Iterator
 from dataclasses import replace
 from difflib import get_close_matches
-from pathlib import Path
 from typing import Any, get_origin
 
 from hbench.cli import values
@@ -132,11 +131,13 @@ def _value(key: str, text: str, hint: Any, old: Any, command: Command) -> Any:
     if name == "prompt":
         prompt = values.read(text)
         return prompt if isinstance(prompt, dict) or _is_dialogue(prompt) else values.read_text(text)
+    if name == "pattern" and text[0] not in "'\"" and text != "null":  # Hydra would read \[ as [
+        return text
     if listed:
         read = values.read_text if list[str] in kinds and not text.startswith("[") else values.read
         value = [read(piece) for piece in pieces] if several else read(text)
     elif str in kinds and not {int, float, bool} & set(kinds):
-        if several and all("://" in piece or Path(piece).exists() for piece in pieces):
+        if several and all("://" in piece or values.is_path(piece) for piece in pieces):
             raise InputError(_commas(key, text, command, may_be_text=True))
         structured = any(get_origin(kind) is dict for kind in kinds) or isinstance(old, dict)
         return values.read(text) if structured else values.read_text(text)

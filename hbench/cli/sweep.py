@@ -3,7 +3,6 @@
 import re
 import sys
 from collections import Counter, defaultdict
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
 from math import prod
@@ -153,11 +152,9 @@ def _axis(override: str, composer: Composer) -> list[str]:
 
 
 def _is_one_value(key: str, text: str, pieces: list[str]) -> bool:
-    if key.endswith("prompt"):
+    if key.endswith(("prompt", "pattern")):
         return not all(piece[0] in "'\"" for piece in pieces)
-    with suppress(OSError):
-        return Path(text).expanduser().exists()
-    return False
+    return values.is_path(text)
 
 
 def _enumerated(override: str, composer: Composer) -> list[str]:

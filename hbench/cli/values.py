@@ -2,7 +2,9 @@
 
 import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -48,6 +50,12 @@ def read(text: str) -> Any:
     if any(len(pair) < 2 for pair in pairs):  # a placeholder, such as {question}
         return text
     return {str(_scalar(key.strip())): read(":".join(rest).strip()) for key, *rest in pairs}
+
+
+def is_path(text: str, test: Callable[[Path], bool] = Path.exists) -> bool:
+    with suppress(OSError, RuntimeError):  # too long for a name, or the home of no user
+        return test(Path(text).expanduser())
+    return False
 
 
 def quoted(text: str) -> str:

@@ -56,9 +56,11 @@ def test_values_of_every_kind(hbench):
         r"dataset.path=my\ file.csv": "my file.csv",
         "dataset.max_out_len=${model.retries}": 4,
         "dataset.limit=null": None,
+        f"model.ca_cert={'x' * 300},y": f"{'x' * 300},y",
+        r"evaluator.pattern=\[\d+\]": r"\[\d+\]",
     }
 
-    composed = config(hbench, "model=vllm_api", *expected)
+    composed = config(hbench, "model=vllm_api", "evaluator=regex", *expected)
 
     for override, value in expected.items():
         group, key = override.partition("=")[0].split(".")
