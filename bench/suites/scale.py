@@ -19,7 +19,7 @@ from hbench.cli import matrix
 from hbench.cli.assemble import assemble
 from hbench.cli.command import Command
 
-_EXPRESSIONS = 3000
+_EXPRESSIONS = 2000
 _CONCURRENCY = 64
 _RUNS = 3
 _MMLU = SHARED / "data/mmlu"
