@@ -129,7 +129,7 @@ class ApiModel(Model, ABC):
     ) -> AsyncIterator[None]:
         """Keep connections open for the `generate` calls inside."""
         endpoint, outer = self.endpoint(), self._session
-        transport = transport or GeneralTransport(endpoint)
+        transport = transport or _best_transport(endpoint)
         self._session = session = Session(endpoint, transport, self.retries if retry else 0, on_traffic)
         try:
             yield
@@ -151,12 +151,11 @@ class ApiModel(Model, ABC):
         )
 
     def load_transport(self) -> ThinTransport | GeneralTransport:
-        """The transport for a load run: the thin one wherever it can serve."""
+        """The transport for a load run, which must say if it cannot have the thin one."""
         endpoint = self.endpoint()
-        if not endpoint.proxy:
-            return ThinTransport(endpoint)
-        self._note("A proxy is in the way, so the load went through aiohttp, which keeps time less well.")
-        return GeneralTransport(endpoint)
+        if endpoint.proxy:
+            self._note("A proxy is in the way, so the load went through aiohttp, which keeps time less well.")
+        return _best_transport(endpoint)
 
     def check(self) -> None:
         if self.tokenizer:
@@ -279,3 +278,7 @@ class ApiModel(Model, ABC):
         if self.api_key_env:
             return f"The server refused the key in {self.api_key_env} ({reply.error}). Put a valid key there."
         return f"The server wants a key ({reply.error}). Set model.api_key_env to the variable that holds it."
+
+
+def _best_transport(endpoint: Endpoint) -> ThinTransport | GeneralTransport:
+    return GeneralTransport(endpoint) if endpoint.proxy else ThinTransport(endpoint)

@@ -2,10 +2,7 @@
 
 import asyncio
 import json
-import socket
 import ssl
-import struct
-from contextlib import asynccontextmanager
 
 import pytest
 import trustme
@@ -16,75 +13,7 @@ from hbench.models.transports.endpoint import Endpoint, Tls
 from hbench.models.transports.general import GeneralTransport
 from hbench.models.transports.thin import ThinTransport
 from tests.support import free_port
-
-OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi"
-CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nX-Name: v\r\n\r\n"
-both = pytest.mark.parametrize("kind", [GeneralTransport, ThinTransport])
-
-
-class Raw:
-    """A server whose `script(writer, request number)` writes each reply. True keeps the connection."""
-
-    def __init__(self, script):
-        self.script, self.requests, self.connections = script, [], 0
-
-    async def serve(self, reader, writer):
-        self.connections += 1
-        try:
-            while True:
-                head = await reader.readuntil(b"\r\n\r\n")
-                length = head.lower().partition(b"content-length:")[2].partition(b"\r")[0]
-                self.requests.append(head + await reader.readexactly(int(length or 0)))
-                if not await self.script(writer, len(self.requests)):
-                    return
-        except (asyncio.IncompleteReadError, OSError, asyncio.CancelledError):
-            pass
-        finally:
-            writer.close()
-
-
-def replying(*pieces, keep=True):
-    async def script(writer, number):
-        for piece in pieces:
-            writer.write(piece)
-            await asyncio.sleep(0.001)
-        return keep
-
-    return script
-
-
-def reset(writer):
-    writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    writer.transport.abort()
-
-
-@asynccontextmanager
-async def connected(kind, script, url="http://127.0.0.1:{}", server_tls=None, **settings):
-    raw = Raw(script)
-    server = await asyncio.start_server(raw.serve, "127.0.0.1", 0, ssl=server_tls, limit=1 << 24)
-    raw.port = server.sockets[0].getsockname()[1]
-    transport = kind(Endpoint.parse(url.format(raw.port), **{"timeout_s": 60} | settings))
-    try:
-        yield transport, raw
-    finally:
-        await transport.close()
-        server.close()
-
-
-def exchanges(kind, script, count=1, pause_s=0.0, body=b"{}", **settings):
-    async def run():
-        async with connected(kind, script, **settings) as (transport, raw):
-            done = []
-            for _ in range(count):
-                done.append(await transport.send("/v1/path", body))
-                await asyncio.sleep(pause_s)
-            return done, raw
-
-    return run_async(run())
-
-
-def results(done):
-    return [(exchange.error, exchange.status, b"".join(exchange.pieces)) for exchange in done]
+from tests.support.raw_server import CHUNKED, OK, Raw, both, connected, exchanges, replying, reset, results
 
 
 @both
@@ -94,10 +23,22 @@ def results(done):
         (OK, True),
         (CHUNKED + b"1\r\nh\r\n1;x=y\r\ni\r\n0\r\nTrailer: z\r\n\r\n", True),
         (b"HTTP/1.1 103 Early Hints\r\nLink: x\r\n\r\n" + OK, True),
+        (b"HTTP/1.1 100 Continue\r\n\r\n" + OK, True),
+        (OK.replace(b"\r", b""), True),
+        (CHUNKED + b"2 \r\nhi\r\n0\r\n\r\n", True),
         (b"HTTP/1.0 200 OK\r\n\r\nhi", False),
         (b"HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 2\r\n\r\nhi", False),
     ],
-    ids=["length", "chunked", "interim", "until closed", "announced close"],
+    ids=[
+        "length",
+        "chunked",
+        "interim",
+        "continue",
+        "bare line feeds",
+        "padded size",
+        "until closed",
+        "announced close",
+    ],
 )
 def test_every_framing_a_byte_at_a_time(kind, reply, keep):
     done, raw = exchanges(kind, replying(*(bytes([byte]) for byte in reply), keep=keep), count=2)
@@ -353,6 +294,8 @@ def test_a_load_run_through_a_proxy_falls_back_and_says_so(hbench, serve):
 
     assert [headers["Host"] for headers in proxy.headers] == [behind] * 5
     assert result.summary["perf"][0]["requests"] == 5
+    accuracy = hbench("model=vllm_api", f"model.url={behind}", f"model.proxy={proxy.url}", "dataset.limit=1")
+    assert len(proxy.headers) == 6 and "aiohttp" not in json.dumps(accuracy.summary["notes"])
     assert "aiohttp" in json.dumps(result.summary) and "aiohttp" in result.stdout + result.stderr
 
 

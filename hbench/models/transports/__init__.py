@@ -1,1 +1,1 @@
-"""Two ways to carry a codec's bytes: aiohttp in general, and a thin protocol on the clock."""
+"""Two ways to carry a codec's bytes: a thin protocol for runs, and aiohttp for checks and proxies."""

@@ -81,7 +81,7 @@ class Endpoint:
 
     @property
     def too_large(self) -> str:
-        return f"The reply passed the limit of {self.max_reply_bytes >> 20} MiB. Check that the server stops."
+        return too_large(self.max_reply_bytes)
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,10 @@ class Tls:
     client_cert: str | None = None
     client_key: str | None = None
     verify: bool = True
+
+
+def too_large(limit_bytes: int) -> str:
+    return f"The reply passed the limit of {limit_bytes >> 20} MiB. Check that the server stops."
 
 
 def connection_failure(error: BaseException) -> str:

@@ -1,4 +1,4 @@
-"""The transport for load runs. On the clock it only sends prepared bytes and stamps arriving ones."""
+"""The usual transport. On the clock it only sends prepared bytes and stamps arriving ones."""
 
 import asyncio
 import errno
@@ -15,7 +15,7 @@ import httptools
 from hbench._clock import now_ns
 from hbench.errors import RunError
 from hbench.models.transports.base import LINGER_S, Exchange, says_done
-from hbench.models.transports.capture import Capture
+from hbench.models.transports.capture import Capture, response_parser
 from hbench.models.transports.endpoint import Endpoint, connection_failure
 from hbench.models.transports.open_files import allow_connections
 from hbench.models.transports.stamps import StampedReader, kernel_stamps_work
@@ -40,7 +40,7 @@ class _Connection(asyncio.Protocol):
 
     def __init__(self, pool: "ThinTransport") -> None:
         self._pool = pool
-        self._parser = httptools.HttpResponseParser(self)
+        self._parser = response_parser(self)
         self._feed = self._parser.feed_data
         self._complete = self._keep_alive = self._closed_unread = False
         self._replies = 0
@@ -54,7 +54,7 @@ class _Connection(asyncio.Protocol):
         self._pool.connections.add(self)
 
     def start(self, message: bytes, on_done: OnDone, sent_ns: int = 0) -> None:
-        self._message, self._on_done, self._complete = message, on_done, False
+        self._message, self.on_done, self._complete = message, on_done, False
         self.counted_packets = self.size_bytes = 0
         self.capture = capture = Capture(0)
         self._stamp, self._keep = capture.arrivals_ns.append, capture.packets.append
@@ -99,7 +99,7 @@ class _Connection(asyncio.Protocol):
         if not capture.packets and self._was_stale(capture):
             self.capture = None
             self._pool.resent += 1
-            self._pool.start_afresh(self._message, self._on_done, capture.sent_ns)
+            self._pool.start_afresh(self._message, self.on_done, capture.sent_ns)
         elif exc is None and self._parser.get_status_code() >= 200 and capture.ends_by_closing():
             self.finish(reusable=False)
         else:
@@ -131,7 +131,7 @@ class _Connection(asyncio.Protocol):
             self._pool.idle[self] = None
         else:
             self.socket.abort()
-        self._on_done(capture)
+        self.on_done(capture)
 
 
 class ThinTransport:
@@ -145,7 +145,8 @@ class ThinTransport:
         self._headers = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
         self._loop = asyncio.get_running_loop()
         self._addresses: list[str] = []
-        self._connecting: set[asyncio.Task[None]] = set()
+        self._reached = ""  # slowness there is the server's own, and no reason to try the next
+        self._connecting: dict[asyncio.Task[None], OnDone] = {}
         self._refusals = 0
         self.connections: set[_Connection] = set()
         self.idle: dict[_Connection, None] = {}  # the last is the warmest
@@ -194,13 +195,25 @@ class ThinTransport:
     def start_afresh(self, message: bytes, on_done: OnDone, sent_ns: int) -> None:
         self.cold_starts += 1
         task = self._loop.create_task(self._connect_and_start(message, on_done, sent_ns))
-        self._connecting.add(task)
-        task.add_done_callback(self._connecting.discard)
+        self._connecting[task] = on_done
+        task.add_done_callback(self._connecting.pop)
 
     async def send(self, path: str, body: bytes | None) -> Exchange:
         done: asyncio.Future[Capture] = self._loop.create_future()
-        self.start(self.frame(path, body), lambda capture: None if done.done() else done.set_result(capture))
-        return (await done).unframe()
+
+        def on_done(capture: Capture) -> None:
+            if not done.done():
+                done.set_result(capture)
+
+        self.start(self.frame(path, body), on_done)
+        try:
+            return (await done).unframe(self._endpoint.max_reply_bytes)
+        except asyncio.CancelledError:  # hanging up is what makes a server stop generating
+            for task in [task for task, waiting in self._connecting.items() if waiting is on_done]:
+                task.cancel()
+            for connection in [each for each in self.connections if each.capture and each.on_done is on_done]:
+                connection.fail("Cancelled.", "connection")
+            raise
 
     def raise_if_gone(self) -> None:
         if self._refusals >= _REFUSALS_WHEN_GONE:
@@ -234,7 +247,9 @@ class ThinTransport:
             addresses = await self._resolve()
             for address in addresses:
                 try:
-                    async with asyncio.timeout(None if address == addresses[-1] else _NEXT_ADDRESS_AFTER_S):
+                    async with asyncio.timeout(
+                        None if address in (self._reached, addresses[-1]) else _NEXT_ADDRESS_AFTER_S
+                    ):
                         _, connection = await self._loop.create_connection(
                             partial(_Connection, self),
                             address,
@@ -246,10 +261,12 @@ class ThinTransport:
                     # Of a bad certificate at one address and silence at another, the first says more.
                     failure = failure if isinstance(failure, ssl.SSLError) else error
                 else:
-                    self._addresses, self._refusals = [address], 0
+                    self._addresses, self._refusals = list(dict.fromkeys([address, *addresses])), 0
+                    self._reached = address
                     if self.reader:
                         self.reader.adopt(connection.socket, connection)
                     return connection
+        self._addresses = []  # the name may lead elsewhere by the next attempt
         self._refusals += isinstance(failure, ConnectionRefusedError)
         raise failure
 
