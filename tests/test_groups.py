@@ -62,6 +62,11 @@ def test_subsets_of_one_size_give_the_same_figure_both_ways():
     assert (by_subset["value"], by_subset["ci95"]) == (by_sample["value"], by_sample["ci95"])
 
 
+def test_a_bare_figure_claims_no_sample_count():
+    rows = result_rows(*sheet("db", {None: (1, 4)}, figures=[Figure(metric="ranking", value=50.0)]))
+    assert [(row["metric"], row["n"]) for row in rows] == [("accuracy", 4), ("ranking", None)]
+
+
 def test_a_datasets_own_group_is_left_out_when_it_lacks_a_subset():
     rows = result_rows(*sheet("exam", EXAM, groups={"science": ["optics", "waves", "cells"]}))
     assert not any("group" in row for row in rows)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from hbench.analysis.groups import by_subset_row, own_group_rows
 from hbench.analysis.repeats import repeat_rows
-from hbench.analysis.shares import OUTCOMES, UNMEASURED, Row, draws, percent_fields, score_row
-from hbench.records import Entry, Score
+from hbench.analysis.shares import UNMEASURED, Row, draws, percent_fields, score_row
+from hbench.records import Entry, Figure, Score
 
-__all__ = ["OUTCOMES", "Row", "draws", "percent_fields", "result_rows", "score_row"]
+__all__ = ["draws", "result_rows"]
 
 
 def result_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
@@ -18,7 +18,6 @@ def result_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
     for score in scores:
         by_subset[score.subset].append(score)
     whole = score_row(metric, scores)
-    counts = {name: whole[name] for name in ("n", "failed")} | (UNMEASURED if whole["value"] is None else {})
 
     rows = [
         whole | {"metric": f.metric, "value": f.value, "ci95": f.ci95} for f in entry.figures if f.headline
@@ -29,13 +28,13 @@ def result_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
     if not replaced and len(by_subset) > 1:
         whole["average"] = "by sample"
         rows += [by_subset_row(metric, list(by_subset.values()))]
-    further = [_metric_row(name, scores) for name in _metric_names(scores)]
-    further += [{"metric": f.metric, "value": f.value, "ci95": f.ci95} for f in entry.figures]
-    # A load run goes round its dataset, and those are no draws that were asked for.
-    further += [] if entry.load_run else repeat_rows(scores)
+    further = [_metric_row(name, scores) | _counts(whole) for name in _metric_names(scores)]
+    further += [_figure_row(figure, whole) for figure in entry.figures]
+    if not entry.load_run:  # which goes round its dataset, and those are no draws that were asked for
+        further += [row | _counts(whole) for row in repeat_rows(scores)]
     for row in further:
         if all(row["metric"] != other["metric"] for other in rows):
-            rows.append(row | counts)
+            rows.append(row)
 
     rows += own_group_rows(entry, scores)
     for subset, part in by_subset.items() if len(by_subset) > 1 else ():
@@ -45,10 +44,21 @@ def result_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
     return [place | row for row in rows]
 
 
+def _counts(main: Row) -> Row:
+    """What a further metric takes from the main one of the same samples."""
+    return {"n": main["n"], "failed": main["failed"]} | (UNMEASURED if main["value"] is None else {})
+
+
+def _figure_row(figure: Figure, whole: Row) -> Row:
+    row = {"metric": figure.metric, "value": figure.value, "ci95": figure.ci95} | _counts(whole)
+    # A bare figure, such as an agent task's own, may cover only some of the samples.
+    return row if figure.ci95 else row | {"n": None, "failed": None}
+
+
 def _subset_rows(metric: str, scores: Sequence[Score]) -> list[Row]:
     main = score_row(metric, scores)
-    counts = {name: main[name] for name in ("n", "failed")} | (UNMEASURED if main["value"] is None else {})
-    return [main, *(_metric_row(name, scores) | counts for name in _metric_names(scores) if name != metric)]
+    further = [_metric_row(name, scores) for name in _metric_names(scores) if name != metric]
+    return [main, *(row | _counts(main) for row in further)]
 
 
 def _metric_names(scores: Sequence[Score]) -> list[str]:

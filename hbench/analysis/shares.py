@@ -11,7 +11,7 @@ from hbench.records import Score
 
 Row = dict[str, Any]
 Cluster = tuple[float, float]  # one question's (points, out of)
-OUTCOMES = ("correct", "wrong", "scored", "unparsed", "truncated", "failed")
+_OUTCOMES = ("correct", "wrong", "scored", "unparsed", "truncated", "failed")
 UNMEASURED: Row = {"value": None, "ci95": None}
 
 
@@ -35,7 +35,7 @@ def score_row(metric: str, scores: Sequence[Score]) -> Row:
     measured = counts["failed"] < len(every)  # nothing measured is not a score of zero
     clusters = [(sum(draw.score for draw in draws(score)), len(draws(score))) for score in scores]
     row = {"metric": metric, **(percent_fields(clusters) if measured else UNMEASURED), "n": len(every)}
-    row |= {outcome: counts[outcome] for outcome in OUTCOMES if outcome != "scored" or counts[outcome]}
+    row |= {outcome: counts[outcome] for outcome in _OUTCOMES if outcome != "scored" or counts[outcome]}
     if len(every) != len(scores):
         row["questions"] = len(scores)
     if fuzzy := sum(draw.fuzzy for draw in every):
