@@ -31,7 +31,7 @@ def settings_of(component: object, skip: Collection[str] = ()) -> dict[str, Any]
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """With dotted keys, as on a command line."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         nested = isinstance(value, Mapping) and value
         flat |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}

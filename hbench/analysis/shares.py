@@ -47,7 +47,7 @@ def score_row(metric: str, scores: Sequence[Score]) -> Row:
 def weighted_row(metric: str, parts: Sequence[tuple[Sequence[Score], float]]) -> Row:
     """Each part counts by its weight. The counts of outcomes are left out, as they do not give `value`."""
     plain = score_row(metric, [score for scores, _ in parts for score in scores])
-    row = {
+    row: Row = {
         name: plain[name] for name in ("metric", "value", "ci95", "n", "questions", "failed") if name in plain
     }
     if row["value"] is not None:

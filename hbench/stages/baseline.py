@@ -41,8 +41,8 @@ def compared(named: Mapping[str, RunFolder], matches: Sequence[Match]) -> dict[s
     comparison |= compare_matches(matches)
     first, *others = comparison["runs"]
     rows = comparison["accuracy"] + comparison["perf"]
-    for run in others or [None]:
-        if not any(run is None or row["run"] == run["name"] for row in rows):
+    for run in others or [{}]:  # without others, the models of the one run
+        if not any(not run or row["run"] == run["name"] for row in rows):
             causes = [row["text"] for row in comparison["refused"] if not run or row["run"] == run["name"]]
             cause = causes[0] if causes else "They share no dataset, model and step."
             pair = " with ".join(f"{each['source']} ({each['holds']})" for each in (first, run) if each)
