@@ -86,7 +86,7 @@ def _why_unknown(key: str, error: UnknownKey, composer: Composer) -> str:
 
 def _choices(entries: tuple[_Entry, ...], of_all: list[str]) -> list[str]:
     """Weakest first."""
-    weaker, stronger = [], []
+    weaker, stronger = list[str](), list[str]()
     for entry in entries:
         for group, name in entry.choices.items():
             (stronger if entry.typed or group == entry.side else weaker).append(f"{group}={name}")

@@ -49,7 +49,7 @@ def assign(settings: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _put(node: Any, name: Any, value: Any) -> None:
-    old = node[name] if _has(node, name) else None
+    old: Any = node[name] if _has(node, name) else None
     mappings = isinstance(old, dict) and isinstance(value, dict)
     if mappings and value.get("_target_", old.get("_target_")) == old.get("_target_"):
         for inner, each in value.items():
@@ -70,7 +70,8 @@ def _find(settings: dict[str, Any], key: str, *, adding: bool) -> tuple[Any, Any
         path.insert(0, "dataset")  # with no other chosen, the dataset's usual one is meant
     node: Any = settings
     for depth, name in enumerate(path):
-        above, hint = ".".join(path[:depth]), Any
+        above = ".".join(path[:depth])
+        hint: Any = Any
         place: Any = name
         if isinstance(node, list) and name.isdigit() and int(name) < len(node):
             place = int(name)

@@ -118,7 +118,7 @@ class SlurmRunner(CrewedRunner):
             raise InputError("runner=slurm finds no sbatch. Run it on a login node, or use runner=dask.")
 
     def _hire(self) -> "Crew":
-        from dask_jobqueue import SLURMCluster
+        from dask_jobqueue.slurm import SLURMCluster
 
         from hbench.runners.dask_crew import DaskCrew
 
