@@ -11,7 +11,7 @@ from hbench.cli.matrix import compose
 from tests.support import ROOT
 
 RECORD = ROOT / "tests/fixtures/contract.json"
-_PUBLIC = "agents comparison datasets errors evaluators experiment files inferencers load models prompts"
+_PUBLIC = "agents comparison datasets errors evaluators experiment inferencers load models prompts"
 _PUBLIC += " reports runners sandbox store"
 _RECORDS = "Figure Likelihood Media Message Prediction Reply Request Sample Score Timings ToolCall Turn"
 
