@@ -27,6 +27,7 @@ class Spread:
         self._crew, self._emit = crew, emit
         self._workers: list[str] = []
         self._clocks: dict[str, _Clock] = {}
+        self._sending: set[str] = set()
 
     def run(self, load_run: LoadRun, most: int | None) -> None:
         count = min(self._crew.size, most or self._crew.size)
@@ -41,7 +42,12 @@ class Spread:
         start_s = calendar_s() + _LEAD_S + 2 * sum(clock.round_trip_s for clock in self._clocks.values())
         for worker, clock in self._clocks.items():
             self._crew.send(worker, "start", start_s + clock.offset_s)
-        self._await_all("done")
+        self._sending = set(self._workers)
+        try:
+            self._await_all("done")
+        except KeyboardInterrupt:
+            self._collect_what_finished()
+            raise
 
     def _ping(self, worker: str) -> _Clock:
         sent_s = calendar_s()
@@ -56,9 +62,21 @@ class Spread:
             worker, message = self._next()
             if message.kind == kind:
                 owing.discard(worker)
-            elif message.kind == "records":
-                for record in message.value:
-                    self._emit(_on_drivers_clock(record, self._clocks[worker]))
+            self._take(worker, message)
+
+    def _collect_what_finished(self) -> None:
+        """The replies are in the workers' spools until they stop. A second Ctrl-C gives them up."""
+        for worker in self._sending:
+            self._crew.send(worker, "stop")
+        while self._sending:
+            self._take(*self._crew.receive())
+
+    def _take(self, worker: str, message: Message) -> None:
+        if message.kind in ("done", "failed", "lost"):
+            self._sending.discard(worker)
+        elif message.kind == "records" and worker in self._clocks:
+            for record in message.value:
+                self._emit(_on_drivers_clock(record, self._clocks[worker]))
 
     def _next(self) -> tuple[str, Message]:
         worker, message = self._crew.receive()

@@ -32,7 +32,7 @@ _GRACE_S = 20.0  # to release what it holds, once it has been told to end
 
 
 class Message(NamedTuple):
-    """To a worker: call, ping, start. From one: hello, records, done, failed, pong, ready, lost."""
+    """To a worker: call, ping, start, stop. From one: hello, records, done, failed, pong, ready, lost."""
 
     kind: str
     value: Any = None
@@ -174,12 +174,18 @@ class Session:
             kind, value = pickle.loads(frame)
             if kind == "ping":
                 self.say("pong", calendar_s())
+            elif kind == "stop":
+                _interrupt_work()
             else:
                 (self.start_times if kind == "start" else self._calls).put(value)
         # The driver has finished, or died.
-        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+        _interrupt_work()
         time.sleep(_GRACE_S)
         os._exit(1)
+
+
+def _interrupt_work() -> None:
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
 
 
 def serve() -> None:
