@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from numbers import Integral
 from typing import Any
 
 from hbench._settings import plain
@@ -96,7 +97,7 @@ class AgentTask(AgentDataset):
         if not isinstance(concurrency, int) or concurrency < 1:
             raise InputError(f"{self.label} has the concurrency {concurrency!r}. Make it 1 or more.")
         try:
-            indices = list(task.get_indices())
+            indices = [int(each) if isinstance(each, Integral) else each for each in task.get_indices()]
         except Exception as error:
             raise InputError(f"{self.label}.get_indices() failed: {described(error)} Correct it.") from error
         for index in indices:

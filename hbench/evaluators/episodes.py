@@ -23,6 +23,10 @@ from hbench.store.jsonl import write_atomically
 # What AgentBench's tasks call their main figure.
 _USUAL_HEADLINES = ("main", "score", "accuracy", "acc", "success_rate", "reward")
 _NO_ANSWER = (SampleStatus.AGENT_VALIDATION_FAILED, SampleStatus.AGENT_INVALID_ACTION)
+_MAY_BE_LEFT_OUT = (
+    "While any episode has failed, the task's own figures may be too high: calculate_overall gets it with "
+    "the result None, and may leave it out. Set evaluator.score_key for a score that counts every episode."
+)
 
 
 @dataclass(kw_only=True)
@@ -36,6 +40,7 @@ class Episodes(Evaluator):
     def __post_init__(self) -> None:
         if self.score_key is None and self.metric == "accuracy":
             self.metric = "completed"
+        self._notes: list[str] = []
 
     def scores(self, sample: Sample) -> bool:
         return True
@@ -54,10 +59,10 @@ class Episodes(Evaluator):
             return _counted(score, prediction).replace(answer=result, note=status.value)
         grade = fields.get(self.score_key, None if status == SampleStatus.COMPLETED else False)
         if not (isinstance(grade, int | float) and 0 <= grade <= 1):
-            cause = (
-                f"The result's {self.score_key!r} is {grade!r:.40}, not true, false or a share from 0 to 1."
-            )
-            return self.failure(sample, prediction, cause)
+            cause = f"is {grade!r:.40}, not true, false or a share from 0 to 1."
+            if self.score_key not in fields:
+                cause = f"is missing. Correct evaluator.score_key. {suggest(self.score_key, fields)}"
+            return self.failure(sample, prediction, f"The result's {self.score_key!r} {cause}".strip())
         answer = next(each for each in (fields.get("answer"), prediction.text) if each is not None)
         score = self.verdict(
             sample, prediction, None if status in _NO_ANSWER and not grade else answer, grade
@@ -82,6 +87,7 @@ class Episodes(Evaluator):
         validation |= {"max_history_length": max(lengths), "min_history_length": min(lengths)}
         report: dict[str, Any] = {"total": len(outputs), "validation": validation, "custom": None}
         failed = sum(score.outcome == "failed" for score in scores)
+        self._notes = [_MAY_BE_LEFT_OUT] if failed and self.score_key is None else []
         try:
             report["custom"] = as_json(pairs[0][0].fields["task"].task.calculate_overall(outputs))
         except Exception as error:
@@ -95,6 +101,9 @@ class Episodes(Evaluator):
         figures = self._figures(dict(_numbers(report["custom"])), scores)
         # Nothing was measured, which is not a score of zero.
         return [each.replace(value=None, ci95=None) for each in figures] if failed == len(scores) else figures
+
+    def notes(self) -> list[str]:
+        return self._notes
 
     def _figures(self, numbers: dict[str, float], scores: Sequence[Score]) -> list[Figure]:
         headline = self.headline

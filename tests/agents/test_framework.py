@@ -68,6 +68,9 @@ class BadOverall(Echo):
 class BadStart(Echo):
     def __init__(self): raise OSError("no container")
 
+class Numbered(Echo):
+    def get_indices(self): return __import__("numpy").arange(3)
+
 class NoTask: pass
 """
 ECHO = "dataset=agent_task", "dataset.task._target_=my_tasks.Echo"
@@ -157,6 +160,7 @@ def test_an_exception_is_a_task_error_for_that_episode_alone(hbench, serve, faul
 
     assert statuses(result) == ["completed", "task error", "completed", "completed"]
     assert cause in result.stderr
+    assert "may be too high" in result.stdout
     assert (result.headline["failed"], overall(result)["validation"]["task error"]) == (1, 0.25)
     assert len(result.predictions[1]["details"]["history"]) == 6
     assert count("released") == 1
@@ -332,3 +336,16 @@ def test_the_manuals_task_is_short_and_runs(hbench, serve):
     assert (full.headline["metric"], full.headline["value"]) == ("success_rate", 1)
     assert (hurried.headline["metric"], hurried.headline["wrong"]) == ("accuracy", 4)
     assert len(read_jsonl(next(full.run_dir.glob("scores/*/*.jsonl")))) == 4
+
+
+def test_indices_may_be_numpys(hbench, serve):
+    result = hbench(*serve().arguments, "dataset=agent_task", "dataset.task._target_=my_tasks.Numbered")
+
+    assert [score["id"] for score in result.scores] == ["0", "1", "2"]
+    assert "may be too high" not in result.stdout
+
+
+def test_a_mistyped_score_key_suggests_the_right_one(hbench, serve):
+    result = hbench(*serve().arguments, *ECHO, "evaluator.score_key=evn", status=1)
+
+    assert "Correct evaluator.score_key. Did you mean even?" in result.stderr
