@@ -8,14 +8,14 @@ from string import ascii_uppercase
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator, references, shortened
 from hbench.evaluators.extract import extract_choice, extract_number, normalise, parse_number
-from hbench.evaluators.extract.markers import answer_part, declines
+from hbench.evaluators.extract.markers import answer_part, declines, plain
 from hbench.evaluators.extract.number_words import SCALES
 from hbench.evaluators.extract.text import extract_polar, mentions, polar_pair, spaced, text_readings
 from hbench.models.reasoning import split_reasoning
 from hbench.records import Prediction, Sample, Score
 
-_BRACKETED_LETTER = re.compile(r"\(([A-Z])\)")
-_OPTION_LINE = re.compile(r"^\(([A-Z])\) (.*)$", re.MULTILINE)
+_LETTER = re.compile(r"\(?([A-Z])\)?")
+_OPTION_LABEL = re.compile(r"(?<![^\s?:。])\(?([A-Z])(?:[.):] |[.)、](?![A-Za-z]\.))")
 _IN_UNITS_OF = re.compile(r"(?:\bin|\bhow many|多少) ?(thousand|million|billion|trillion|万|亿)", re.I)
 
 
@@ -50,10 +50,11 @@ class Number(Evaluator):
                 raise InputError(f"{problem} Correct it, or use evaluator=exact or evaluator=math.")
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
-        answer = extract_number(prediction.text, cut_off=prediction.cut_off)
+        question = _question(sample)
+        answer = extract_number(prediction.text, cut_off=prediction.cut_off, question=question)
         accepted = {value for gold in references(sample) if (value := parse_number(gold)) is not None}
         # Asked "how many million?", a reply of "3 million" means the gold answer 3.
-        unit = _IN_UNITS_OF.search(_question(sample))
+        unit = _IN_UNITS_OF.search(question)
         if unit and unit[1].lower() in prediction.text.lower():
             accepted |= {value * SCALES[unit[1].lower()] for value in accepted}
         right = answer is not None and parse_number(answer) in accepted
@@ -151,16 +152,32 @@ def _is_quantity(gold: str) -> bool:
 
 
 def _question(sample: Sample) -> str:
-    shown = (value for value in sample.fields.values() if isinstance(value, str))
-    return "\n".join(shown)
+    """Other columns count only where there is no question, since one may hold the worked solution."""
+    if "question" in sample.fields:
+        return str(sample.fields["question"])
+    return "\n".join(value for value in sample.fields.values() if isinstance(value, str))
 
 
 def _as_choice(sample: Sample) -> tuple[Sequence[str], list[str]] | None:
-    """The options and the right letters. A gold answer of "(B)" may point at a line of the question."""
+    """The options and the right letters. A gold answer of "B" may point into a list in the question."""
     if sample.options:
         return sample.options, references(sample)
-    if gold := _BRACKETED_LETTER.fullmatch(str(sample.gold).strip()):
-        listed = dict(_OPTION_LINE.findall(_question(sample)))
-        if gold[1] in listed:
-            return [listed.get(a, "") for a in ascii_uppercase if a <= max(listed)], [gold[1]]
+    if gold := _LETTER.fullmatch(str(sample.gold).strip()):
+        options = _listed_options(plain(_question(sample)))
+        if len(options) > max(1, ascii_uppercase.index(gold[1])):
+            return options, [gold[1]]
     return None
+
+
+def _listed_options(question: str) -> list[str]:
+    """The longest run of A, B, C... in the question, and of equal ones the last."""
+    runs: list[list[re.Match[str]]] = []
+    for label in _OPTION_LABEL.finditer(question):
+        if label[1] == "A":
+            runs.append([label])
+        elif runs and ord(label[1]) == ord(runs[-1][-1][1]) + 1:
+            runs[-1].append(label)
+    run = max(reversed(runs), key=len, default=[])
+    ends = [label.start() for label in run[1:]] + [len(question)]
+    texts = (question[label.end() : end] for label, end in zip(run, ends, strict=False))
+    return [text.strip().partition("\n")[0] for text in texts]

@@ -7,6 +7,13 @@ TEN = (*CITIES, "Oslo", "Bern", "Vienna", "Prague", "Lisbon", "Dublin")
 CHINESE = ("上海", "北京", "广州", "深圳")
 
 MEANS_B = [
+    # Ornaments, and what is only set against the answer
+    *["✅ B. Paris", "**Correct Answer:** 👉 B", "Answer:\n### B. Paris", "Answer -> B", "Answer is - B"],
+    *["Correct option – B", "The answer is <|begin_of_box|>B<|end_of_box|>."],
+    "The answer is B. Some people think the answer is A, because London is larger.",
+    "A\n\nWait, that's wrong. The capital is Paris, so B.",
+    "Paris is the capital, even though London is larger.",
+    "The capital is Paris. That makes it more important than Rome.",
     # Alone or decorated
     *[
         "B",

@@ -21,6 +21,8 @@ from tests.evaluators.support import outcome, pair
         ("Paris\n\nIt is on the Seine.", "Paris"),
         ("Paris\nQuestion: And of Italy?\nAnswer: Rome", "Paris"),
         ("<think>Rome?</think>Paris", "Paris"),
+        ("```text\nParis\n```", "Paris"),
+        ("Answer:\n- Paris", "Paris"),
         ('{"answer": "Paris", "sure": true}', "Paris"),
         ("The answer is St. Louis.", "St Louis"),
         ("the Eiffel Tower", "Eiffel tower"),
@@ -101,6 +103,8 @@ def test_strict_match_takes_the_reply_as_it_is():
         ("No one knows.", "no", "unparsed"),
         ("Yes or no", "yes", "unparsed"),
         ("是的，它是。", "yes", "correct"),
+        ("不，它不是。", "no", "correct"),
+        ("No, wait. Yes, it is.", "no", "wrong"),
         ("None", "None", "correct"),
         ("", "Paris", "unparsed"),
         ("I don't know.", "Paris", "unparsed"),
@@ -111,10 +115,27 @@ def test_auto_goes_by_the_gold_answer(reply, gold, expected):
     assert outcome(Auto(), reply, gold) == expected
 
 
-def test_auto_finds_options_that_are_listed_in_the_question():
-    question = "Who is oldest?\nOptions:\n(A) Louis\n(B) James"
-    outcomes = [outcome(Auto(), reply, "(B)", question=question) for reply in ("B", "James", "(A)", "(C)")]
+@pytest.mark.parametrize(
+    ("question", "gold"),
+    [
+        ("Who is oldest?\nOptions:\n(A) Louis\n(B) James", "(B)"),
+        ("Who taught A. Smith?\nA. Louis\nB. James\nReply with a letter.", "B"),
+        ("Who is oldest? A) Louis B) James", "B"),
+        ("谁最大？Ａ、Louis Ｂ、James", "B"),
+    ],
+)
+def test_auto_finds_options_that_are_listed_in_the_question(question, gold):
+    replies = ("B. James", "James", "(A)", "(C)")
+    outcomes = [outcome(Auto(), reply, gold, question=question) for reply in replies]
     assert outcomes == ["correct", "correct", "wrong", "unparsed"]
+
+
+def test_a_letter_is_text_where_the_question_lists_no_options():
+    assert outcome(Auto(), "C", "C", question="Which language did D. Ritchie design?") == "correct"
+
+
+def test_a_number_that_repeats_the_question_is_not_the_answer():
+    assert outcome(Auto(), "20元能买5个。", "20", question="买5个要多少钱？") == "correct"
 
 
 @pytest.mark.parametrize("gold", ["Paris", "18", "yes"])

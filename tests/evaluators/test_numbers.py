@@ -71,7 +71,34 @@ READINGS = {
         "所以她每天赚18元。",
         "答：她每天赚18元。",
         "答案是18，因为有9个。",
+        "She makes $18 from 9 eggs.",
+        "She will have 18 dollars left after 3 weeks.",
+        "He needs 18 boxes to pack all 144 apples.",
+        "9 * 2 = 18 dollars in 1 day.",
+        "It is 18, not 16.",
+        "She has 18 because 20 less 2 is left.",
+        "The result is 18.\nConfidence: 95%",
+        "Answer: She makes $18.\n\nLet me know if you have 2 more questions!",
+        "答：9个鸡蛋可以卖18元。",
+        r"\boxed{\displaystyle \boldsymbol{18}\quad\text{dollars}}",
+        "<|begin_of_box|>18<|end_of_box|> for all 9",
     ],
+    "15000": [
+        "答案是一万五",
+        "答案是1万5千",
+        "1万5000元",
+        "The answer is $15k.",
+        "The total is 15 000 euros.",
+    ],
+    "2.5": [
+        "The answer is two and a half.",
+        "It takes 2 and a half hours.",
+        "two point five",
+        "答案是二点五",
+    ],
+    "2/3": ["The answer is two thirds.", "答案是三分之二"],
+    "20": ["答案是百分之二十"],
+    "-7": ["答案是负七", "The answer is negative seven.", "The answer is minus 7.", "x = - 7", "零下7度"],
     None: [
         *[
             "",
@@ -84,6 +111,8 @@ READINGS = {
         ],
         *["The answer is 18 or 20.", "It is either 18 or 20.", "答案是18或20", "<think>So 18, but"],
         *[r"\boxed{2\sqrt{3}}", r"\boxed{3, 4}", r"\boxed{2\pi}", "H2O"],
+        *[r"The answer is 2\sqrt{3}.", "It is 4π.", "So it is √2."],
+        *["The answer is 10-12.", "The answer is between 10 and 12.", "The answer is 10 to 12 days."],
     ],
 }
 
@@ -94,6 +123,20 @@ READINGS = {
 )
 def test_reads_the_number(reply, number):
     assert extract_number(reply) == number
+
+
+@pytest.mark.parametrize(
+    ("question", "reply", "number"),
+    [
+        ("How long do 100 pages take?", "He reads 100 pages in 5 days.", "5"),
+        ("How many pages does he read in five days?", "He reads 100 pages in 5 days.", "100"),
+        ("买5个要多少钱？", "答：他需要20元才能买5个。", "20"),
+        ("What is left of 10 after eating 5?", "So 10 - 5 = 5 are left of 10.", "5"),
+        ("Is it 3 or 4?", "The answer is 3, which is 1 less.", "3"),
+    ],
+)
+def test_passes_over_numbers_that_repeat_the_question(question, reply, number):
+    assert extract_number(reply, question=question) == number
 
 
 @pytest.mark.parametrize(

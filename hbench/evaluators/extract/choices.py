@@ -14,6 +14,7 @@ from hbench.evaluators.extract.markers import (
     corrections,
     declines,
     first_sentence,
+    last_retraction,
     last_sentences,
     plain,
     statements,
@@ -24,7 +25,8 @@ from hbench.evaluators.extract.text import extract_polar, normalise, polar_pair,
 
 _RIGHT = r"(?:correct|right|best|final|closest|most (?:likely|appropriate|accurate|suitable|plausible))"
 _CHOOSES = re.compile(
-    rf"\b(?:{_RIGHT}|my) (?:option|choice|letter|one|response|statement)[*_]{{0,2}}(?: is\b| would be\b| ?:)"
+    rf"\b(?:{_RIGHT}|my) (?:option|choice|letter|one|response|statement)[*_]{{0,2}}"
+    r"(?: is\b| would be\b| ?[:–—])"
     r"|\b(?:the (?:option|choice) is\b|(?:option|choice)[*\"]{0,2}:)"
     r"|\b(?:i|we)(?:'ll|'d|'m| will| would| should| am)? (?:choose|pick|select|go(?:ing)? with|say)\b"
     r"|\bchange my answer to\b"
@@ -60,7 +62,10 @@ _LISTED = re.compile(r"(?:^|\s)\W{0,4}(?:Option )?([A-Z])[.):、]", re.MULTILINE
 _LABELLED = re.compile(r"[.:、,。;!]| ?[-–—(]| *(?:\n|$)| (?:because|since)\b")
 _BECAUSE = re.compile(r"[,.]? (?:because|since)\b", re.IGNORECASE)
 _TRAILS_OFF = re.compile(r"(?:[,:]|\b(?:which|and|but|so|is|the|a|of|to|that|because))$")
-_ASIDE = re.compile(r", (?:not|unlike|which (?!means|makes|leaves|gives)|because|since)\b")
+_ASIDE = re.compile(
+    r", (?:not|unlike|which (?!means|makes|leaves|gives)|because|since|(?:al|even )?though)\b"
+)
+_COMPARED_WITH = re.compile(r"(?:\b(?:than|unlike|instead of|compared (?:to|with)) (?:the |an? )?|比)$")
 _WORKING = re.compile(r"[=^/\\]|\d ?[-+*×] ?\d")
 _ENDS_ON_LETTER = re.compile(r"(?:\)|ption [A-Z]|项[A-Z])\W{0,8}$")
 _IN_BRACKETS = re.compile(r"(?<!\w)\((?:[Oo]ption |选项)?([A-Z])\)|(?:\b[Oo]ption |选项)\W{0,3}([A-Z])\b")
@@ -73,7 +78,9 @@ def extract_choice(
     text, cut_off = answer_part(reply, cut_off)
     choices = Options([plain(option) for option in options])
     said = statements(text, _CHOOSES)
-    pick = _stated(text, said, choices) or _opened_with(text, choices, cut_off)
+    pick = _stated(text, said, choices)
+    if pick is None and (pick := _opened_with(text, choices, cut_off)) and not cut_off:
+        pick = _concluded(last_retraction(text), choices) or pick
     pick = pick or _praised(text, choices, only_as_answer=cut_off) or _affirmed(text, options, cut_off)
     if pick is None and not cut_off and not declines(text):
         pick = _concluded(text, choices) or _described(text, said, choices)
@@ -102,7 +109,7 @@ def _stated(text: str, said: list[Statement], choices: Options) -> Pick | None:
 
 def _opened_with(text: str, choices: Options, cut_off: bool) -> Pick | None:
     """A reply that starts with its answer, as the prompt's "Answer:" invites."""
-    head = text[:WINDOW].lstrip("#>- ")
+    head = text[:WINDOW].lstrip("#>-✅✔👉\ufe0f ")
     pick = choices.opening_letter(head)
     if pick is None:
         whole = choices.equal_to(text if len(text) <= 10 * WINDOW else "")
@@ -242,7 +249,8 @@ def _sole_mention(sentence: str, choices: Options) -> tuple[str | None, bool]:
     """The option that a sentence is about, and whether it ends on it, as in "2 + 3 = 5"."""
     claim = _ASIDE.split(sentence, maxsplit=1)[0]
     sentence = claim if choices.mentioned(claim) else sentence
-    words, mentions = spaced(sentence), choices.mentioned(sentence)
+    words = spaced(sentence)
+    mentions = [each for each in choices.mentioned(sentence) if not _COMPARED_WITH.search(words, 0, each[1])]
     lettered = {a or b for a, b in _IN_BRACKETS.findall(sentence)}
     if _UNSURE.search(sentence):
         return None, False

@@ -29,7 +29,8 @@ _ANSWER = (
 )
 _VERB = r"(?:is|(?:would|should|must|will|has to|seems to|appears to) be|ist|lautet|est?(?: la)?|è|é)"
 _MARKER = re.compile(
-    rf"{_ANSWER}(?:[*_\"'\]]{{0,3}} {{0,2}}(?:[:=]|[-–—] )|'s\b|[*_]{{0,3}},? (?:{QUALIFIER},? )?{_VERB}\b)"
+    rf"{_ANSWER}(?:[*_\"'\]]{{0,3}} {{0,2}}(?:[:=→]|->|[-–—] )|'s\b"
+    rf"|[*_]{{0,3}},? (?:{QUALIFIER},? )?{_VERB}\b)"
     r"|^[#*_ ]{0,8}(?:(?:final|correct) )?answer[*_ ]{0,4}$|<answer>"
     r"|(?:答案|答え|正解|정답)[*】\]]{0,2}(?:应该|应当|应|就|选项)? ?"
     r"(?:[是为為选:は은]|(?<=[】\]])|(?=[A-Z\d(]))"
@@ -39,8 +40,9 @@ _MARKER = re.compile(
 # What turns "the answer is" into something other than the reply's own claim.
 _DISOWNED = re.compile(
     r"(?:\b(?:if|whether|unless|suppose|assume|assuming|(?:not|n't) (?:think|believe|say|mean|sure)"
-    r"|(?:might|may|could) (?:think|say|assume|guess))(?: that)?(?: the| my| our)?(?: correct| right| final)?"
-    r"|\b(?:incorrect|wrong|tempting)|错误的?|如果|假设|若)[ *]{0,3}$",
+    r"|(?:might|may|could|some|many|people|students|often) (?:think|say|assume|guess|believe))"
+    r"(?: that)?(?: the| my| our)?(?: correct| right| final)?"
+    r"|\b(?:incorrect|wrong|tempting)|错误的?|有人认为|误以为|如果|假设|若)[ *]{0,3}$",
     re.IGNORECASE,
 )
 _CONDITION = re.compile(r"\b(?:if|otherwise|had)\b[^.\n]*$", re.IGNORECASE)
@@ -52,7 +54,12 @@ _CORRECTS = re.compile(
     r"|(?:不对|等等|更正|错了)[,。!:]?(?:应该|应)?[是为选]|而是",
     re.IGNORECASE,
 )
-_LEAD = re.compile(rf"(?:[\s:,*_`]|{QUALIFIER}(?![a-z])){{0,40}}", re.IGNORECASE)
+_RETRACTS = re.compile(
+    r"\b(?:wait|oops|correction|on second thoughts?)[,.:!—]+(?: (?:that's|that is) (?:wrong|not right)[,.])?",
+    re.IGNORECASE,
+)
+_ORNAMENT = r"[✅✔✓☑👉➡→⇒•\ufe0f]|[-=]>|#{1,4} |(?<=\n)[->] |[-–—] (?![\d$\\])"
+_LEAD = re.compile(rf"(?:[\s:,*_`]|{_ORNAMENT}|{QUALIFIER}(?![a-z])){{0,40}}", re.IGNORECASE)
 
 _NEW_QUESTION = re.compile(
     r"\n[ \t]{0,4}(?:\[Question\]|(?:Question|Q|Problem|User|Human|问题|题目|问)(?: ?\d{1,3})? ?:)"
@@ -117,6 +124,7 @@ class Statement:
 def answer_part(reply: str, cut_off: bool = False) -> tuple[str, bool]:
     """The reply without its reasoning or any run-on into a new question, and whether that part is cut off."""
     text = plain(split_reasoning(reply)[1]).strip()
+    text = text.replace("<|begin_of_box|>", r"\boxed{").replace("<|end_of_box|>", "}")  # GLM's box
     if end := _END_TOKEN.search(text):
         text, cut_off = text[: end.start()].rstrip(), False
     for place, found in enumerate(_NEW_QUESTION.finditer(text)):
@@ -149,6 +157,11 @@ def corrections(text: str, start: int) -> Iterator[str]:
     """What follows each "wait, it's" or the like from `start` on, the last first."""
     for found in reversed(deque(_CORRECTS.finditer(text, start), MOST_MARKERS)):
         yield without_lead(text[found.end() : found.end() + WINDOW])
+
+
+def last_retraction(text: str, start: int = 0) -> str:
+    """What follows the last "wait," from `start` on, if there is one."""
+    return "".join(without_lead(text[found.end() :]) for found in deque(_RETRACTS.finditer(text, start), 1))
 
 
 def without_lead(text: str) -> str:

@@ -1,6 +1,7 @@
 """Answers that are one number, however it is written."""
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 from decimal import Context, Decimal, Inexact
 from fractions import Fraction
@@ -21,20 +22,27 @@ from hbench.evaluators.extract.text import unwrapped
 _MOST_DIGITS = 300
 _CURRENCY = "[$€£¥₹]"
 _NUMBER = re.compile(
-    rf"""(?:(?<![0-9a-z)%])(?P<minus>[-–]|negative[ ]|负){_CURRENCY}?)?
+    rf"""(?:(?<![0-9a-z)%])(?P<minus>[-–]|negative[ ]|(?<=is[ ])minus[ ]|(?<==[ ])-[ ]|负|零下){_CURRENCY}?)?
+    (?P<root>\\sqrt\{{|√\(?)?
     (?<![0-9a-z^_])(?<!\^[{{-])(?<!_\{{)(?<!\^\{{-)
     (?: (?:(?P<whole>\d{{1,9}})[ ](?=\d{{1,2}}/\d))?(?P<top>\d+)[ ]?/[ ]?(?P<bottom>\d+)(?![.,]?\d)
       | (?P<digits>(?:\d{{1,3}}(?:,\d\d){{0,4}}(?:,\d{{3}})+(?!\d)|\d+)(?:\.\d+)?|(?<!\.)\.\d+)
         (?:e(?P<e>[-+]?\d{{1,3}})(?!\d)|[ ]?[x×*][ ]?10\^[{{(]?(?P<ten>[-+]?\d{{1,3}})(?!\d)[}})]?
           |\^\{{?(?P<power>\d{{1,2}})(?!\d)\}}?)?
     )
-    (?:[ ]?(?P<scale>(?:thousand|million|billion|trillion)\b|万亿|[万亿]))?""",
+    (?:[ ]?(?P<scale>(?:thousand|million|billion|trillion)\b|万亿|[万亿]))?
+    (?P<irrational>[ ]?(?:\\sqrt|\\pi\b|[π√]))?""",
     re.VERBOSE | re.IGNORECASE,
 )
 _LATEX_FRACTION = re.compile(r"\\[dt]?frac ?(?:\{(-?\d{1,30})\}|(\d)) ?(?:\{(\d{1,30})\}|(\d))")
 _GROUPING = re.compile(r"(?<=\d)(?:\{,\}|,\\! ?|\\,|\u202f)(?=\d{3}(?!\d))")
-_SPACED_GROUPS = re.compile(r"^(\W{0,3})(\d{1,3}(?: \d{3}){1,6})(?![\d/-])")
-_LATEX_NOISE = re.compile(r"\\[!,; ()\[\]]|\\(?=[$%])|\\left|\\right|\^\{?\\circ\}?|<<[^<>\n]{0,80}>>")
+_SPACED_GROUPS = re.compile(r"(^\W{0,3}|\bis \W?|= \W?)(\d{1,3}(?: \d{3}){1,6})(?![\d/-])")
+_LATEX_NOISE = re.compile(
+    r"\\[!,;: ()\[\]]|\\(?=[$%])|\\(?:left|right|q?quad|displaystyle)|\^\{?\\circ\}?|<<[^<>\n]{0,80}>>"
+)
+_SHORTHAND = re.compile(
+    r"(?<![\d.])(\d{1,4})万(\d{4}|\d千)(?!\d)|(\$\d{1,4}(?:\.\d\d?)?)[kK]\b|(?<=\d) and a half"
+)
 _RAISED_POWER = re.compile(r"(?<=\d)[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]{1,4}")
 _LOWERED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 
@@ -49,13 +57,22 @@ _GOES_ON = re.compile(r"[^\d=,;.(]{0,12}?(?:[-+*/×÷x] ?\W{0,2}\d|=)")
 _ALTERNATIVE = re.compile(r"[*$%]{0,3}(?: \w{1,12})?,? ?(?:or|或者?|还是) ?(?:maybe |perhaps )?\W{0,3}", re.I)
 _LONE_END = re.compile(r"[*_`\"')}\]$%°]{0,4}(?: ?[^\W\d]{1,12}[²³]?){0,2}[*.。! ]{0,4}")
 _THEN_REASON = re.compile(r"[*%]{0,3}(?: \w{1,12})?[,.]? ?(?:because|since|因为)", re.IGNORECASE)
-_ASIDE = re.compile(r"(?<= )\([^()]{0,200}\)(?=\W{0,3}$)| out of (?:the )?\d[\d,]*")
-_STEP = re.compile(r"^\W{0,6}step \d+", re.IGNORECASE)
+_ASIDE = re.compile(
+    r"(?<= )\([^()]{0,200}\)(?=\W{0,3}$)| out of (?:the )?\d[\d,]*|, not \W?\d[\d,.]*| because [^,]*$"
+)
+_NO_PART = re.compile(r"^\W{0,6}(?:step \d+|(?:confidence\b|let me know|feel free|置信度).*)", re.IGNORECASE)
+# "From 9 eggs" and "after 3 weeks" say under what circumstances the answer holds.
+_CIRCUMSTANCE = re.compile(
+    r"\b(?:(?:from|after|(?<!ting )(?<!sults )in|on|for|per|over|during|across|among|when|by \w+ing)"
+    r"(?: the| his| her| their| these| those)?|all(?: the)?|every|each of the) (?=\d[\d,.]* [a-z])",
+    re.IGNORECASE,
+)
+_RANGE = re.compile(r"(?:[-–~]| to |到|至)\W?\d[\d,.]*[^\d=]{0,16}")
 
 
 @dataclass(frozen=True)
 class _Found:
-    value: Fraction | None  # None if it has none, as with 1/0
+    value: Fraction | None  # None if it has none, or no exact one, as with 1/0 and 2π
     start: int
     end: int
 
@@ -67,10 +84,12 @@ def parse_number(text: str) -> Fraction | None:
     return _value(found) if found else None
 
 
-def extract_number(reply: str, *, cut_off: bool = False) -> str | None:
+def extract_number(reply: str, *, cut_off: bool = False, question: str = "") -> str | None:
     """The number that the reply gives as its answer, written in one way for each value."""
     text, cut_off = answer_part(reply, cut_off)
-    value = _answer(text, cut_off)
+    asked = _readable(question[-4 * WINDOW :])
+    given = {found.value for found in _numbers(asked)} | {value for value, _, _ in spelled_numbers(asked)}
+    value = _answer(text, cut_off, given)
     if value is None:
         return None
     try:
@@ -80,22 +99,25 @@ def extract_number(reply: str, *, cut_off: bool = False) -> str | None:
         return str(value)
 
 
-def _answer(text: str, cut_off: bool) -> Fraction | None:
+def _answer(text: str, cut_off: bool, given: Container[object]) -> Fraction | None:
     for statement in statements(text, _GSM8K_MARKER):
         said = _readable(statement.text[:WINDOW])
         if statement.boxed:
             return _boxed(said)
         sentence = first_sentence(said)
         if opening := _opening(sentence):
+            # 答: introduces a whole sentence, which may start with any of its numbers.
+            if text.endswith("答:", 0, statement.at) and not (cut_off or _stands_alone(sentence, opening)):
+                return _last(sentence, given)
             found = _worked_out(sentence, opening)
-            if _hedged(sentence, found):
+            if _hedged(sentence, found) or _RANGE.fullmatch(sentence, found.end):
                 return None
             # A reply's first word may be "Answer:", and what follows it the working.
             goes_on = statement.at <= len("**Answer:") and (cut_off or "=" in said[len(sentence) :])
             if not goes_on or _stands_alone(sentence, opening):
                 return (_corrected(text, statement.at) or found).value
         final = _FINAL_LABEL.search(text, max(0, statement.at - 20), statement.at) and not cut_off
-        if final and (value := _last(statement.text.partition("\n\n")[0])) is not None:
+        if final and (value := _last(statement.text.partition("\n\n")[0], given)) is not None:
             return value
     head = _readable(text[:WINDOW])
     sentence = first_sentence(head)
@@ -103,7 +125,7 @@ def _answer(text: str, cut_off: bool) -> Fraction | None:
         more = len(head) > len(sentence)
         if not (more and sentence.strip("*") == "1.") and (more or not cut_off):
             return opening.value
-    return None if cut_off or declines(text) else _last(text)
+    return None if cut_off or declines(text) else _last(text, given)
 
 
 def _corrected(text: str, start: int) -> _Found | None:
@@ -118,17 +140,28 @@ def _stands_alone(sentence: str, found: _Found) -> bool:
     return bool(_LONE_END.fullmatch(sentence, found.end) or _THEN_REASON.match(sentence, found.end))
 
 
-def _last(text: str) -> Fraction | None:
+def _last(text: str, given: Container[object]) -> Fraction | None:
     """The number that a reply without a marker ends on."""
-    sentences = [_STEP.sub("", _readable(sentence)) for sentence in last_sentences(text)]
+    sentences = [_NO_PART.sub("", _joined(_readable(sentence))) for sentence in last_sentences(text)]
     for sentence in sentences:
         for part in (" ; ".join(BOLD.findall(sentence)), _ASIDE.sub("", sentence), sentence):
             if numbers := _numbers(part):
                 hedged = len(numbers) > 1 and _hedged(part, numbers[-2])
-                return None if hedged else numbers[-1].value
+                return None if hedged else _result(part, numbers, given).value
     # "One" is too often a pronoun to count in passing.
     spelled = [value for value, _, _ in spelled_numbers(sentences[0]) if value != 1] if sentences else []
-    return Fraction(spelled[0]) if len(spelled) == 1 else None
+    return spelled[0] if len(spelled) == 1 else None
+
+
+def _result(sentence: str, numbers: list[_Found], given: Container[object]) -> _Found:
+    """The sentence's last number, passing over those that repeat the question or give a circumstance."""
+    equals = sentence.rfind("=")
+    numbers = [found for found in numbers if found.start > equals] or numbers[-1:]
+    if equals >= 0 and _BEFORE_NUMBER.fullmatch(sentence, equals, numbers[0].start):
+        given = {found.value for found in numbers[1:] if found.value in given}  # a sum's result is new
+    new = [found for found in numbers if found.value not in given] or numbers
+    circumstances = {found.end() for found in _CIRCUMSTANCE.finditer(sentence)}
+    return ([found for found in new if found.start not in circumstances] or new)[-1]
 
 
 def _boxed(said: str) -> Fraction | None:
@@ -144,7 +177,7 @@ def _boxed(said: str) -> Fraction | None:
 def _opening(sentence: str) -> _Found | None:
     """The number that the sentence starts with."""
     numbers = _numbers(_joined(sentence))[:1] + [
-        _Found(Fraction(value), start, end)
+        _Found(value, start, end)
         for value, start, end in spelled_numbers(sentence[:80])[:1]
         if _LONE_END.fullmatch(sentence, end) and not sentence[end:].startswith(" of")
     ]
@@ -160,6 +193,8 @@ def _worked_out(sentence: str, opening: _Found) -> _Found:
 
 
 def _hedged(sentence: str, found: _Found) -> bool:
+    if sentence[: found.start].rstrip("$ ").endswith("is between"):
+        return True
     alternative = _ALTERNATIVE.match(sentence, found.end)
     if not alternative or found.value is None:
         return False
@@ -174,7 +209,8 @@ def _numbers(text: str) -> list[_Found]:
 
 def _value(found: re.Match[str]) -> Fraction | None:
     exponent = int(found["e"] or found["ten"] or 0)
-    if len(found[0]) * int(found["power"] or 1) + abs(exponent) > _MOST_DIGITS:
+    digits = len(found[0]) * int(found["power"] or 1) + abs(exponent)
+    if digits > _MOST_DIGITS or found["root"] or found["irrational"]:
         return None
     if found["top"]:
         if not int(found["bottom"]):
@@ -187,12 +223,17 @@ def _value(found: re.Match[str]) -> Fraction | None:
 
 
 def _joined(text: str) -> str:
-    """1 000 as 1,000, which is safe only where the text is known to start with the answer."""
+    """1 000 as 1,000, which is safe only where a number is known to start."""
     return _SPACED_GROUPS.sub(lambda found: found[1] + found[2].replace(" ", ","), text)
 
 
 def _readable(text: str) -> str:
-    """With LaTeX's ways of writing a number made plain."""
+    """With LaTeX's and other ways of writing a number made plain."""
+
+    def in_full(found: re.Match[str]) -> str:
+        if found[1]:
+            return found[1] + found[2].replace("千", "000")
+        return f"{found[3]} thousand" if found[3] else " 1/2"
 
     def fraction(found: re.Match[str]) -> str:
         mixed = found.string[: found.start()][-1:].isdigit()
@@ -202,4 +243,4 @@ def _readable(text: str) -> str:
     text = _RAISED_POWER.sub(lambda found: "^" + found[0].translate(_LOWERED), text)
     for command, sign in ((r"\times", "×"), (r"\cdot", "×"), (r"\div", "÷"), (r"\approx", "=")):
         text = text.replace(command, sign)
-    return _LATEX_NOISE.sub("", text).replace("\u202f", " ")
+    return _SHORTHAND.sub(in_full, _LATEX_NOISE.sub("", text)).replace("\u202f", " ")

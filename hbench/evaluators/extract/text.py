@@ -10,12 +10,15 @@ from hbench.evaluators.extract.markers import (
     answer_part,
     declines,
     first_sentence,
+    last_retraction,
     last_sentences,
     plain,
     statements,
 )
 
-_LATEX_TEXT = re.compile(r"\\(?:text(?:bf|it|rm|tt)?|math(?:bf|rm|it|sf)|mbox)\s?\{([^{}]{0,400})\}")
+_LATEX_TEXT = re.compile(
+    r"\\(?:text(?:bf|it|rm|tt)?|math(?:bf|rm|it|sf)|mbox|boldsymbol|bm)\s?\{([^{}]{0,400})\}"
+)
 _DROPPED = re.compile(r"\\[()\[\]]|[`\"'$「」『』《》]|(?<!\d)\*|\*(?!\d)|(?<=\d),(?=\d{3}(?!\d))")
 _INITIAL_STOP = re.compile(r"(?<=\b[^\W\d])\.(?=[^\W\d]\b)")
 _SPACED = re.compile(r"[!?;。、_]|[,:](?!\d)|(?<!\d)[,:]|\.(?!\d)|(?<=[^\W\d])[-–—.](?=\w)")
@@ -23,9 +26,10 @@ _NEEDLESS_SPACE = re.compile(rf" (?=[^\w]|[{CJK}])|(?<=[^\w]|[{CJK}]) ")
 _BRACKETED = re.compile(r"[(\[]([\w ]+)[)\]]")
 _ARTICLE = re.compile(r"^(?:a|an|the) (?=\w)")
 _REASON = re.compile(r",? (?:because|since|as it|which)\b| \(| [-–—] |,因为")
+_FENCED = re.compile(r"```\w{0,12}\n([^`]*)```")
 _JSON_VALUE = re.compile(r'"([^"]+)" ?(?:}|, ?"\w+":|,?$)')
 _POLAR = re.compile(
-    r"\W{0,8}(?:(yes|true|valid|是的?|对|正确)|(no|false|invalid|否|不是|不对|错误?))"
+    r"\W{0,8}(?:(yes|true|valid|是的?|对|正确)|(no|false|invalid|否|不[是对]?|不正确|错误?))"
     r"(?=[*_\"'}]{0,3}(?:[ ]{0,2}(?:[^\w\s/]|\n|$)| (?:because|since|as|it|the|he|she|they|this|that)\b))",
     re.IGNORECASE,
 )
@@ -79,6 +83,8 @@ def text_readings(reply: str, *, cut_off: bool = False) -> list[str]:
     Only the gold answer can tell whether "St. Louis" ends at the first full stop.
     """
     text, cut_off = answer_part(reply, cut_off)
+    if fenced := _FENCED.fullmatch(text):
+        text = fenced[1].strip()
     whole = [] if cut_off else [text]
     for statement in statements(text):
         if statement.boxed:
@@ -128,7 +134,10 @@ def polar_pair(gold: str) -> tuple[str, str] | None:
 def extract_polar(reply: str, *, cut_off: bool = False) -> bool | None:
     """Whether the reply says yes (or true, or valid) or the opposite; None if it says neither."""
     text, cut_off = answer_part(reply, cut_off)
-    places = [unwrapped(statement.text) for statement in statements(text)] + [text]
+    said = statements(text)
+    places = [unwrapped(statement.text) for statement in said] + [text]
+    if retraction := last_retraction(text, said[0].at if said else 0):
+        places.insert(0, retraction)
     if not cut_off and not declines(text):
         for last in last_sentences(text)[:1]:
             ending = _ENDS_POLAR.search(last)
