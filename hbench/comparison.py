@@ -1,13 +1,14 @@
 """Runs against a baseline: still as accurate, and faster?"""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from hbench.analysis.gates import apply_gates
 from hbench.reports import MlflowLogger
 from hbench.reports.publishing import publish_comparison
-from hbench.stages.baseline import compared, lettered, matched
+from hbench.stages.baseline import compared, named_and_matched
 from hbench.stages.lookup import opened
 
 __all__ = ["compare"]
@@ -25,11 +26,10 @@ def compare(
 
     A run is a folder or an MLflow run id. With `out`, the report is written in that folder.
     """
-    with opened(runs, mlflow) as folders:
-        named = lettered(folders)
-        matches = matched(named)
+    with ExitStack() as stack:
+        named, matches = named_and_matched([stack.enter_context(opened([run], mlflow)) for run in runs])
         comparison = compared(named, matches)
-        comparison["gates"] = apply_gates(comparison["accuracy"], comparison["perf"], max_drop, max_slowdown)
+        comparison["gates"] = apply_gates(comparison, max_drop, max_slowdown)
         if out is not None:
             publish_comparison(Path(out), comparison, matches)
         return comparison

@@ -5,6 +5,8 @@ import pytest
 from aiohttp import web
 from scipy import stats
 
+from hbench.analysis.flips import accuracy_rows, sample_metric
+from hbench.records import Entry, Score
 from tests.support import read_jsonl, shared, write_jsonl
 from tests.support.runs import number_asked, replay_sums, right_answer, write_sums
 
@@ -232,3 +234,91 @@ def test_a_server_that_answers_worse_when_busy_is_caught(hbench, serve, sound):
     assert (heavy["changed"] > 10) != sound
     assert ("concurrency=64 is worse than concurrency=8" in result.stdout) != sound
     assert len(result.summary["perf"]) == len(result.summary["results"]) == 3
+
+
+def two_files():
+    write_sums(40, "many.jsonl")
+    write_jsonl("other.jsonl", [{"question": f"What is {n} + {n}?", "answer": 2 * n} for n in range(50, 80)])
+
+
+def test_two_sweeps_are_compared_job_by_job(hbench, serve):
+    two_files()
+    worse = serve(lambda body: "It is -1" if number_asked(body) >= 60 else right_answer(body))
+    for name, server in (("a", serve(right_answer)), ("b", worse)):
+        sweep = "dataset.path=many.jsonl,other.jsonl", "seed=1,2"
+        hbench("-m", *server.arguments, *sweep, f"run_dir={name}")
+
+    rows = as_json(hbench, "a", "b", "--max-drop", 1, status=3)["accuracy"]
+
+    assert [(row["run"], row["against"], row["broken"]) for row in rows] == [
+        ("B", "A", broken) for broken in (0, 0, 20, 20)
+    ]
+    assert len({row["job"] for row in rows}) == 4
+    assert [row["run"] + row["against"] for row in as_json(hbench, "a")["accuracy"]] == ["BA", "DC"]
+    replay_sums(hbench, "c", 5)
+    assert "Choose one job" in hbench("compare", "a", "c", status=2).stderr
+
+
+def test_the_models_of_one_run_differ_only_in_their_own_settings(hbench, serve):
+    two_files()
+    url = serve(right_answer).url
+    models = ",".join(f"{{model:vllm_api,label:m{size},url:'{url}',batch_size:{size}}}" for size in (2, 8))
+    hbench(f"models=[{models}]", "datasets=[many.jsonl,other.jsonl]", "run_dir=a")
+
+    settings = as_json(hbench, "a")["settings"]
+
+    assert [(row["key"], row["a"], row["b"]) for row in settings] == [
+        ("model.batch_size", 2, 8),
+        ("model_label", "m2", "m8"),
+    ]
+
+
+def test_a_gate_does_not_pass_over_a_dataset_that_was_refused(hbench, serve):
+    two_files()
+    both = *serve(right_answer).arguments, "datasets=[many.jsonl,other.jsonl]"
+    hbench(*both, "run_dir=a")
+    write_sums(5, "other.jsonl")
+    hbench(*both, "run_dir=b")
+
+    assert "other was not compared" in hbench("compare", "a", "b", "--max-drop", 1, status=3).stderr
+
+
+def test_a_gate_that_passes_says_what_it_could_not_rule_out(hbench):
+    replay_sums(hbench, "a", 20)
+    replay_sums(hbench, "b", 20, [1, 2])
+
+    assert "passed, but a loss of up to 30.10" in hbench("compare", "a", "b", "--max-drop", 1).stdout
+    assert "max_drop 40 passed." in hbench("compare", "a", "b", "--max-drop", 40).stdout
+
+
+def test_a_half_empty_last_wave_is_no_slowdown(hbench, serve):
+    server = serve(lambda body: "a b c d", ttft_s=0.3, gap_s=0.01)
+    load = "dataset=synthetic", "mode=perf", "load.concurrency=8", "dataset.output_len=4"
+    for count in (16, 18):
+        hbench(*server.arguments, *load, f"load.requests={count}", f"run_dir=n{count}")
+
+    row = as_json(hbench, "n16", "n18")["perf"][-1]
+
+    assert (row["metric"], row["verdict"]) == ("requests_per_s", "no difference shown")
+
+
+def test_further_metrics_keep_their_weights_and_their_direction():
+    def score(kept, status):
+        metrics = {"instructions": kept, f"status: {status}": 1.0}
+        return Score(id="0", outcome="wrong", score=0.0, answer=None, gold=None, metrics=metrics)
+
+    pairs = [(score((3, 3), "task limit reached"), score((0, 3), "completed"))] * 10
+    pairs += [(score((0, 1), "task limit reached"), score((1, 1), "task limit reached"))] * 10
+
+    _, parts = accuracy_rows("accuracy", pairs)
+
+    assert [(row["metric"], row["a"], row["b"]) for row in parts] == [
+        ("instructions", 75, 25),
+        ("status: completed", 0, 50),
+    ]
+
+
+def test_a_texts_score_is_not_called_its_perplexity():
+    entry = Entry(model="m", dataset="d", file="m/d.jsonl", fingerprint={}, metric="perplexity")
+
+    assert sample_metric(entry) == "token_probability"

@@ -163,3 +163,11 @@ def test_the_interval_of_a_speed_ratio_covers_the_truth(ratio):
 
     assert 0.93 <= np.mean(latency) <= 0.97
     assert 0.93 <= np.mean(throughput) <= 0.98
+
+
+def test_a_plain_graded_loss_survives_the_correction_for_many_subsets():
+    before = [0.9] * 30
+
+    assert difference(before, [0.5 + n / 100 for n in range(30)], binary=False).p_value < 0.05 / 1_000
+    same = difference(before, [0.5] * 30, binary=False)
+    assert same.low < same.delta < same.high < 0

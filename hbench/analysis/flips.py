@@ -1,19 +1,25 @@
 """Two runs' scores, sample by sample, to the `accuracy` rows of a comparison."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
 
 from hbench.analysis.accuracy import draws
 from hbench.analysis.paired import Difference, difference, holm
-from hbench.records import Score
+from hbench.records import Entry, Score
 
 Row = dict[str, Any]
 Pair = tuple[Score, Score]
 UNDECIDED = "no difference shown"
+_COMPLETED = "status: completed"
 _ALPHA = 0.05
 _LOSS_WORTH_FINDING = 0.01
+
+
+def sample_metric(entry: Entry) -> str:
+    """What a sample's score is. Under perplexity it is the text's probability per token, which rises."""
+    return "token_probability" if entry.metric == "perplexity" else entry.metric or "accuracy"
 
 
 def accuracy_rows(metric: str, pairs: Sequence[Pair]) -> tuple[Row, list[Row]]:
@@ -21,7 +27,7 @@ def accuracy_rows(metric: str, pairs: Sequence[Pair]) -> tuple[Row, list[Row]]:
     whole = paired_row(metric, pairs)
     whole["fixed_ids"] = [b.id for a, b in pairs if b.score > a.score]
     whole["broken_ids"] = [b.id for a, b in pairs if b.score < a.score]
-    parts = [paired_row(name, pairs, _reader(name)) for name in _shared_metrics(pairs)]
+    parts = [paired_row(name, pairs, further=True) for name in _shared_metrics(pairs)]
     by_subset: dict[str, list[Pair]] = defaultdict(list)
     for pair in pairs:
         if pair[1].subset:
@@ -31,15 +37,14 @@ def accuracy_rows(metric: str, pairs: Sequence[Pair]) -> tuple[Row, list[Row]]:
     return whole, parts
 
 
-def paired_row(
-    metric: str, pairs: Sequence[Pair], read: Callable[[Score], float] = lambda draw: draw.score
-) -> Row:
+def paired_row(metric: str, pairs: Sequence[Pair], *, further: bool = False) -> Row:
     """Failed samples count as zeros, as in a summary. `answered` is the same test without them."""
-    row = {"metric": metric, **_tested(pairs, read)}
+    name = metric if further else None
+    row = {"metric": metric, **_tested(pairs, name)}
     row["failed"] = [sum(pair[side].outcome == "failed" for pair in pairs) for side in (0, 1)]
     if any(row["failed"]):
         answered = [(a, b) for a, b in pairs if "failed" not in (a.outcome, b.outcome)]
-        row["answered"] = _tested(answered, read) if answered else None
+        row["answered"] = _tested(answered, name) if answered else None
     for side, failed in zip("ab", row["failed"], strict=True):
         if failed == len(pairs):  # nothing was measured, which is not a score of zero
             row |= dict.fromkeys([side, "delta", "ci95", "p_value", "hidden_loss", "to_settle"])
@@ -65,8 +70,8 @@ def _verdict(ci95: Sequence[float], p_value: float) -> str:
     return "worse" if ci95[1] < 0 else "better"
 
 
-def _tested(pairs: Sequence[Pair], read: Callable[[Score], float]) -> Row:
-    a, b = ([fmean(map(read, draws(pair[side]))) for pair in pairs] for side in (0, 1))
+def _tested(pairs: Sequence[Pair], further: str | None) -> Row:
+    a, b = (_values([pair[side] for pair in pairs], further) for side in (0, 1))
     single = not any(score.repeats for pair in pairs for score in pair)
     found = difference(a, b, binary=single and {*a, *b} <= {0.0, 1.0})
     return {
@@ -95,26 +100,23 @@ def _to_settle(found: Difference) -> Row:
 
 
 def _shared_metrics(pairs: Sequence[Pair]) -> list[str]:
-    """The further metrics that both runs hold as one share for each sample."""
+    """The further metrics that both runs hold. Of an agent's statuses, only completion is a gain."""
     a, b = (
-        {
-            name: None
-            for pair in pairs
-            for draw in draws(pair[side])
-            for name, value in draw.metrics.items()
-            if not isinstance(value, tuple)
-        }
+        {name: None for pair in pairs for draw in draws(pair[side]) for name in draw.metrics}
         for side in (0, 1)
     )
-    return [name for name in a if name in b]
+    shared = [name for name in a if name in b and not name.startswith("status: ")]
+    return [*shared, _COMPLETED] if _COMPLETED in a or _COMPLETED in b else shared
 
 
-def _reader(name: str) -> Callable[[Score], float]:
-    def read(draw: Score) -> float:
-        value = draw.metrics.get(name, 0.0)
-        return value[0] / (value[1] or 1) if isinstance(value, tuple) else value
-
-    return read
+def _values(scores: Sequence[Score], further: str | None) -> list[float]:
+    """One for each question. Their mean is the summary's figure, also where questions differ in weight."""
+    if further is None:
+        return [fmean(draw.score for draw in draws(score)) for score in scores]
+    found = [[draw.metrics.get(further, 0.0) for draw in draws(score)] for score in scores]
+    parts = [[value if isinstance(value, tuple) else (value, 1.0) for value in values] for values in found]
+    weight = fmean(fmean(out_of for _, out_of in part) for part in parts) or 1.0
+    return [fmean(points for points, _ in part) / weight for part in parts]
 
 
 def _points(share: float) -> float:

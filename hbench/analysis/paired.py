@@ -93,9 +93,11 @@ def _bootstrap(changes: NDArray[np.float64]) -> tuple[float, float, float]:
     low, high = (float(bound) for bound in np.quantile(means, [tail, 1 - tail]))
     beyond_zero = (1 + min((means <= 1e-12).sum(), (means >= -1e-12).sum())) / (1 + _RESAMPLES)
     p_value = min(1.0, 2 * stats.t.sf(stats.norm.isf(beyond_zero) / widening, n - 1))
-    if (differing := int(np.count_nonzero(changes))) < _FEW_DIFFERENCES:
+    differing, error = int(np.count_nonzero(changes)), float(changes.std(ddof=1)) / math.sqrt(n)
+    if beyond_zero * _RESAMPLES < 1:  # no resample reached zero, and that floor would not survive Holm
+        p_value = min(p_value, 2 * stats.t.sf(abs(delta) / max(error, 1e-12), n - 1))
+    if differing < _FEW_DIFFERENCES or error < 1e-12:
         # Resampling cannot show a kind of change that these questions happened to miss.
         unseen = Z95**2 / (n + Z95**2)
         low, high = max(-1.0, min(low, delta - unseen)), min(1.0, max(high, delta + unseen))
-        p_value = max(p_value, min(1.0, 2.0 ** (1 - differing)))  # all one way, by chance
-    return low, high, p_value
+    return low, high, max(p_value, min(1.0, 2.0 ** (1 - differing)))  # all one way, by chance

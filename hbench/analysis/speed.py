@@ -51,11 +51,17 @@ def throughput_rows(
         spread = None
         if min(map(len, answered)) >= stretches:
             spread = _spread(*(_work_per_ms(columns, name, stretches) for columns in answered))
-        if spread is not None:  # one straggler stretches a whole run's duration
-            waits = [np.ptp(np.sort(c.ended_s)[-2:]) / p["duration_s"] for c, p in ((a, perf_a), (b, perf_b))]
+        if spread is not None:
+            waits = [_ending_s(c, len(a) == len(b)) / p["duration_s"] for c, p in ((a, perf_a), (b, perf_b))]
             spread = math.hypot(spread, math.log1p(max(waits)) / 2)
         rows.append(_row(name, None, perf_a[name], perf_b[name], spread=spread, stretches=stretches))
     return rows
+
+
+def _ending_s(columns: Columns, alike: bool) -> float:
+    """What a run's end adds to its duration by chance: a straggler, or if the counts differ a last wave."""
+    straggler_s = float(np.ptp(np.sort(columns.ended_s)[-2:]))
+    return straggler_s if alike else max(straggler_s, float(np.median(columns.ended_s - columns.sent_s)))
 
 
 def _work_per_ms(columns: Columns, name: str, stretches: int) -> list[float]:

@@ -27,9 +27,13 @@ def publish_run(
     """`matches` are those whose flipped samples the report shows."""
     folder.save()
     verdicts, figures, notes = run.verdict_lines(summary), run.figure_blocks(summary), run.note_lines(summary)
+    if not all(entry.finished for entry in folder.entries) or folder.manifest.status == "interrupted":
+        verdicts.insert(0, Line("This run is unfinished, so its figures are partial. Resume it.", "bad"))
+    elif folder.manifest.status == "failed" and not summary["failures"]:
+        verdicts.insert(0, Line("This run ended in an error, so its figures may be partial.", "bad"))
     overview, gates = run.matrix(summary["results"]), comparing.gate_lines(summary.get("gates", []))
     compared, verdict = _compared(summary.get("baseline"))
-    page = [*verdicts, *verdict, *gates, *overview, *figures, *compared, *notes]
+    page = [*(verdicts or run.all_clear(summary)), *verdict, *gates, *overview, *figures, *compared, *notes]
     _write_summaries(folder.path, summary, page)
     _show([*figures, *_hint(figures), *notes, *verdicts, *overview, *compared, *verdict, *gates])
     entries = folder.entries
@@ -40,6 +44,8 @@ def publish_run(
     ]
     sides = [Side("", folder, entry) for entry in entries]
     _write_report(folder.path, lambda render: render(title, about, page, summary, sides, matches))
+    if len({entry.model for entry in entries}) > 1:
+        _show([Line(f"For a verdict between the models: hbench compare {shlex.quote(str(folder.path))}")])
     _show([Line(f"Files: {folder.path} (open {folder.path / _REPORT})")])
     if logged := courier.deliver(folder):
         _show([Line(f"MLflow run: {logged}")])

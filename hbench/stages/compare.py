@@ -6,11 +6,11 @@ from typing import Any
 
 from hbench._settings import flattened
 from hbench.analysis.columns import Columns, measured, request_columns
-from hbench.analysis.flips import accuracy_rows, decide
+from hbench.analysis.flips import accuracy_rows, decide, sample_metric
 from hbench.analysis.latency import perf_row
 from hbench.analysis.speed import latency_rows, throughput_rows
 from hbench.store.folder import FORMAT
-from hbench.store.pairing import Match, Side
+from hbench.store.pairing import Match, Side, config_of
 
 Row = dict[str, Any]
 _BOOKKEEPING = {"mode", "run_dir", "mlflow", "baseline", "max_drop", "max_slowdown", "max_failed", "sandbox"}
@@ -25,7 +25,7 @@ class _Findings:
     parts: list[Row] = field(default_factory=list)
     perf: list[Row] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    refusal: str | None = None
+    refusals: list[tuple[list[str], str]] = field(default_factory=list)  # what was not compared, and why
 
 
 def compare(matches: Sequence[Match]) -> dict[str, Any]:
@@ -36,9 +36,9 @@ def compare(matches: Sequence[Match]) -> dict[str, Any]:
     for match in matches:
         found, entry = _examine(match), match.b.entry
         place = {"run": match.b.name, "against": match.a.name, "model": entry.model, "dataset": entry.dataset}
-        place |= {"step": entry.step} if entry.step else {}
-        if found.refusal:
-            comparison["refused"].append(place | {"text": found.refusal})
+        place |= {key: value for key, value in (("job", match.b.job), ("step", entry.step)) if value}
+        comparison["refused"] += [place | {"what": what, "text": text} for what, text in found.refusals]
+        if not (found.headlines or found.perf):
             continue
         headlines += [place | row | {"headline": True} for row in found.headlines]
         parts += [place | row | {"headline": False} for row in found.parts]
@@ -58,16 +58,20 @@ def _examine(match: Match) -> _Findings:
     if a.scores and b.scores:
         if not match.pairs:
             data = f"{a.entry.dataset} and {b.entry.dataset}"
-            return _Findings(refusal=f"They ran on different data: {data} share no question and answer.")
+            why = f"They ran on different data: {data} share no question and answer."
+            return _Findings(refusals=[(["scores", "timings"], why)])
         _compare_scores(match, found)
     elif a.scores or b.scores:
-        found.notes.append(f"{(b if a.scores else a).name} has no scores. Score it with mode=eval.")
+        unscored = b if a.scores else a
+        remedy = "Score it with mode=eval." if unscored.entry.finished else "Resume it."
+        found.refusals.append((["scores"], f"{unscored.name} has no scores. {remedy}"))
     _compare_timings(match, found)
     for side in (a, b):
         if not side.entry.finished:
             found.notes.append(f"{side.name} is unfinished. Resume it, and compare again.")
-    if not (found.headlines or found.perf or found.refusal):
-        found.refusal = " ".join(["They have neither scores nor timings in common.", *found.notes])
+    if not (found.headlines or found.perf or found.refusals):
+        why = " ".join(["They have neither scores nor timings in common.", *found.notes])
+        found.refusals.append((["timings"], why))
     return found
 
 
@@ -75,14 +79,14 @@ def _compare_scores(match: Match, found: _Findings) -> None:
     a, b = match.a, match.b
     if a.entry.metric != b.entry.metric:
         metrics = f"{a.name} has {a.entry.metric} and {b.name} has {b.entry.metric}"
-        found.notes.append(f"Scores are not compared: {metrics}. Score one again with mode=eval.")
+        found.refusals.append((["scores"], f"{metrics}. Score one again with mode=eval."))
         return
-    if len(match.pairs) < max(len(a.scores), len(b.scores)):
+    if partly := len(match.pairs) < max(len(a.scores), len(b.scores)):
         sizes = f"{a.name} has {len(a.scores):,} and {b.name} has {len(b.scores):,}"
         found.notes.append(
             f"The data differ: compared on their {len(match.pairs):,} shared samples ({sizes})."
         )
-    whole, found.parts = accuracy_rows(a.entry.metric or "accuracy", match.pairs)
+    whole, found.parts = accuracy_rows(sample_metric(a.entry), match.pairs)
     found.headlines = [whole | {"changed": match.changed_percent("reply")}]
     if prompts := match.changed_percent("prompt"):
         found.notes.append(f"{prompts:.3g}% of the prompts differ between {a.name} and {b.name}.")
@@ -95,6 +99,7 @@ def _compare_scores(match: Match, found: _Findings) -> None:
     for figure in b.entry.figures:
         if figure.headline and figure.value is not None and before.get(figure.metric) is not None:
             change = f"from {before[figure.metric]:.4g} to {figure.value:.4g}"
+            change += ", on different samples" if partly else ""
             found.notes.append(f"{figure.metric} of the whole set went {change}; that figure is not tested.")
 
 
@@ -118,14 +123,14 @@ def _compare_timings(match: Match, found: _Findings) -> None:
     if not (len(a) and len(b)):
         return
     if not match.pairs and (refusal := _other_workload(match, a, b)):
-        found.refusal = refusal
+        found.refusals.append((["timings"], refusal))
         return
     perf = latency_rows(a, b) + ([] if partly else throughput_rows(a, b, rows[0], rows[1]))
     found.perf = [row | {"valid": rows[0]["valid"] and rows[1]["valid"]} for row in perf]
     if (ratio := _mean_ratio(a, b, "output_tokens")) and abs(ratio - 1) > _LIKE_LENGTHS:
         found.notes.append(
             f"Replies in {sides[1].name} are {ratio:.2f} times as long, which itself moves end-to-end "
-            "latency and requests a second."
+            "latency and throughput."
         )
     if a.token_source != b.token_source:
         counted = f"{a.token_source} and {b.token_source}"
@@ -163,7 +168,7 @@ def _differing(match: Match) -> Iterator[Row]:
 
 def _settings(side: Side) -> Row:
     manifest, entry = side.folder.manifest, side.entry
-    config = manifest.config if entry.job == 0 else {}  # the stored config is the first job's
+    config = config_of(side.folder, entry)
     settings = flattened(config) | flattened(entry.fingerprint) | flattened({"load": entry.load})
     settings |= flattened({"version": manifest.versions})
     settings |= {"model.name": settings.get("model.name") or entry.model, "model.url": entry.endpoint}

@@ -56,15 +56,15 @@ class Conclusion:
         matches = _add_under_load(folder, summary)
         refusal = None
         if self.baseline:
-            named = {"baseline": self.baseline, "this run": folder}
+            named = {"baseline": [self.baseline], "this run": [folder]}
             try:
                 summary["baseline"] = compared(named, against_baseline := matched(named))
                 matches += against_baseline
             except InputError as error:
                 refusal = error
-        comparison = summary.get("baseline", {"accuracy": [], "perf": []})
+        comparison = summary.get("baseline", {"accuracy": [], "perf": [], "refused": []})
         accuracy = [*comparison["accuracy"], *summary.get("under_load", [])]
-        if gates := apply_gates(accuracy, comparison["perf"], self.max_drop, self.max_slowdown):
+        if gates := apply_gates(comparison | {"accuracy": accuracy}, self.max_drop, self.max_slowdown):
             summary["gates"] = gates
         publish_run(folder, summary, matches, self.courier)
         if too_many:

@@ -19,11 +19,14 @@ def opened(runs: Sequence[str | Path], mlflow: MlflowLogger | None) -> Iterator[
         yield _open(runs, mlflow or MlflowLogger(), Path(scratch))
 
 
-def describe(folder: RunFolder) -> dict[str, str]:
-    models, datasets = ({getattr(e, name): None for e in folder.entries} for name in ("model", "dataset"))
-    fetched = folder.path.parent.name.startswith("hbench-") and _MLFLOW_ID.fullmatch(folder.path.name)
+def describe(*folders: RunFolder) -> dict[str, str]:
+    """One run, or the jobs of one sweep."""
+    entries = [entry for folder in folders for entry in folder.entries]
+    models, datasets = ({getattr(e, name): None for e in entries} for name in ("model", "dataset"))
+    path = folders[0].path.parent if folders[1:] else folders[0].path
+    fetched = path.parent.name.startswith("hbench-") and _MLFLOW_ID.fullmatch(path.name)
     return {
-        "source": f"MLflow run {folder.path.name}" if fetched else str(folder.path),
+        "source": f"MLflow run {path.name}" if fetched else str(path),
         "holds": f"{', '.join(models)} on {', '.join(datasets)}",
     }
 

@@ -11,7 +11,7 @@ from hbench.reports.publishing import publish_jobs
 from hbench.stages.lookup import describe
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
-from hbench.store.pairing import Match, Side
+from hbench.store.pairing import Side, against_first
 
 _LISTS = ("results", "perf", "notes", "failures", "capacity", "under_load")
 
@@ -33,7 +33,7 @@ def publish_sweep(
                 summary[name] += [{"job": label, **row} for row in own.get(name, [])]
         summary["jobs"].append({"job": label, "folder": os.path.relpath(job_path, path), "status": status})
     sides = [Side(label, folder, entry) for label, folder in folders.items() for entry in folder.entries]
-    if matches := _against_first(sides):
+    if matches := against_first(sides):
         from hbench.stages.compare import compare  # it imports SciPy
 
         runs = [{"name": label, **describe(folder)} for label, folder in folders.items()]
@@ -44,15 +44,3 @@ def publish_sweep(
         statuses = {job["status"] for job in summary["jobs"]}
         worst = next((status for status in ("interrupted", "failed", "running") if status in statuses), None)
         mlflow.end_parent(parent_run_id, path, worst or "finished")
-
-
-def _against_first(sides: Sequence[Side]) -> list[Match]:
-    first: dict[tuple[Any, ...], Side] = {}
-    matches = []
-    for side in sides:
-        entry = side.entry
-        lone_model = len({other.model for other in side.folder.entries}) == 1
-        base = first.setdefault((entry.dataset, entry.step, lone_model or entry.model), side)
-        if base is not side:
-            matches.append(Match(base, side))
-    return matches

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from hbench.analysis.flips import decide, paired_row
+from hbench.analysis.flips import decide, paired_row, sample_metric
 from hbench.store import RunFolder
 from hbench.store.pairing import Match, Side
 
@@ -22,7 +22,7 @@ def under_load_rows(matches: list[Match]) -> list[dict[str, Any]]:
     for match in matches:
         entry = match.b.entry
         place = {"model": entry.model, "dataset": entry.dataset, "step": entry.step, "against": match.a.name}
-        row = place | paired_row(entry.metric or "accuracy", match.pairs)
+        row = place | paired_row(sample_metric(entry), match.pairs)
         rows.append(row | {"headline": True, "changed": match.changed_percent("reply")})
     decide(rows)
     return rows

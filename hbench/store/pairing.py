@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 from hbench._settings import digest
 from hbench.records import Entry, Prediction, Score
@@ -18,6 +18,7 @@ class Side:
     name: str
     folder: RunFolder
     entry: Entry
+    job: str | None = None  # where the run is a sweep
 
     @cached_property
     def scores(self) -> list[Score]:
@@ -61,6 +62,30 @@ class Match:
             before[p.key] != content(p) for p in self.b.predictions() if p.key in before and not p.error
         ]
         return round(100 * sum(changed) / len(changed), 4) if changed else None
+
+
+def config_of(folder: RunFolder, entry: Entry) -> dict[str, Any]:
+    """The stored config is the first job's, with lists of the `models` and `datasets` that stand in it."""
+    config = dict(folder.manifest.config)
+    models, datasets = (config.pop(name, None) or [{}] for name in ("models", "datasets"))
+    width = max(Counter(model for model, _ in {(e.model, e.job) for e in folder.entries}).values())
+    model, dataset = divmod(entry.job, width)
+    if len(datasets) == len(models) * width:  # the datasets' settings depend on the model
+        dataset = entry.job
+    return {**config, **models[model % len(models)], **datasets[dataset % len(datasets)]}
+
+
+def against_first(sides: Sequence[Side]) -> list[Match]:
+    """Each job of a sweep against the first on the same dataset."""
+    first: dict[Hashable, Side] = {}
+    matches = []
+    for side in sides:
+        entry = side.entry
+        lone_model = len({other.model for other in side.folder.entries}) == 1
+        base = first.setdefault((entry.dataset, entry.step, lone_model or entry.model), side)
+        if base is not side:
+            matches.append(Match(base, side))
+    return matches
 
 
 def counterparts(a: Sequence[Entry], b: Sequence[Entry]) -> list[tuple[Entry, Entry]]:

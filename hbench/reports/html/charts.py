@@ -101,15 +101,16 @@ def _scores(results: Sequence[Row]) -> Iterator[Chart]:
         ("Scores", [row for row in whole if row not in steps]),
     ):
         if len(rows) > 1:
-            yield _intervals(
-                title, [(prefix(r, rows)[:-2], r) for r in rows], "value", "score, 95% interval", None
-            )
-    parts = sorted(
-        (r for r in results if r.get("subset") and r["value"] is not None), key=lambda r: r["value"]
-    )
+            mixed = len({row["metric"] for row in rows}) > 1
+            named = [(prefix(r, rows) + r["metric"] if mixed else prefix(r, rows)[:-2], r) for r in rows]
+            yield _intervals(title, named, "value", "score, 95% interval", None)
+    parts = [row for row in results if row.get("subset") and row["value"] is not None]
     if parts and len(whole) == 1:
-        named = [(row["subset"], row) for row in parts if row["metric"] == parts[0]["metric"]]
-        yield _intervals("Subsets, lowest first", named, "value", "score, 95% interval", whole[0]["value"])
+        metric = parts[0]["metric"]  # the main one, which the headline need not be
+        named = [(r["subset"], r) for r in sorted(parts, key=lambda r: r["value"]) if r["metric"] == metric]
+        overall = next(row for row in results if row["metric"] == metric)
+        line = None if overall in parts or metric == "perplexity" else overall["value"]
+        yield _intervals("Subsets, lowest first", named, "value", f"{metric}, 95% interval", line)
 
 
 def _changes(comparison: Row) -> Iterator[Chart]:

@@ -59,7 +59,8 @@ def _ranked(items: Sequence[_Item]) -> Iterator[tuple[tuple[int, int], _Item]]:
 def _flipped(matches: Sequence[Match]) -> Iterator[_Item]:
     for match in matches:
         if match.a.entry.metric == match.b.entry.metric:
-            source = f"{match.b.entry.dataset}: {match.b.name} against {match.a.name}"
+            where = ", ".join(filter(None, [match.b.job, match.b.entry.dataset]))
+            source = f"{where}: {match.b.name} against {match.a.name}"
             for a, b in match.pairs:
                 if a.score != b.score:
                     outcome = "broken" if b.score < a.score else "fixed"
@@ -87,7 +88,8 @@ def _own(side: Side, sides: Sequence[Side]) -> tuple[list[_Item], int]:
 def label_of(side: Side, sides: Sequence[Side]) -> str:
     """As much as tells it from the others."""
     parts = [side.name] if len({other.name for other in sides}) > 1 else []
-    peers = [other for other in sides if other.name == side.name]
+    parts += [side.job] if side.job else []
+    peers = [other for other in sides if (other.name, other.job) == (side.name, side.job)]
     for name in ("model", "dataset", "step"):
         if len({getattr(other.entry, name) for other in peers}) > 1:
             parts.append(getattr(side.entry, name) or "")

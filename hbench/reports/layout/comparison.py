@@ -30,6 +30,7 @@ FIGURE_NAMES = {
     "requests_per_s": "requests/s",
 }
 _IDS_SHOWN = 8
+_REASONS_SHOWN = 4
 _MOST_PARTS_IN_A_TERMINAL = 8
 _CHANGE_COLUMNS: list[Column] = [
     ("change", lambda row: number(row["delta"], sign="+")),
@@ -58,23 +59,21 @@ def verdict_lines(comparison: Row) -> list[Block]:
     for _, group in groupby(comparison["perf"], lambda row: (row["run"], prefix(row, rows))):
         lines.append(_speed_line(list(group), rows))
     for note in comparison["refused"]:
-        lines.append(Line(f"{note['run']}, {note['dataset']}: not compared. {note['text']}", "warn"))
+        where = ", ".join(note[key] for key in ("run", "job", "dataset", "step") if key in note)
+        lines.append(Line(f"{where}: {' and '.join(note['what'])} not compared. {note['text']}", "warn"))
     lines += [Line(_where(note, rows) + note["text"], "warn") for note in comparison["notes"]]
     return [*lines, *gate_lines(comparison.get("gates", []))]
 
 
 def gate_lines(gates: Sequence[Row]) -> list[Block]:
-    words = {True: "passed", False: "FAILED", None: "FAILED, since it could not be checked"}
-    return [
-        Line(
-            ": ".join(
-                [f"Gate {gate['gate']} {gate['limit']:g} {words[gate['passed']]}", *gate["reasons"][:1]]
-            )
-            + ".",
-            "good" if gate["passed"] else "bad",
-        )
-        for gate in gates
-    ]
+    words = {True: "passed, but ", False: "FAILED: ", None: "FAILED, since it could not be checked: "}
+    lines: list[Block] = []
+    for gate in gates:
+        passed, reasons = gate["passed"], gate["reasons"]
+        outcome = words[passed] + "; ".join(reasons[:_REASONS_SHOWN]) if reasons else "passed"
+        tone: Tone = "bad" if not passed else "warn" if reasons else "good"
+        lines.append(Line(f"Gate {gate['gate']} {gate['limit']:g} {outcome}.", tone))
+    return lines
 
 
 def figure_blocks(comparison: Row) -> list[Block]:
@@ -157,12 +156,12 @@ def _accuracy_sentence(row: Row) -> str:
         text = f"{run} is {row['verdict']} than {base}: {scores}."
     else:
         text = f"{run} against {base}: no difference shown in {scores}."
+        if not row["ci95"][0] <= 0 <= row["ci95"][1]:
+            text += " The interval excludes zero, but the p-value is not under 0.05."
         if row["hidden_loss"]:
+            samples, loss = row["to_settle"]["samples"], f"{row['to_settle']['loss']:.2g}"
             text += f" A loss of up to {row['hidden_loss']:.2f} points could still hide."
-        else:
-            text += " The interval alone leaves out a loss." if row["delta"] > 0 else ""
-        settle = row["to_settle"]
-        text += f" About {settle['samples']:,} samples would settle a loss of {settle['loss']:.2g} points."
+            text += f" About {samples:,} samples would settle a loss of {loss} point{'s' * (loss != '1')}."
     if answered := row.get("answered"):
         text += f" On the {answered['n']:,} samples that failed in neither: {answered['verdict']}"
         text += f", {_change(answered)}."

@@ -64,6 +64,11 @@ def verdict_lines(summary: Row) -> list[Block]:
     return [*lines, *under_load_lines(summary.get("under_load", []))]
 
 
+def all_clear(summary: Row) -> list[Block]:
+    """The verdict of a run about which `verdict_lines` has nothing to say."""
+    return [Line(f"Nothing failed{', and the timings are valid' if summary['perf'] else ''}.", "good")]
+
+
 def figure_blocks(summary: Row) -> list[Block]:
     return [
         *_scores(summary["results"]),

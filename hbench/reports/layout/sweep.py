@@ -16,5 +16,7 @@ def across_jobs(summary: Row) -> list[Block]:
     # A job's label already shows what was swept.
     labels = [c for c in labels if c[0] != "job" and not all(c[1](row) in row["job"] for row in rows)]
     speeds = [column for column in SPEED_COLUMNS if column[0] not in ("TPOT p99", "E2E p99")]
-    figures = [*SCORE_COLUMNS, *map(count_column, ("n", "failed")), *speeds, text_column("status")]
+    figures = [*SCORE_COLUMNS, *map(count_column, ("n", "failed")), *speeds]
+    if any(row["status"] != "finished" for row in rows):
+        labels.append(text_column("status"))
     return table(title, rows, [text_column("job"), *labels, text_column("metric")], figures)

@@ -17,6 +17,7 @@ from hbench.reports.text import one_line
 from hbench.reports.tracking import artifacts, names
 from hbench.reports.tracking.connection import connect, database_of, experiment_id, resolve_uri, without_login
 from hbench.store import RunFolder
+from hbench.store.pairing import config_of
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -143,7 +144,11 @@ class MlflowLogger:
 
 def _content(folder: RunFolder, summary: dict[str, Any], entries: Sequence[Entry]) -> _Content:
     manifest = folder.manifest
-    parameters = names.parameters(manifest.config, entries)
+    lone_model = len({entry.model for entry in entries}) == 1
+    config = manifest.config
+    if lone_model and config.get("models"):
+        config = config_of(folder, entries[0]) | {"models": None, "datasets": config.get("datasets")}
+    parameters = names.parameters(config, entries)
     content = _Content(
         key=manifest.id,
         name=f"{parameters['model']} on {parameters['dataset']}"[:200],
@@ -156,7 +161,7 @@ def _content(folder: RunFolder, summary: dict[str, Any], entries: Sequence[Entry
         },
     )
     # Part of a run would be sorted among whole ones as if it were one.
-    if len({entry.model for entry in entries}) == 1 and all(entry.finished for entry in entries):
+    if lone_model and all(entry.finished for entry in entries):
         content.metrics = names.metrics(summary, entries)
     return content
 
