@@ -1,10 +1,12 @@
 """Before any request: check every job, and hold it against what the run folder already has."""
 
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
 from hbench._secrets import masked
 from hbench._settings import digest, settings_of
+from hbench.agents.dataset import AgentDataset
 from hbench.errors import InputError
 from hbench.load import Load
 from hbench.models import ApiModel
@@ -35,6 +37,8 @@ def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Ent
         fingerprint = _model_and_data(job) | _prefixed("inferencer", job.inferencer.identity())
         fingerprint |= _prefixed("retriever", settings_of(job.retriever))
         fingerprint |= {"seed": job.seed, "repeats": job.repeats, "load run": load_run}
+        if isinstance(job.dataset, AgentDataset):
+            fingerprint |= _prefixed("task", job.dataset.settings())
         if load_run:
             fingerprint |= _prefixed("load", settings_of(load))
             fingerprint["workload"] = digest([job.dataset.workload_identity()])
@@ -58,6 +62,12 @@ def check_resumable(folder: RunFolder, planned: Sequence[Entry]) -> None:
     for entry in folder.entries:
         now = planned[entry.job] if entry.job < len(planned) else None
         _refuse(folder, changes(entry.fingerprint, now.fingerprint) if now else [_dropped(entry)])
+    # Two servers may give one name, as before and after quantisation, and then only the address tells.
+    addresses = {entry.endpoint: entry.model for entry in folder.entries}
+    for entry in folder.entries:
+        address = planned[entry.job].endpoint
+        if address != entry.endpoint and address in addresses:
+            _refuse(folder, [f"{entry.model} would go on at {address}, the server of {addresses[address]}"])
     for entry in folder.entries:
         now = planned[entry.job]
         if now.endpoint != entry.endpoint:
@@ -67,6 +77,7 @@ def check_resumable(folder: RunFolder, planned: Sequence[Entry]) -> None:
 
 def check_rescorable(folder: RunFolder, jobs: Sequence[Job]) -> None:
     """The questions must be the ones that were asked. Their answers may have been corrected since."""
+    owners = {entry.fingerprint["answers"]: entry.dataset for entry in folder.entries}
     for entry in folder.entries:
         if entry.job >= len(jobs):
             _refuse(folder, [_dropped(entry)])
@@ -77,6 +88,8 @@ def check_rescorable(folder: RunFolder, jobs: Sequence[Job]) -> None:
             del now["model.name"]
         _refuse(folder, changes(entry.fingerprint, now))
         if answers != entry.fingerprint["answers"]:
+            if answers in owners:
+                _refuse(folder, [f"{entry.dataset} would be scored by the answers of {owners[answers]}"])
             entry.fingerprint["answers"] = answers
             entry.note("The dataset's answers were changed after inference.")
         if job.scored_samples:
@@ -122,4 +135,5 @@ def _refuse(folder: RunFolder, changed: list[str]) -> None:
         raise InputError(
             f"{folder.path} holds a different run: {'; '.join(changed)}. "
             "Undo the change to carry on there, or choose a new run_dir."
+            + (f"\nIts last command: {shlex.join(command)}" if (command := folder.manifest.command) else "")
         )

@@ -26,7 +26,8 @@ def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
         changed = [key for key in changed if key != "answers"]
     if "dataset.limit" in changed:
         changed = [key for key in changed if key != "data"]
-    if {"data", "answers", "dataset.limit", "seed", "repeats", "model.max_out_len"} & set(changed):
+    behind_prompts = {"data", "answers", "dataset.limit", "seed", "repeats", "model.max_out_len"}
+    if any(key in behind_prompts or key.startswith("task.") for key in changed):
         changed = [key for key in changed if key != "prompts"]
     return [
         _DIGESTS.get(key)

@@ -278,10 +278,10 @@ def test_each_worker_builds_and_releases_one_task(hbench, serve, runner):
 
 def test_scoring_again_needs_no_server_and_a_changed_task_is_not_resumed(hbench, serve):
     server = serve()
-    hbench(*server.arguments, *ECHO, "run_dir=run", "mode=infer")
+    hbench(*server.arguments, *ECHO, "run_dir=run", "mode=infer", "dataset.task.turns=2")
 
     assert (
-        "different run"
+        "different run: task.turns was 2 and is now 3."
         in hbench(*server.arguments, *ECHO, "run_dir=run", "+dataset.task.turns=3", status=2).stderr
     )
     server.close()
