@@ -104,6 +104,8 @@ def refuse_literal_keys(arguments: Iterable[str]) -> None:
             inside = f"{key}.headers" if re.search(r"headers\s*:", value) else key
             settings += [(f"{inside}.{name}", text) for name, text in inline]
         for setting, text in settings:
+            if ".headers." in setting and text.strip(" '\"") == "***":  # from a command that hbench printed
+                raise InputError(f"{setting} is ***, which stands for a hidden value. Put the value back.")
             if _is_literal_key(setting, text.strip().strip("'\""), bare="=" not in argument):
                 raise InputError(f"{setting} puts a key on the command line. {_remedy(setting)}")
 

@@ -47,9 +47,20 @@ def run(experiment: Experiment) -> dict[str, Any]:
     except (KeyboardInterrupt, RunError) as error:
         if (Path(experiment.run_dir).expanduser() / "run.json").exists():
             again = [word for word in experiment.command if key_of(word) != "run_dir"]
+            if experiment.mode == "eval" and (mode := _mode_that_sends(experiment.run_dir)):
+                again = [f"mode={mode}" if key_of(word) == "mode" else word for word in again]
             folder = values.quoted(str(experiment.run_dir))
             error.add_note(f"To resume: {shlex.join([*again, f'run_dir={folder}'])}")
         raise
+
+
+def _mode_that_sends(run_dir: str | Path) -> str | None:
+    """The run's own mode if it lacks replies, which scoring again would not bring."""
+    folder = RunFolder.open(Path(run_dir).expanduser())
+    for entry in folder.entries:
+        if not entry.finished or (not entry.load_run and any(p.error for p in folder.predictions(entry))):
+            return "perf" if entry.load_run else "all"
+    return None
 
 
 def show(configs: list[dict[str, Any]], command: Command, composer: Composer) -> None:
@@ -71,8 +82,12 @@ def _with_stored_settings(command: Command) -> Command:
     run_dir = Path(values.read_text(command.text("run_dir") or "null") or "").expanduser()
     if command.text("mode") not in ("eval", "viz") or not command.text("run_dir"):
         return command
-    if command.multirun or not (run_dir / "run.json").exists():
+    if command.multirun:
         return command
+    if not (run_dir / "run.json").exists():
+        inside = sorted(path.parent.name for path in run_dir.glob("*/run.json"))
+        remedy = f"Name one of those inside it: {', '.join(inside[:5])}." if inside else "Check the path."
+        raise InputError(f"mode={command.text('mode')} needs an earlier run, and {run_dir} is none. {remedy}")
     stored = Command.parse(RunFolder.open(run_dir).manifest.command[1:], stored=True)
     left = [key for key in map(key_of, stored.overrides) if key.startswith(_NOT_INHERITED)]
     return command.over(stored.without(*left))

@@ -203,3 +203,48 @@ def test_a_models_name_stays_inside_the_folder(hbench, command):
     result = hbench(*command, "model.name='../../a b/模型'")
 
     assert (result.headline["model"], len(result.predictions)) == ("../../a b/模型", 6)
+
+
+def test_two_servers_of_one_name_cannot_change_places(hbench, serve, server):
+    other, data = serve(), write_sums(6)
+    hbench(f"models={server.url},{other.url}", data, "run_dir=run")
+    before = contents(hbench.folder / "run")
+
+    refused = hbench(f"models={other.url},{server.url}", data, "run_dir=run", status=2)
+
+    assert f"would go on at {other.url}" in refused.stderr
+    assert f"Its last command: hbench models={server.url},{other.url}" in refused.stderr
+    assert contents(hbench.folder / "run") == before
+
+
+def test_scoring_a_run_that_lacks_replies_gives_the_command_that_sends_them(hbench, server, command):
+    answer, server.answer = server.answer, lambda body: web.Response(status=400)
+    hbench(*command, status=1)
+    server.answer = answer
+
+    hint = hbench("mode=eval", "run_dir=run", status=1).stderr.partition("To resume: hbench ")[2]
+
+    assert hbench(*shlex.split(hint)).headline["correct"] == 6
+
+
+def test_a_folder_of_runs_is_not_taken_for_a_run(hbench, server):
+    hbench(*server.arguments, write_sums(2), "run_dir=all/first")
+
+    assert "inside it: first." in hbench("mode=viz", "run_dir=all", status=2).stderr
+    assert "none is none. Check the path." in hbench("mode=eval", "run_dir=none", status=2).stderr
+
+
+def test_a_hidden_header_is_not_sent_as_stars(hbench, server, command):
+    assert "Put the value back" in hbench(*command, "model.headers.X-Team=***", status=2).stderr
+    assert not server.bodies
+
+
+def test_two_sets_of_answers_cannot_change_places(hbench, server):
+    for name in "ab":
+        write_jsonl(f"{name}.jsonl", [{"question": "Which?", "answer": name}])
+    server.answer = lambda body: "a"
+    hbench(*server.arguments, "datasets=a.jsonl,b.jsonl", "run_dir=run")
+
+    refused = hbench("mode=eval", "datasets=b.jsonl,a.jsonl", "run_dir=run", status=2)
+
+    assert "a would be scored by the answers of b" in refused.stderr
