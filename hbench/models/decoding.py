@@ -7,7 +7,7 @@ from hbench._clock import elapsed_ms, epoch_s
 from hbench._secrets import scrub, scrub_unmistakable
 from hbench.models.bodies import PastLimit, parse_json, parse_json_or_text, well_formed
 from hbench.models.failures import failure, redirection, reported_error
-from hbench.models.stream import Delta, StrayText, assemble, events
+from hbench.models.stream import Delta, StrayText, assemble, events, is_json_lines
 from hbench.models.transports.base import Exchange
 from hbench.records import Reply, Timings, ToolCall
 
@@ -30,7 +30,7 @@ def decode(exchange: Exchange, whole: ParseWhole, event: ParseEvent, *, marks_en
         if exchange.error or exchange.status != 200:
             reply = refusal(exchange)
         # Judged by the bytes, because a server may ignore the wish for a stream.
-        elif _first_byte(exchange) in (b"{", b"["):
+        elif _first_byte(exchange) in (b"{", b"[") and not is_json_lines(exchange):
             reply = _checked(whole(_parsed(b"".join(exchange.pieces)), exchange.headers))
         else:
             reply = _checked(_streamed(exchange, event, timings, marks_end))

@@ -39,11 +39,16 @@ class StrayText(ValueError):
     """A stream held something that is not a server-sent event."""
 
 
+def is_json_lines(exchange: Exchange) -> bool:
+    """Whether each line is an event, with no `data:` before it."""
+    return any(kind in exchange.headers.get("content-type", "") for kind in ("ndjson", "jsonl"))
+
+
 def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
     """Each event's data, with the arrival time of the piece that completed it."""
     unfinished: list[bytes] = []
     data: list[bytes] = []
-    data_ns = 0
+    data_ns, json_lines = 0, is_json_lines(exchange)
     # The closing line ends let a last event count without its blank line.
     ending = (exchange.arrivals_ns[-1] if exchange.arrivals_ns else 0, b"\n\n")
     for arrived_ns, piece in [*zip(exchange.arrivals_ns, exchange.pieces, strict=True), ending]:
@@ -64,6 +69,8 @@ def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
                 if any(data):
                     yield data_ns, b"\n".join(data)
                 data = []
+            elif json_lines:
+                yield arrived_ns, line
             elif not line.startswith((b":", b"event:", b"id:", b"retry:")):
                 raise StrayText(line.decode(errors="replace"))
 

@@ -1,6 +1,7 @@
 """Whole runs against a server."""
 
 import asyncio
+import json
 import resource
 import time
 from base64 import b64encode
@@ -288,3 +289,15 @@ def test_media_files_reach_the_server_and_not_the_run_folder(hbench, serve, tmp_
     assert result.headline["correct"] == 1 and len(str(result.predictions)) < 2000
     assert "model=vllm_api" in hbench("model=tgi", server.arguments[1], *dataset, status=2).stderr
     assert len(server.bodies) == 1
+
+
+@pytest.mark.parametrize("mode", ["all", "perf"])
+def test_a_stream_may_be_json_lines(hbench, serve, mode):
+    events = [{"choices": [{"delta": {"content": text}}]} for text in ("for", "ty")]
+    events.append({"choices": [{"delta": {}, "finish_reason": "stop"}]})
+    lines = "\r\n".join(map(json.dumps, events))
+    server = serve(lambda body: web.Response(text=lines, content_type="application/x-ndjson"))
+
+    [line] = hbench(*server.arguments, "dataset.limit=1", f"mode={mode}").predictions
+
+    assert (line["prediction"], len(line["timings"]["gaps_ms"])) == ("forty", 1)
