@@ -5,6 +5,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar
@@ -30,6 +31,8 @@ from hbench.models.transports.thin import ThinTransport
 from hbench.records import Likelihood, Media, Reply, Request, Traffic
 
 _REPLY_BYTES_PER_TOKEN = 1024
+# Where `generate` lists its replies for the sample that is being answered.
+CALLS: ContextVar[list[Reply] | None] = ContextVar("calls", default=None)
 
 
 @dataclass(kw_only=True)
@@ -112,7 +115,10 @@ class ApiModel(Model, ABC):
     async def generate(self, request: Request) -> Reply:
         """Send one request, retrying what is worth retrying. A failure comes back in `Reply.error`."""
         encode, decode = partial(self.encode, request), partial(self.decode, request=request)
-        return await self._ask(self.request_path(), encode, decode, heavy=bool(media_of(request.prompt)))
+        reply = await self._ask(self.request_path(), encode, decode, heavy=bool(media_of(request.prompt)))
+        if (calls := CALLS.get()) is not None:
+            calls.append(reply)
+        return reply
 
     async def call(self, body: dict[str, Any], parse: Callable[[Any], Reply], path: str = "") -> Reply:
         """As `generate`, with a body, a parser and perhaps a path of the caller's own."""
