@@ -25,6 +25,7 @@ from hbench.records import Figure, Prediction, Sample, Score
 _LONGEST_FORMULA = 2000
 _GAVE_UP = "Too hard to compare within evaluator.timeout_s."
 _WORDS = re.compile(r"\(?[A-Z]\)?|[A-Za-z]{3,}(?: [A-Za-z]+)*")
+_TIME = re.compile(r"0?([12]?\d):([0-5]\d)(?![\d:])")
 _BASE = re.compile(r"(\d+)(?:_\{?(\d+)\}?)?")
 
 
@@ -74,7 +75,14 @@ class Math(Evaluator):
         if None not in values and values[0] == values[1]:
             return True
         # math-verify rounds to six places, which would equate small decimals, and ignores a number's base.
-        if None not in values and not re.search("/|frac|%", gold + answer):
+        if values[0] is not None and values[1] is not None and "%" not in gold + answer:
+            rounded = re.search("/|frac", gold + answer) and "." in gold + answer
+            if not rounded or abs(values[0] - values[1]) * 1000 > abs(values[0]):
+                return False
+        # It also reads the time 4:30 as a ratio, and takes a set for a pair.
+        if len({found.groups() for text in (gold, answer) if (found := _TIME.match(text))}) > 1:
+            return False
+        if gold.startswith(("(", r"\left(")) and answer.startswith((r"\{", r"\left\{")):
             return False
         if all(based := [_BASE.fullmatch(gold), _BASE.fullmatch(answer)]):
             digits, bases = zip(*(found.groups() for found in based if found), strict=True)

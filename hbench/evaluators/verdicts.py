@@ -2,12 +2,15 @@
 
 import re
 
-_GAP = r"[\s*_`\"'\[(]{0,8}"
-_LABEL = rf"(?<![^\W_])(?:verdict|grade|judge?ment|rating|score){_GAP}(?:[:：=]|is\b:?)"
+_GAP = r"[\s*_`\"'\[(✅❌]{0,8}"
+_LABEL = rf"(?<![^\W_])(?:verdict|grade|judge?ment|rating|score){_GAP}(?:[:：=]|is\b:?|(?<=verdict\n))"
 _WORD = r"(?:(?P<right>correct|(?-i:C))|incorrect|wrong|not correct|(?-i:I))"
 _NUMBER = r"(?P<number>-?\d{1,4}(?:\.\d{1,4})?)(?: ?(?:/|out of) ?(?P<out_of>\d{1,4}))?"
-# A verdict ends its sentence, so that "Verdict: correct or incorrect" and "Grade: I think" are none.
-_END = r"(?=[*_`\"'\])]{0,6} {0,2}(?:[.!}](?!\d)|,\s{0,8}\"|[-–—(] ?[a-z]|\r?$))"
+# A verdict ends its clause, so that "Verdict: correct or incorrect" and "Grade: I think" are none.
+_END = (
+    r"(?=[*_`\"'\])]{0,6} {0,2}(?:[.!}](?!\d)|,\s{0,8}\"|[-–—(] ?[a-z]|[✅❌]|\r?$"
+    r"|(?:[,;] )?(?<= )(?:because|since)\b|[,;] (?:as|the|it)\b))"
+)
 _FLAGS = re.IGNORECASE | re.MULTILINE
 _DECISION = re.compile(rf"(?:{_LABEL}{_GAP}|(?P<bracketed>\[\[) ?){_WORD}(?(bracketed) ?\]\]|{_END})", _FLAGS)
 _RATING = re.compile(rf"{_LABEL}{_GAP}{_NUMBER}{_END}", _FLAGS)

@@ -27,6 +27,12 @@ from tests.support.server import prompt_of
         ('{"verdict": "correct", "why": "same"}', True),
         ("The verdict is correct.", True),
         ("Verdict: not correct", False),
+        ("Verdict: correct\nWait. Verdict: incorrect because it is 5", False),
+        *[
+            (said, True)
+            for said in ("### Verdict\nCorrect", "Verdict: ✅ Correct", "Verdict: correct, it matches")
+        ],
+        ("Verdict: correct, incorrect", None),
         ("GRADE: C\nA downgrade: insufficient reason.", True),
         ("Verdict: correct\nOn reflection:\nVerdict: incorrect", False),
         *[
@@ -49,6 +55,7 @@ def test_reads_a_decision(said, decision):
             for said in ("Rating: [[7]]", "[[7]] since", "Rating: 7", "**Rating:** 7/10.", "Rating: [7]", "7")
         ],
         ("Rating: [[7.5]]", 7.5),
+        ("Score: 3. On reflection, rating: 9, since it is right", 9),
         ("First [[3]], then Rating: [[10]]", 10),
         *[
             (said, None)

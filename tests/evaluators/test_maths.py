@@ -34,6 +34,10 @@ from tests.support import read_jsonl, shared, write_jsonl
         (r"Final Answer: The final answer is $3\sqrt{13}$. I hope it is correct.", r"3\sqrt{13}"),
         (r"The answer is $1$ and $-2$.", "1,-2"),
         (r"With $x = 2$, the area is $\frac{\pi}{4}$.", r"\frac{\pi}{4}"),
+        ("The area is $12$ when $r = 2$.", "12"),
+        ("So $f$ is least at $x = 2$.", "2"),
+        (r"So it is $\boxed 5$.", "5"),
+        (r"\boxed{0.333333}", r"\frac13"),
         ("The answer is 2√3.", r"2\sqrt{3}"),
         ("The area is 4π.", r"4\pi"),
         ("The answer is 12 apples.", "12"),
@@ -59,6 +63,7 @@ def test_equivalent(reply, gold):
             ("52_9", "52_8"),
             ("2", r"2\sqrt{3}"),
         ],
+        *[("2:15", "4:30"), (r"\{1,2\}", "(1,2)"), ("0.0000001", r"\frac{1}{5000000}")],
         *[("0.0000671", ".0000672"), (r"\text{seat}", r"\text{east}"), ("}{", "1")],
     ],
 )

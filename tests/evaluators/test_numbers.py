@@ -76,6 +76,9 @@ READINGS = {
         "He needs 18 boxes to pack all 144 apples.",
         "9 * 2 = 18 dollars in 1 day.",
         "It is 18, not 16.",
+        "The answer is 18 hours, or 1,080 minutes.",
+        "He arrives at 18:00.",
+        r"So it is $\boxed 18$ for all 9.",
         "She has 18 because 20 less 2 is left.",
         "The result is 18.\nConfidence: 95%",
         "Answer: She makes $18.\n\nLet me know if you have 2 more questions!",
@@ -112,6 +115,8 @@ READINGS = {
         *["The answer is 18 or 20.", "It is either 18 or 20.", "答案是18或20", "<think>So 18, but"],
         *[r"\boxed{2\sqrt{3}}", r"\boxed{3, 4}", r"\boxed{2\pi}", "H2O"],
         *[r"The answer is 2\sqrt{3}.", "It is 4π.", "So it is √2."],
+        *["The answer is 10:30 AM.", "2020-01-05", "It is version 1.2.3."],
+        *["The answer is 5 (or 6).", "The answer is 5 days or 6 days."],
         *["The answer is 10-12.", "The answer is between 10 and 12.", "The answer is 10 to 12 days."],
     ],
 }

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
+from hbench.evaluators.extract.markers import END_TOKEN
+
 _FENCE = re.compile(r"^[ \t]*(?:`{3,}|~{3,})[ \t]*([\w+#-]*)[^`\n]*$|`{3}(python3?|py|)[ \t]*$", re.M | re.I)
 _MARKERS = re.compile(r"^[ \t]*\[(?:(BEGIN|PYTHON)|DONE|/PYTHON)\][ \t]*$", re.M)
 _PYTHON = ("", "python", "python3", "py", "py3")
@@ -28,7 +30,8 @@ class Solution:
 
 def extract_code(reply: str, stub: str, wanted: Collection[str]) -> Solution | None:
     """`stub` is the start of a function that the prompt gave, if any. The tests call the `wanted` names."""
-    text = _MARKERS.sub(lambda found: "```python" if found[1] else "```", re.sub(r"\r\n?", "\n", reply))
+    text = re.sub(r"\r\n?", "\n", END_TOKEN.split(reply, maxsplit=1)[0])
+    text = _MARKERS.sub(lambda found: "```python" if found[1] else "```", text)
     opening, blocks = _split(text)
     indented = _TOP_LEVEL.split(opening, maxsplit=1)[0]
     if (

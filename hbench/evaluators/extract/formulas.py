@@ -23,6 +23,7 @@ _NOT_PROSE = re.compile(
 )
 _PROSE = re.compile(r"[^\W\d_]{3}|\b(?:is|or|so|it|to|of|in|no)\b|[\u4e00-\u9fff]", re.IGNORECASE)
 _ANOTHER_SPAN = re.compile(r",? (?:and|or) |, ")
+_CONDITION = re.compile(r",? (?:\w+ ){0,2}(?:when|where|for|at|if) (?:the |all )?")
 _SIGNS = str.maketrans({"π": r"\pi ", "∞": r"\infty ", "×": r"\times ", "±": r"\pm ", "²": "^2", "³": "^3"})
 _ROOT = re.compile(r"(?:√|(?<!\\)sqrt)(?:\(([^()]{1,40})\)|(\d+|[a-z]\b))")
 
@@ -41,9 +42,11 @@ def extract_formula(reply: str, *, cut_off: bool = False) -> str | None:
     if len(text) <= WINDOW and "\n" not in text and _is_formula(text):
         return as_latex(text)
     tail = text[-4 * WINDOW :]
-    for span in list(_SPAN.finditer(tail))[-1:]:
-        if not re.search(r"\d", tail[span.end() :]):
-            return as_latex(_content(span))
+    spans = list(_SPAN.finditer(tail))
+    if spans and not re.search(r"\d", tail[spans[-1].end() :]):
+        stated = len(spans) > 1 and tail.endswith((" is ", " are ", " equals "), 0, spans[-2].start())
+        qualified = stated and _CONDITION.fullmatch(tail, spans[-2].end(), spans[-1].start())
+        return as_latex(_content(spans[-2 if qualified else -1]))
     for sentence in last_sentences(text)[:1]:
         ending = re.split(r"\b(?:is|are|equals|get)\b|[是为]", sentence)[-1]
         if _is_formula(ending) and ending != sentence:

@@ -67,7 +67,9 @@ _NEW_QUESTION = re.compile(
     r"|\n(?=[^\n]{1,300}\?\s{1,3}(?:Options:\n)?\(?A[.)][^\n]{0,200}\n\(?B[.)])"
     r"|\nThe following are multiple choice|\n以下是.{0,30}选择题"
 )
-_END_TOKEN = re.compile(r"<\|(?:im_end|endoftext|eot_id|end_of_text|end)\|>|<end_of_turn>|</s>")
+END_TOKEN = re.compile(
+    r"(?:<\|(?:im_end|endoftext|eot_id|end_of_text|end|return)\|>|<end_of_turn>|</s>)(?![\"'])"
+)
 _PREAMBLE = re.compile(
     r"(?:#|(?:sure|ok|okay|certainly|of course|alright|let's|let me|let us|here|first|i'll|i will|we need"
     r"|we are|to (?:solve|answer|find|determine))\b|好的|让我)\D{0,160}",
@@ -84,6 +86,7 @@ _REFUSAL = re.compile(
 )
 _SENTENCE_END = re.compile(r"[.!?][*\"')]{0,3}(?=\s)|[。\n]")
 _BOX = re.compile(r"\\(?:boxed|fbox|framebox)\s{0,3}\{")
+_BARE_BOX = re.compile(r"(?<=\\boxed) (\w{1,20})(?=[$\s]|\\[)\]]|$)")
 _BRACE = re.compile(r"\\[\\{}]|[{}]")
 
 
@@ -125,7 +128,8 @@ def answer_part(reply: str, cut_off: bool = False) -> tuple[str, bool]:
     """The reply without its reasoning or any run-on into a new question, and whether that part is cut off."""
     text = plain(split_reasoning(reply)[1]).strip()
     text = text.replace("<|begin_of_box|>", r"\boxed{").replace("<|end_of_box|>", "}")  # GLM's box
-    if end := _END_TOKEN.search(text):
+    text = _BARE_BOX.sub(r"{\1}", text)
+    if end := END_TOKEN.search(text):
         text, cut_off = text[: end.start()].rstrip(), False
     for place, found in enumerate(_NEW_QUESTION.finditer(text)):
         before = text[: found.start()].rstrip()

@@ -31,7 +31,7 @@ _NUMBER = re.compile(
           |\^\{{?(?P<power>\d{{1,2}})(?!\d)\}}?)?
     )
     (?:[ ]?(?P<scale>(?:thousand|million|billion|trillion)\b|万亿|[万亿]))?
-    (?P<irrational>[ ]?(?:\\sqrt|\\pi\b|[π√]))?""",
+    (?::00(?!\d)|(?P<more>[ ]?(?:\\sqrt|\\pi\b|[π√])|:[0-5]\d(?!\d)|-[01]\d-[0-3]\d(?!\d)|(?:\.\d+)+))?""",
     re.VERBOSE | re.IGNORECASE,
 )
 _LATEX_FRACTION = re.compile(r"\\[dt]?frac ?(?:\{(-?\d{1,30})\}|(\d)) ?(?:\{(\d{1,30})\}|(\d))")
@@ -54,7 +54,10 @@ _BEFORE_NUMBER = re.compile(
     re.IGNORECASE,
 )
 _GOES_ON = re.compile(r"[^\d=,;.(]{0,12}?(?:[-+*/×÷x] ?\W{0,2}\d|=)")
-_ALTERNATIVE = re.compile(r"[*$%]{0,3}(?: \w{1,12})?,? ?(?:or|或者?|还是) ?(?:maybe |perhaps )?\W{0,3}", re.I)
+_ALTERNATIVE = re.compile(
+    r"[*$%]{0,3}(?: (?P<unit>\w{1,12}))?,? ?\(?(?:or|或者?|还是) ?(?:maybe |perhaps )?\W{0,3}", re.IGNORECASE
+)
+_UNIT = re.compile(r" ([a-z]{3})", re.IGNORECASE)
 _LONE_END = re.compile(r"[*_`\"')}\]$%°]{0,4}(?: ?[^\W\d]{1,12}[²³]?){0,2}[*.。! ]{0,4}")
 _THEN_REASON = re.compile(r"[*%]{0,3}(?: \w{1,12})?[,.]? ?(?:because|since|因为)", re.IGNORECASE)
 _ASIDE = re.compile(
@@ -72,7 +75,7 @@ _RANGE = re.compile(r"(?:[-–~]| to |到|至)\W?\d[\d,.]*[^\d=]{0,16}")
 
 @dataclass(frozen=True)
 class _Found:
-    value: Fraction | None  # None if it has none, or no exact one, as with 1/0 and 2π
+    value: Fraction | None  # None if it is no one exact number, as with 1/0, 2π, 10:30 and a date
     start: int
     end: int
 
@@ -199,7 +202,10 @@ def _hedged(sentence: str, found: _Found) -> bool:
     if not alternative or found.value is None:
         return False
     others = [other for other in _numbers(sentence) if found.end <= other.start <= alternative.end()]
-    # "0.5 or 50%" says one thing twice.
+    # "2 hours or 120 minutes" and "0.5 or 50%" say one thing twice.
+    unit = _UNIT.match(sentence, others[0].end) if others else None
+    if unit and alternative["unit"] and not alternative["unit"].startswith(unit[1]):
+        return False
     return any(other.value not in (found.value, found.value * 100, found.value / 100) for other in others)
 
 
@@ -210,7 +216,7 @@ def _numbers(text: str) -> list[_Found]:
 def _value(found: re.Match[str]) -> Fraction | None:
     exponent = int(found["e"] or found["ten"] or 0)
     digits = len(found[0]) * int(found["power"] or 1) + abs(exponent)
-    if digits > _MOST_DIGITS or found["root"] or found["irrational"]:
+    if digits > _MOST_DIGITS or found["root"] or found["more"]:
         return None
     if found["top"]:
         if not int(found["bottom"]):
