@@ -166,6 +166,28 @@ def test_a_bad_template_is_named(prompt, message):
         PromptTemplate(prompt).check(SUM)
 
 
+@pytest.mark.parametrize(
+    ("prompt", "note"),
+    [
+        (
+            "{questoin}\n{options}",
+            "{questoin}, which is no column and was left as it is. Did you mean question",
+        ),
+        (r"{question}\n{options}\nAnswer:", r"has \n as two characters"),
+        ({"round": TURNS}, "does not show the model the options"),
+    ],
+)
+def test_a_likely_slip_in_a_template_is_noted(prompt, note):
+    sample = SUM.replace(options=("two", "three"))
+    (found,) = PromptTemplate(prompt).notes(sample, generating=True)
+    assert note in found
+
+
+def test_latex_json_and_a_cloze_are_no_slips():
+    prompt = r'{question} \neq \text{word} x_{max} {"answer": 1} \boxed{answer} {answer_text}'
+    assert PromptTemplate(prompt).notes(SUM, generating=False) == []
+
+
 def test_a_bad_meta_template_is_named():
     with pytest.raises(InputError, match=r"round\.0 has the unknown key 'begn'"):
         MetaTemplate({"round": [{"role": "HUMAN", "begn": ""}]})

@@ -39,8 +39,12 @@ class Form:
     # The examples are text that joins the last item of `head` to the first that follows, not turns.
     inline: bool = True
 
+    @property
+    def items(self) -> tuple[Item, ...]:
+        return (*self.head, *self.between, *self.body, *self.tail)
+
     def names(self, *, whole: bool = False) -> list[str]:
-        items = (*self.head, *self.between, *self.body, *self.tail) if whole else self.body
+        items = self.items if whole else self.body
         return [name for item in items for name in PLACEHOLDER.findall(item.text)]
 
 

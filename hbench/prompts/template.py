@@ -1,5 +1,6 @@
 """Samples to prompts. Filling is one pass, so text that a sample inserts is never read as template."""
 
+import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -10,10 +11,12 @@ from hbench._settings import suggest
 from hbench.errors import InputError
 from hbench.prompts.layout import ANSWER, SCORED, Layout, Layouts, laid_out, parting, scoring_start
 from hbench.prompts.syntax import ANSWERS, PLACEHOLDER, Form, Item, parse_prompt
-from hbench.records import Message, Prompt, Sample
+from hbench.records import Message, Prompt, Sample, as_messages
 
 _KEY = "dataset.prompt"
 _EXAMPLES_KEPT = 1024
+_LIKE_A_COLUMN = re.compile(r"(?<![\w^}])\{([^\W\d]\w+)\}")  # and not LaTeX's \text{word}
+_ESCAPED_BREAK = re.compile(r"\\n(?![a-z])")
 _OPEN_QUESTION = "Question: {question}\nAnswer: {answer}"
 _BY_LETTER = (
     "Question: {question}\n{options}\nAnswer with the letter of the correct option.\nAnswer: {answer}"
@@ -91,6 +94,25 @@ class PromptTemplate:
                 remedy = suggest(asked[0] if asked else "", known)
                 problem = f"has {{{asked[0]}}}, which is no column" if asked else "has no {column} to fill in"
                 raise InputError(f"{_KEY} {problem}. {remedy}")
+
+    def notes(self, sample: Sample, *, generating: bool) -> list[str]:
+        """What looks like a slip, though it may be meant."""
+        forms = [form for forms in self._written.values() for form in forms.values()]
+        texts = [item.text for form in forms for item in form.items]
+        names = dict.fromkeys(name for text in texts for name in _LIKE_A_COLUMN.findall(text))
+        known = [*sample.fields, *ANSWERS, *["options"] * bool(sample.options)]
+        notes = [
+            f"{_KEY} has {{{name}}}, which is no column and was left as it is. {suggest(name, known)}"
+            for name in names
+            if self._value(name, sample, None) is None
+        ]
+        if any(_ESCAPED_BREAK.search(text) and "\n" not in text for text in texts):
+            notes.append(rf"{_KEY} has \n as two characters. For line breaks, keep the prompt in a file.")
+        if generating and sample.options and "gen" in self._layouts:
+            shown = "\n".join(message.content for message in as_messages(self.render(sample)))
+            if not any(option in shown for option in sample.options):
+                notes.append(f"{_KEY} does not show the model the options. Put {{options}} in it.")
+        return notes
 
     def _for(self, use: str, sample: Sample) -> Layouts:
         if layouts := self._layouts.get(use) or self._layouts.get("gen"):

@@ -49,7 +49,10 @@ class Job:
 
     def notes(self) -> list[str]:
         """What the reader of the results should know about the requests, once they are built."""
-        return self.bound_retriever.notes()
+        retriever, generating = self.bound_retriever, not isinstance(self.inferencer, PPLInferencer)
+        if self.dataset.prompt is None:
+            return retriever.notes()
+        return [*retriever.template.notes(self.dataset.samples[0], generating=generating), *retriever.notes()]
 
     @cached_property
     def bound_retriever(self) -> Retriever:
