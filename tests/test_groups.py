@@ -102,6 +102,14 @@ def test_each_model_has_its_own_figure_and_a_missing_member_voids_it():
     assert "no scores on sums" in notes[0]["text"]
 
 
+def test_a_subset_of_plain_texts_does_not_pass_its_probability_off_as_a_perplexity():
+    figures = [Figure(metric="perplexity", value=31.0, headline=True)]
+    entry, scores = sheet("text", {"news": (1, 5), "code": (2, 5)}, figures=figures)
+    entry.metric = "perplexity"
+    rows = result_rows(entry, scores) + run_group_rows({"mine": ["text/news"]}, [(entry, scores)])[0]
+    assert [row["metric"] for row in rows] == ["perplexity", *["token_probability"] * 3]
+
+
 def test_what_cannot_be_averaged_is_not():
     text = sheet("text", {None: (0, 5)}, figures=[Figure(metric="perplexity", value=31.0, headline=True)])
     entry, scores = sheet("down", {None: (0, 5)})

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from hbench.analysis.groups import by_subset_row, own_group_rows
 from hbench.analysis.repeats import repeat_rows
-from hbench.analysis.shares import UNMEASURED, Row, draws, percent_fields, score_row
+from hbench.analysis.shares import UNMEASURED, Row, draws, percent_fields, sample_metric, score_row
 from hbench.records import Entry, Figure, Score
 
 __all__ = ["draws", "result_rows"]
@@ -13,7 +13,7 @@ __all__ = ["draws", "result_rows"]
 
 def result_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
     """The headline first, then further metrics of the whole set, then each group, then each subset."""
-    metric = entry.metric or "accuracy"
+    metric = sample_metric(entry)
     by_subset: dict[str | None, list[Score]] = defaultdict(list)
     for score in scores:
         by_subset[score.subset].append(score)
@@ -22,7 +22,7 @@ def result_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
     rows = [
         whole | {"metric": f.metric, "value": f.value, "ci95": f.ci95} for f in entry.figures if f.headline
     ]
-    replaced = any(row["metric"] == metric for row in rows)
+    replaced = any(row["metric"] in (metric, entry.metric) for row in rows)
     if not replaced:
         rows += [whole]
     if not replaced and len(by_subset) > 1:

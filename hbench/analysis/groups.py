@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hbench._settings import suggest
-from hbench.analysis.shares import UNMEASURED, Row, draws, score_row, weighted_row
+from hbench.analysis.shares import UNMEASURED, Row, draws, sample_metric, score_row, weighted_row
 from hbench.errors import InputError
 from hbench.records import Entry, Score
 
@@ -133,7 +133,7 @@ def _rows(
     if len(datasets) > 1:
         row = weighted_row("weighted_mean" if isinstance(members, dict) else "mean", parts)
         return [{"group": name, **row, "datasets": datasets}]
-    metric = sheets[datasets[0]][0].metric or "accuracy"
+    metric = sample_metric(sheets[datasets[0]][0])
     if isinstance(members, dict):
         return [{"group": name, **weighted_row(f"{metric}_weighted", parts)}]
     rows = [score_row(metric, [score for part in cells.values() for score in part])]

@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from hbench.analysis.intervals import ratio_interval, wilson
-from hbench.records import Score
+from hbench.records import Entry, Score
 
 Row = dict[str, Any]
 Cluster = tuple[float, float]  # one question's (points, out of)
@@ -17,6 +17,11 @@ UNMEASURED: Row = {"value": None, "ci95": None}
 
 def draws(score: Score) -> list[Score]:
     return score.repeats or [score]
+
+
+def sample_metric(entry: Entry) -> str:
+    """What a sample's score is. Under perplexity it is the text's probability per token, which rises."""
+    return "token_probability" if entry.metric == "perplexity" else entry.metric or "accuracy"
 
 
 def percent_fields(clusters: Sequence[Cluster]) -> Row:

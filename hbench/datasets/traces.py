@@ -61,6 +61,8 @@ class Trace(FileDataset):
                 at_s=round(offset_s - window[0][0], 6),
             )
             samples.append(sample)
+            if self.limit and len(samples) > self.limit:
+                continue  # it is never sent
             if sample.input_len != input_len or (sample.max_out_len or 0) < output_len:
                 cut.append(rows[place])
             if not output_len:

@@ -83,6 +83,8 @@ def test_a_window_is_cut_shifted_and_clipped(mooncake):
         (1.5, 20, 4),
     ]
     assert "1 row cut" in trace.notes(load_run=True)[0]
+    limited = mooncake(*rows, start_s=1, end_s=3, max_input_len=20, max_output_len=4, limit=1)
+    assert len(limited.samples) == 1 and "cut" not in limited.notes(load_run=True)[0]
     with pytest.raises(InputError, match="within its 3 s"):
         mooncake(*rows, start_s=9).load()
 
