@@ -52,6 +52,8 @@ def assemble(configs: Sequence[dict[str, Any]], command: Command) -> Experiment:
         key: build(first[key], key, first["seed"]) for key in _RUN_WIDE if first.get(key) is not None
     }
     experiment: Experiment = call(Experiment, arguments | {"jobs": []}, "")
+    if any("task" in each["dataset"] for each in settings):  # a user's task may change the working folder
+        experiment.run_dir = Path(experiment.run_dir).expanduser().absolute()
     # Only the replies that a killed load run left unread need a model, for its codec.
     if experiment.mode != "viz" or any(Path(experiment.run_dir).expanduser().glob("predictions/*/*.spool-*")):
         _check_distinct(settings)

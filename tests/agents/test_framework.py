@@ -71,6 +71,12 @@ class BadStart(Echo):
 class Numbered(Echo):
     def get_indices(self): return __import__("numpy").arange(3)
 
+class Moves(Echo):
+    def get_indices(self):
+        os.makedirs("elsewhere")
+        os.chdir("elsewhere")
+        return [0, 1]
+
 class NoTask: pass
 """
 ECHO = "dataset=agent_task", "dataset.task._target_=my_tasks.Echo"
@@ -349,3 +355,10 @@ def test_a_mistyped_score_key_suggests_the_right_one(hbench, serve):
     result = hbench(*serve().arguments, *ECHO, "evaluator.score_key=evn", status=1)
 
     assert "Correct evaluator.score_key. Did you mean even?" in result.stderr
+
+
+def test_a_task_may_change_the_working_folder(hbench, serve):
+    result = hbench(*serve().arguments, "dataset=agent_task", "dataset.task._target_=my_tasks.Moves")
+
+    assert (result.headline["n"], result.headline["failed"]) == (2, 0)
+    assert not list((hbench.folder / "elsewhere").iterdir())
