@@ -322,3 +322,35 @@ def test_a_texts_score_is_not_called_its_perplexity():
     entry = Entry(model="m", dataset="d", file="m/d.jsonl", fingerprint={}, metric="perplexity")
 
     assert sample_metric(entry) == "token_probability"
+
+
+def test_replies_that_came_in_one_piece_have_no_pace_to_compare(hbench, serve):
+    def at_once(body):
+        events = [{"choices": [{"delta": {"content": "a b c"}, "finish_reason": "stop"}]}]
+        events += [{"choices": [], "usage": {"prompt_tokens": 9, "completion_tokens": 3}}]
+        text = "".join(f"data: {json.dumps(event)}\n\n" for event in events) + "data: [DONE]\n\n"
+        return web.Response(text=text, content_type="text/event-stream")
+
+    hbench(*serve(at_once).arguments, write_sums(20), "load.rate=200", "run_dir=a")
+
+    comparison = as_json(hbench, "a", "a")
+
+    assert {row["metric"] for row in comparison["perf"] if row["statistic"]} == {"ttft_ms", "e2e_ms"}
+    assert "follows load.rate" in notes(comparison)
+
+
+def test_completing_an_episode_does_not_pass_for_doing_it_well(hbench):
+    replay_sums(hbench, "a", 5)
+    manifest = json.loads((path := hbench.folder / "a/run.json").read_text())
+    figures = [{"metric": "reward", "value": 0.5, "headline": True}]
+    manifest["entries"][0] |= {"metric": "completed", "figures": figures}
+    path.write_text(json.dumps(manifest))
+
+    assert "score_key" in hbench("compare", "a", "a", "--max-drop", 1, status=3).stdout
+
+
+def test_a_trace_has_no_steady_stage(hbench, serve):
+    write_jsonl("t.jsonl", [{"timestamp": 20 * n, "input_length": 4, "output_length": 1} for n in range(20)])
+    trace = "dataset=mooncake", "dataset.path=t.jsonl", "mode=perf"
+
+    assert hbench(*serve().arguments, *trace).summary["perf"][0]["steady"] is None

@@ -126,6 +126,7 @@ def test_each_model_of_a_matrix_is_a_child_with_the_usual_names(hbench, serve, c
         "good": 100,
         "bad": 0,
     }
+    assert [children[name].data.params["model.url"] for name in ("good", "bad")] == [good.url, bad.url]
     said = hbench("compare", children["good"].info.run_id, children["bad"].info.run_id, "--json").stdout
     assert [row["broken"] for row in json.loads(said)["accuracy"]] == [10]
 

@@ -165,6 +165,16 @@ def test_the_interval_of_a_speed_ratio_covers_the_truth(ratio):
     assert 0.93 <= np.mean(throughput) <= 0.98
 
 
+def test_one_batch_gives_no_interval():
+    def batch(e2e_ms):
+        timings = Timings(sent_s=1.0, e2e_ms=e2e_ms)
+        return request_columns(
+            Prediction(id=str(n), prompt="", prediction="", error=None, timings=timings) for n in range(16)
+        )
+
+    assert {row["verdict"] for row in latency_rows(batch(400), batch(500))} == {"too few requests"}
+
+
 def test_a_plain_graded_loss_survives_the_correction_for_many_subsets():
     before = [0.9] * 30
 

@@ -93,16 +93,20 @@ def test_flipped_samples_stand_side_by_side(hbench, page):
 
 
 def test_an_agents_transcript_is_shown(hbench, page):
-    history = [{"role": "user", "content": "Count the files."}, {"role": "agent", "content": "ls | wc -l"}]
-    details = {"history": history, "status": "completed"}
-    episode = Prediction(id="0", prompt="", prediction="3", error=None, timings=None, details=details)
-    stored_run(hbench.folder / "run", [episode], lambda place: "correct")
+    def episode(name):
+        task = f"Count the files in the folder {name}.\n\nThese rules are the same in every episode."
+        history = [{"role": "user", "content": task}, {"role": "agent", "content": "ls | wc -l"}]
+        details = {"history": history, "status": "completed"}
+        return Prediction(id=name, prompt="", prediction="3", error=None, timings=None, details=details)
+
+    stored_run(hbench.folder / "run", [episode("a"), episode("b")], lambda place: "correct")
 
     open_report(page, hbench("mode=viz", "run_dir=run").run_dir).click("#list summary")
 
     page.wait_for_selector(".pane")
     assert page.locator(".pane h4").all_inner_texts()[:3] == ["status", "user", "agent"]
     assert "ls | wc -l" in page.inner_text(".pane")
+    assert listed(page)[1][2] == "Count the files in the folder b."
 
 
 def five_shot(count):

@@ -33,6 +33,8 @@ def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] 
     duration_s = max(float(sum(spans_s)), 1e-6)
     whole = np.ones(len(columns))
     concurrency = float((columns.ended_s - columns.sent_s).sum()) / duration_s
+    traced = not entry.load.get("rate") and len(measured(columns.queued_ms)) > 0
+    level = not (traced or entry.load.get("ramp_to"))
     row = {
         "model": entry.model,
         "dataset": entry.dataset,
@@ -51,10 +53,8 @@ def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] 
         "peak_concurrency": peak_in_flight(columns.sent_s, columns.ended_s),
         **_latencies(columns, concurrency),
         "goodput": _goodput(columns, entry, whole > 0, whole, whole, duration_s),
-        "steady": _steady(columns, entry) if entry.load_run and not entry.load.get("ramp_to") else None,
-        "overloaded": overloaded(columns)
-        if entry.load.get("rate") and not entry.load.get("ramp_to")
-        else None,
+        "steady": _steady(columns, entry) if entry.load_run and level else None,
+        "overloaded": overloaded(columns) if entry.load.get("rate") and level else None,
         "client": _client(entry.client, columns),
     }
     faults, cautions = verdict(entry, columns)

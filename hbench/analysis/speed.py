@@ -14,6 +14,7 @@ from scipy import stats
 
 from hbench.analysis.columns import Columns, Floats, measured
 from hbench.analysis.flips import UNDECIDED
+from hbench.analysis.verdict import AT_ONCE_MS
 
 Row = dict[str, Any]
 _FEWEST_STRETCHES, _MOST_STRETCHES = 3, 10
@@ -31,9 +32,11 @@ def latency_rows(a: Columns, b: Columns) -> list[Row]:
         both = [measured(getattr(columns, name)) for columns in (a, b)]
         if not (n := min(map(len, both))):
             continue
+        if name == "tpot_ms" and min(map(np.median, both)) < AT_ONCE_MS:
+            continue  # replies that came in one piece have no pace, and a ratio of two such is noise
         for statistic, (of, fewest) in _STATISTICS.items():
             spread = None
-            if n >= max(fewest, stretches):
+            if n >= max(fewest, stretches) and _replicated(a, b):
                 spread = _spread(*([of(part) for part in np.array_split(side, stretches)] for side in both))
             figures = [float(of(side)) for side in both]
             rows.append(_row(name, statistic, *figures, spread=spread, stretches=stretches))
@@ -49,7 +52,7 @@ def throughput_rows(
         if not (perf_a[name] and perf_b[name]):
             continue
         spread = None
-        if min(map(len, answered)) >= stretches:
+        if min(map(len, answered)) >= stretches and _replicated(a, b):
             spread = _spread(*(_work_per_ms(columns, name, stretches) for columns in answered))
         if spread is not None:
             waits = [_ending_s(c, len(a) == len(b)) / p["duration_s"] for c, p in ((a, perf_a), (b, perf_b))]
@@ -80,6 +83,11 @@ def _stretches(a: Columns, b: Columns) -> int:
         return len(columns) / max(1.0, busy_s / max(span_s, 1e-9))
 
     return int(np.clip(min(waves(a), waves(b)), _FEWEST_STRETCHES, _MOST_STRETCHES))
+
+
+def _replicated(a: Columns, b: Columns) -> bool:
+    """A local model's batch is one measurement, however many requests it holds."""
+    return min(len(np.unique(columns.ended_s)) for columns in (a, b)) >= _FEWEST_STRETCHES
 
 
 def _spread(a: list[float], b: list[float]) -> float | None:

@@ -16,6 +16,7 @@ _RATE_SHORTFALL = 0.01
 _CONCURRENCY_SHORTFALL = 0.05
 _TURNAROUND_MS = 0.5  # no client reacts much faster, however quick the server
 _STALL_MS = 100
+AT_ONCE_MS = 0.2  # a token: no model writes faster
 _STREAMED_TOKENS = 4  # a shorter reply may fairly come in one piece
 
 
@@ -127,7 +128,7 @@ def _stream_faults(entry: Entry, columns: Columns) -> Iterator[str]:
     tokens = np.where(np.isnan(columns.output_tokens), columns.gap_counts + 1, columns.output_tokens)
     long_enough = tokens >= _STREAMED_TOKENS
     flowed_ms = columns.e2e_ms - columns.ttft_ms
-    at_once = long_enough & (flowed_ms < np.minimum(0.2 * tokens, 0.05 * columns.e2e_ms))
+    at_once = long_enough & (flowed_ms < np.minimum(AT_ONCE_MS * tokens, 0.05 * columns.e2e_ms))
     whole = ~columns.failed & np.isnan(columns.ttft_ms) & ~(columns.output_tokens <= 1)
     unstreamed, judged = (whole | at_once).sum(), (whole | long_enough).sum()
     if unstreamed > judged / 2:

@@ -63,8 +63,8 @@ def _examine(match: Match) -> _Findings:
         _compare_scores(match, found)
     elif a.scores or b.scores:
         unscored = b if a.scores else a
-        remedy = "Score it with mode=eval." if unscored.entry.finished else "Resume it."
-        found.refusals.append((["scores"], f"{unscored.name} has no scores. {remedy}"))
+        remedy = " Score it with mode=eval." if unscored.entry.finished else ""
+        found.refusals.append((["scores"], f"{unscored.name} has no scores.{remedy}"))
     _compare_timings(match, found)
     for side in (a, b):
         if not side.entry.finished:
@@ -101,6 +101,9 @@ def _compare_scores(match: Match, found: _Findings) -> None:
             change = f"from {before[figure.metric]:.4g} to {figure.value:.4g}"
             change += ", on different samples" if partly else ""
             found.notes.append(f"{figure.metric} of the whole set went {change}; that figure is not tested.")
+            if b.entry.metric == "completed":  # which says nothing of how well an episode went
+                why = "Only whether each episode completed is known. Set dataset.evaluator.score_key."
+                found.refusals.append((["scores"], why))
 
 
 def _compare_timings(match: Match, found: _Findings) -> None:
@@ -131,6 +134,10 @@ def _compare_timings(match: Match, found: _Findings) -> None:
         found.notes.append(
             f"Replies in {sides[1].name} are {ratio:.2f} times as long, which itself moves end-to-end "
             "latency and throughput."
+        )
+    if paced := [side.name for side in sides if side.entry.load.get("rate")]:
+        found.notes.append(
+            f"Throughput in {' and '.join(paced)} follows load.rate, not what the server can do."
         )
     if a.token_source != b.token_source:
         counted = f"{a.token_source} and {b.token_source}"

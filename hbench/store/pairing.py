@@ -55,8 +55,12 @@ class Match:
                 [prediction.prompt] if part == "prompt" else [prediction.text, prediction.tool_calls]
             )
 
+        answered = (p for p in self.a.predictions() if p.id in ids and not p.error)
+        # A text that was only given a probability has no reply.
         before = {
-            (ids[p.id], p.repeat): content(p) for p in self.a.predictions() if p.id in ids and not p.error
+            (ids[p.id], p.repeat): content(p)
+            for p in answered
+            if part == "prompt" or p.text or not p.logprobs
         }
         changed = [
             before[p.key] != content(p) for p in self.b.predictions() if p.key in before and not p.error

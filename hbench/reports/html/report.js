@@ -51,15 +51,26 @@ function showPane(parent, pane, source) {
   }
 }
 
+// Examples, instructions and an agent's rules recur, so the question is the paragraph that recurs least.
+const askedIn = (pane) => pane.sections.filter(([name]) => /^(prompt|user)$/.test(name)).flatMap((s) => s[1]);
+const uses = new Uint32Array(data.paragraphs.length);
+for (const sample of data.samples) for (const number of new Set(askedIn(sample.panes.at(-1)))) uses[number]++;
+
+function questionOf(pane) {
+  const asked = askedIn(pane);
+  const long = asked.filter((number) => data.paragraphs[number].length > 20);
+  if (!long.length) return asked.map((number) => data.paragraphs[number]).join(" ");
+  if (pane.sections[0][0] === "prompt") long.reverse(); // of equals, a prompt's last and an episode's first
+  return data.paragraphs[long.reduce((best, number) => (uses[number] < uses[best] ? number : best))];
+}
+
 function showSample(sample) {
   const details = add(byId("list"), "details");
   const row = add(details, "summary", "", "row");
   const last = sample.panes.at(-1);
-  const asked = last.sections.findLast((section) => section[0] === "prompt") ?? last.sections[1];
-  const question = asked?.[1].map((number) => data.paragraphs[number]).findLast((text) => text.length > 20);
   add(row, "span", sample.outcome, `outcome ${sample.outcome}`);
   add(row, "span", last.id);
-  add(row, "span", (question ?? (asked ? textOf(asked) : "")).slice(0, 200));
+  add(row, "span", questionOf(last).slice(0, 200));
   add(row, "span", sample.panes.map((pane) => pane.answer.slice(0, 80) || "-").join(" → "));
   add(row, "span", last.gold.slice(0, 80));
   const open = () => {

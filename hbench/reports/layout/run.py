@@ -66,7 +66,9 @@ def verdict_lines(summary: Row) -> list[Block]:
 
 def all_clear(summary: Row) -> list[Block]:
     """The verdict of a run about which `verdict_lines` has nothing to say."""
-    return [Line(f"Nothing failed{', and the timings are valid' if summary['perf'] else ''}.", "good")]
+    return [
+        Line(f"Nothing failed{', and hbench kept up with the replies' if summary['perf'] else ''}.", "good")
+    ]
 
 
 def figure_blocks(summary: Row) -> list[Block]:
