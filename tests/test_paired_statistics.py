@@ -167,9 +167,9 @@ def test_the_interval_of_a_speed_ratio_covers_the_truth(ratio):
 
 def test_one_batch_gives_no_interval():
     def batch(e2e_ms):
-        timings = Timings(sent_s=1.0, e2e_ms=e2e_ms)
+        timings = [Timings(sent_s=1.0, e2e_ms=e2e_ms + n / 100) for n in range(16)]
         return request_columns(
-            Prediction(id=str(n), prompt="", prediction="", error=None, timings=timings) for n in range(16)
+            Prediction(id="0", prompt="", prediction="", error=None, timings=each) for each in timings
         )
 
     assert {row["verdict"] for row in latency_rows(batch(400), batch(500))} == {"too few requests"}

@@ -87,7 +87,7 @@ def _stretches(a: Columns, b: Columns) -> int:
 
 def _replicated(a: Columns, b: Columns) -> bool:
     """A local model's batch is one measurement, however many requests it holds."""
-    return min(len(np.unique(columns.ended_s)) for columns in (a, b)) >= _FEWEST_STRETCHES
+    return min(len(np.unique(columns.sent_s)) for columns in (a, b)) >= _FEWEST_STRETCHES
 
 
 def _spread(a: list[float], b: list[float]) -> float | None:
