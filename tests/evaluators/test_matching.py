@@ -23,6 +23,7 @@ from tests.evaluators.support import outcome, pair
         ("<think>Rome?</think>Paris", "Paris"),
         ("```text\nParis\n```", "Paris"),
         ("Answer:\n- Paris", "Paris"),
+        *[(f"Answer:\n{sign}", sign) for sign in ("->", "→", "✅", "> ] )")],
         ('{"answer": "Paris", "sure": true}', "Paris"),
         ("The answer is St. Louis.", "St Louis"),
         ("the Eiffel Tower", "Eiffel tower"),

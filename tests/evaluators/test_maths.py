@@ -38,6 +38,8 @@ from tests.support import read_jsonl, shared, write_jsonl
         ("So $f$ is least at $x = 2$.", "2"),
         (r"So it is $\boxed 5$.", "5"),
         (r"\boxed{0.333333}", r"\frac13"),
+        ("The answer is - x + 1", "1 - x"),
+        ("Answer:\n- \\frac{1}{2}", "-0.5"),
         ("The answer is 2√3.", r"2\sqrt{3}"),
         ("The area is 4π.", r"4\pi"),
         ("The answer is 12 apples.", "12"),

@@ -58,7 +58,11 @@ _RETRACTS = re.compile(
     r"\b(?:wait|oops|correction|on second thoughts?)[,.:!—]+(?: (?:that's|that is) (?:wrong|not right)[,.])?",
     re.IGNORECASE,
 )
-_ORNAMENT = r"[✅✔✓☑👉➡→⇒•\ufe0f]|[-=]>|#{1,4} |(?<=\n)[->] |[-–—] (?![\d$\\])"
+# A sign is an ornament only before something else, and a dash only where it cannot be a minus.
+_ORNAMENT = (
+    r"(?:[✅✔✓☑👉➡→⇒•]\ufe0f?|[-=]>|#{2,4} |(?<=\n)> )(?= ?[\w*$\\]| ?\(\w)"
+    rf"|[-–—] (?=\*\*|\(?(?-i:[A-Z])|[a-z]{{4}}|[{CJK}])"
+)
 _LEAD = re.compile(rf"(?:[\s:,*_`]|{_ORNAMENT}|{QUALIFIER}(?![a-z])){{0,40}}", re.IGNORECASE)
 
 _NEW_QUESTION = re.compile(
