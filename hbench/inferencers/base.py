@@ -8,13 +8,14 @@ from typing import Any
 
 from hbench._clock import epoch_s
 from hbench._settings import PositiveInt, settings_of
-from hbench.errors import InputError
+from hbench.errors import InputError, RunError
 from hbench.load import Load
 from hbench.load.health import watching
 from hbench.load.loop import run_async
 from hbench.load.pacer import Pacer
 from hbench.load.shape import Schedule
 from hbench.models import ApiModel, LocalModel, Model
+from hbench.models.api import CALLS
 from hbench.prompts import Retriever
 from hbench.records import ClientHealth, Prediction, Reply, Request, Traffic
 
@@ -90,7 +91,9 @@ async def send_paced(
 
     async def answer(request: Request, due_ns: int | None) -> None:
         try:
-            reply = await inferencer.do_request(request, model)
+            calls: list[Reply] = []
+            CALLS.set(calls)
+            reply = _with_calls(await inferencer.do_request(request, model), calls)
             first = (reply.turns or [reply])[0]
             if due_ns is not None and first.timings and first.attempts == 1:
                 first.timings.queued_ms = round(1e3 * (first.timings.sent_s - epoch_s(due_ns)), 3)
@@ -113,3 +116,12 @@ async def send_paced(
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _with_calls(reply: Reply, calls: list[Reply]) -> Reply:
+    """A call that a plug-in does not list would be missing from the throughput and the latencies."""
+    if not isinstance(reply, Reply):
+        raise RunError(f"do_request gave a {type(reply).__name__}. Return a Reply, as model.generate does.")
+    if len(calls) <= len(reply.turns) or (len(calls) == 1 and reply.timings):
+        return reply
+    return reply.replace(turns=sorted(calls, key=lambda call: call.timings.sent_s if call.timings else 0))
