@@ -165,9 +165,10 @@ def test_the_interval_of_a_speed_ratio_covers_the_truth(ratio):
     assert 0.93 <= np.mean(throughput) <= 0.98
 
 
-def test_one_batch_gives_no_interval():
+@pytest.mark.parametrize(("count", "apart_s"), [(16, 0), (4, 0.001)])
+def test_one_batch_or_a_few_at_once_give_no_interval(count, apart_s):
     def batch(e2e_ms):
-        timings = [Timings(sent_s=1.0, e2e_ms=e2e_ms + n / 100) for n in range(16)]
+        timings = [Timings(sent_s=n * apart_s, e2e_ms=e2e_ms + n / 100) for n in range(count)]
         return request_columns(
             Prediction(id="0", prompt="", prediction="", error=None, timings=each) for each in timings
         )

@@ -18,6 +18,7 @@ from hbench.analysis.verdict import AT_ONCE_MS
 
 Row = dict[str, Any]
 _FEWEST_STRETCHES, _MOST_STRETCHES = 3, 10
+_FEWEST_AT_ONCE = 16
 # Each statistic, and the fewest requests that give its ratio an interval.
 _STATISTICS: dict[str, tuple[Callable[[Floats], Any], int]] = {
     "mean": (np.mean, _FEWEST_STRETCHES),
@@ -76,18 +77,22 @@ def _work_per_ms(columns: Columns, name: str, stretches: int) -> list[float]:
 
 def _stretches(a: Columns, b: Columns) -> int:
     """Each as long as the number in flight, if the runs are long enough."""
+    return int(np.clip(min(_waves(a), _waves(b)), _FEWEST_STRETCHES, _MOST_STRETCHES))
 
-    def waves(columns: Columns) -> float:
-        busy_s = float((columns.ended_s - columns.sent_s).sum())
-        span_s = float(columns.ended_s.max() - columns.sent_s.min())
-        return len(columns) / max(1.0, busy_s / max(span_s, 1e-9))
 
-    return int(np.clip(min(waves(a), waves(b)), _FEWEST_STRETCHES, _MOST_STRETCHES))
+def _waves(columns: Columns) -> float:
+    busy_s = float((columns.ended_s - columns.sent_s).sum())
+    span_s = float(columns.ended_s.max() - columns.sent_s.min())
+    return len(columns) / max(1.0, busy_s / max(span_s, 1e-9))
 
 
 def _replicated(a: Columns, b: Columns) -> bool:
-    """A local model's batch is one measurement, however many requests it holds."""
-    return min(len(np.unique(columns.sent_s)) for columns in (a, b)) >= _FEWEST_STRETCHES
+    """A local model's batch is one measurement, and so are a few requests that were all in flight at once."""
+    return all(
+        len(np.unique(columns.sent_s)) >= _FEWEST_STRETCHES
+        and (len(columns) >= _FEWEST_AT_ONCE or columns.sent_s.max() >= columns.ended_s.min())
+        for columns in (a, b)
+    )
 
 
 def _spread(a: list[float], b: list[float]) -> float | None:
