@@ -7,7 +7,7 @@ from typing import Any
 
 from hbench.analysis.accuracy import draws
 from hbench.analysis.paired import Difference, difference, holm
-from hbench.records import Entry, Score
+from hbench.records import Score
 
 Row = dict[str, Any]
 Pair = tuple[Score, Score]
@@ -15,11 +15,6 @@ UNDECIDED = "no difference shown"
 _COMPLETED = "status: completed"
 _ALPHA = 0.05
 _LOSS_WORTH_FINDING = 0.01
-
-
-def sample_metric(entry: Entry) -> str:
-    """What a sample's score is. Under perplexity it is the text's probability per token, which rises."""
-    return "token_probability" if entry.metric == "perplexity" else entry.metric or "accuracy"
 
 
 def accuracy_rows(metric: str, pairs: Sequence[Pair]) -> tuple[Row, list[Row]]:

@@ -6,8 +6,9 @@ from typing import Any
 
 from hbench._settings import flattened
 from hbench.analysis.columns import Columns, measured, request_columns
-from hbench.analysis.flips import accuracy_rows, decide, sample_metric
+from hbench.analysis.flips import accuracy_rows, decide
 from hbench.analysis.latency import perf_row
+from hbench.analysis.shares import sample_metric
 from hbench.analysis.speed import latency_rows, throughput_rows
 from hbench.store.folder import FORMAT
 from hbench.store.pairing import Match, Side, config_of

@@ -3,7 +3,8 @@
 from collections import defaultdict
 from typing import Any
 
-from hbench.analysis.flips import decide, paired_row, sample_metric
+from hbench.analysis.flips import decide, paired_row
+from hbench.analysis.shares import sample_metric
 from hbench.store import RunFolder
 from hbench.store.pairing import Match, Side
 

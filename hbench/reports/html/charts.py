@@ -108,8 +108,8 @@ def _scores(results: Sequence[Row]) -> Iterator[Chart]:
     if parts and len(whole) == 1:
         metric = parts[0]["metric"]  # the main one, which the headline need not be
         named = [(r["subset"], r) for r in sorted(parts, key=lambda r: r["value"]) if r["metric"] == metric]
-        overall = next(row for row in results if row["metric"] == metric)
-        line = None if overall in parts or metric == "perplexity" else overall["value"]
+        overall = (r for r in results if r["metric"] == metric and not (r.get("subset") or r.get("group")))
+        line = next((row["value"] for row in overall), None)
         yield _intervals("Subsets, lowest first", named, "value", f"{metric}, 95% interval", line)
 
 
