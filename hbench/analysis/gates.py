@@ -33,6 +33,12 @@ def _accuracy_gate(comparison: Row, max_drop: float) -> dict[str, Any]:
                 breaches.append(f"{_where(row)} {row['metric']} dropped {-tested['delta']:.2f} points")
                 break
     unmeasured = [f"{_where(row)} has no score to compare" for row in headlines if row["delta"] is None]
+    # An agent that gets every task wrong can still complete every episode.
+    unmeasured += [
+        f"{_where(row)} says only which episodes completed, so score both runs with evaluator.score_key"
+        for row in headlines
+        if row["metric"] == "completed"
+    ]
     unmeasured += _refused(comparison, "scores") if headlines else ["no scores were compared"]
     hidden = max((-row["ci95"][0] for row in headlines if row["ci95"]), default=0.0)
     doubts = [f"a loss of up to {hidden:.2f} points is not ruled out"] if hidden > max_drop else []

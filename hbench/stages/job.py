@@ -1,3 +1,4 @@
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -63,10 +64,23 @@ class Job:
         """In the dataset's order, a sample's repeats together."""
         requests = [
             request.replace(repeat=repeat, seed=derive_seed(self.seed, request.id, repeat))
-            for request in self.inferencer.get_data_list(self.bound_retriever)
+            for request in self._data_list()
             for repeat in range(self.repeats)
         ]
         return self.model.plan(requests, self.dataset)
+
+    def _data_list(self) -> list[Request]:
+        requests = list(self.inferencer.get_data_list(self.bound_retriever))
+        source = f"{type(self.inferencer).__name__}.get_data_list"
+        remedy = "Return retriever.request(sample) once for each of retriever.samples."
+        for request in requests:
+            if not isinstance(request, Request):
+                raise InputError(f"{source} gave a {type(request).__name__}, not a Request. {remedy}")
+        given = Counter(request.id for request in requests)
+        owed = Counter(sample.id for sample in self.bound_retriever.samples)
+        for id in (given - owed) + (owed - given):
+            raise InputError(f"{source} gave {given[id]} requests with id {id!r}, not {owed[id]}. {remedy}")
+        return requests
 
     @cached_property
     def scored_samples(self) -> list[Sample]:
