@@ -2,8 +2,10 @@
 
 import re
 
-_OPEN = re.compile(r"\s*(?:<(?:seed:)?think(?:ing)?>|\[THINK\])", re.IGNORECASE)
-_CLOSE = re.compile(r"</(?:seed:)?think(?:ing)?>|\[/THINK\]", re.IGNORECASE)
+_OPEN = re.compile(r"\s*(?:<(?:seed:)?think(?:ing)?>|\[THINK\]|<\|channel\|>analysis<\|message\|>)", re.I)
+# gpt-oss has channels instead. With its special tokens skipped, "assistantfinal" is all that is left.
+_TO_FINAL = r"(?:<\|end\|><\|start\|>assistant)?<\|channel\|>final<\|message\|>|(?-i:assistantfinal)"
+_CLOSE = re.compile(rf"</(?:seed:)?think(?:ing)?>|\[/THINK\]|{_TO_FINAL}", re.IGNORECASE)
 
 
 def answer_start(text: str) -> int | None:

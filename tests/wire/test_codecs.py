@@ -255,6 +255,11 @@ def test_the_clock_stops_at_output_and_reasoning_is_kept_apart():
         (["<think>", "A?", "</th", "ink>", "\n\n", "B"], ("A?", "B", "stop", 60)),
         (["[THINK]A?[/THINK]", "B"], ("A?", "B", "stop", 20)),
         (["A?", "</think>B"], ("A?", "B", "stop", 20)),
+        (
+            ["<|channel|>analysis<|message|>A?<|end|><|start|>assistant", "<|channel|>final<|message|>B"],
+            ("A?", "B", "stop", 20),
+        ),
+        (["A?", "assistantfinalB"], ("A?", "B", "stop", 20)),
         (["<think>", "A, or"], ("A, or", "", "length", None)),
     ],
 )
