@@ -162,7 +162,7 @@ def test_an_unusable_store_is_only_a_warning(hbench, uri):
 def test_a_failure_in_the_logging_process_is_only_a_warning(hbench):
     replay_sums(hbench, "a", 3)
 
-    result = hbench.finish(hbench.spawn("mode=viz", "run_dir=a", "mlflow.tracking_uri=sqlite:///a.jsonl"))
+    result = hbench.finish(hbench.spawn("mode=viz", "run_dir=a", "mlflow.tracking_uri=sqlite:///a.jsonl", ON))
 
     assert "is no SQLite database" in result.stderr
 

@@ -110,6 +110,12 @@ def test_tiny_sets_show_no_difference(a, b):
     assert not different(found)
 
 
+def test_repeats_are_never_surer_than_independent_draws():
+    assert ratio_interval([(2, 3), (2, 3), (3, 3), (2, 3)]) == pytest.approx(
+        ratio_interval([(1, 1)] * 9 + [(0, 1)] * 3)
+    )
+
+
 def test_holm():
     assert holm([0.01, 0.04, 0.03, 0.005]) == pytest.approx([0.03, 0.06, 0.06, 0.02])
 

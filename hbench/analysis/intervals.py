@@ -21,4 +21,7 @@ def ratio_interval(clusters: Sequence[tuple[float, float]]) -> tuple[float, floa
     total = sum(out_of for _, out_of in clusters)
     share = sum(points for points, _ in clusters) / total
     variance = sum((points - share * out_of) ** 2 for points, out_of in clusters) / total**2
-    return wilson(share, share * (1 - share) / variance if variance > 1e-15 else len(clusters))
+    effective_n = share * (1 - share) / variance if variance > 1e-15 else len(clusters)
+    # A few questions can agree by chance, and counts of right answers are never surer than independent ones.
+    counted = all(float(points).is_integer() for points, _ in clusters)
+    return wilson(share, min(effective_n, total) if counted else effective_n)
