@@ -1,6 +1,8 @@
 """Reads sockets with the time at which the kernel received each packet.
 
 A stamp taken in Python is late by however long the process was busy or descheduled. The kernel's is not.
+Packets that are read together all get the last one's stamp, though. That suits a reply's end and spoils its
+first token, so the replies that have just begun are looked at far more often than the rest.
 """
 
 import asyncio
@@ -20,6 +22,8 @@ _TIMESPEC = struct.Struct("ll")
 _READ_BYTES = 1 << 16
 _NOTE_BYTES = 32
 _CLOCK_STEP_NS = 20_000
+_OPENING_READS = 3  # the headers, a role-only chunk and the first token
+_READS_BETWEEN_LOOKS = 48
 
 
 class Receiver(Protocol):
@@ -46,10 +50,10 @@ def kernel_stamps_work() -> bool:
 
 
 class _Source:
-    __slots__ = ("last_ns", "read", "receive", "receiver", "socket", "transport")
+    __slots__ = ("last_ns", "opening_reads", "read", "receive", "receiver", "socket", "transport")
 
     def __init__(self, transport: asyncio.Transport, receiver: Receiver) -> None:
-        self.transport, self.receiver, self.last_ns = transport, receiver, 0
+        self.transport, self.receiver, self.last_ns, self.opening_reads = transport, receiver, 0, 0
         self.socket = socket.socket(fileno=transport.get_extra_info("socket").fileno())
         self.read, self.receive = self.socket.recvmsg, receiver.receive
 
@@ -59,7 +63,7 @@ class StampedReader:
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._poller = select.epoll()
+        self._poller, self._opening = select.epoll(), select.epoll()
         self._by_descriptor: dict[int, _Source] = {}
         self._by_receiver: dict[Receiver, _Source] = {}
         self._offset_ns = _calendar_offset_ns()
@@ -82,13 +86,20 @@ class StampedReader:
         transport.pause_reading()
         self._poller.register(source.socket, select.EPOLLIN)
 
+    def expect_reply(self, receiver: Receiver) -> None:
+        if source := self._by_receiver.get(receiver):
+            if not source.opening_reads:
+                self._opening.register(source.socket, select.EPOLLIN)
+            source.opening_reads = _OPENING_READS
+
     def release(self, receiver: Receiver) -> None:
         if source := self._by_receiver.pop(receiver, None):
             descriptor = source.socket.detach()  # it is the transport's to close
             if self._by_descriptor.get(descriptor) is source:  # else a newer connection has the number
                 del self._by_descriptor[descriptor]
-                with suppress(OSError):
-                    self._poller.unregister(descriptor)
+                for poller in (self._poller, self._opening):
+                    with suppress(OSError):
+                        poller.unregister(descriptor)
 
     def close(self) -> None:
         for receiver in list(self._by_receiver):
@@ -96,15 +107,23 @@ class StampedReader:
         if not self._poller.closed:
             self._loop.remove_reader(self._poller.fileno())
             self._poller.close()
+            self._opening.close()
 
     def _read_all(self) -> None:
         if abs(time.time_ns() - now_ns() - self._offset_ns) > _CLOCK_STEP_NS:
             self._offset_ns = _calendar_offset_ns()
-        sources, offset_ns, unpack = self._by_descriptor, self._offset_ns, _TIMESPEC.unpack
         ready = self._poller.poll(0)
+        for start in range(0, len(ready), _READS_BETWEEN_LOOKS):
+            if start:
+                self._read(self._opening.poll(0))
+            self._read(ready[start : start + _READS_BETWEEN_LOOKS])
+
+    def _read(self, ready: list[tuple[int, int]]) -> None:
+        source_of, offset_ns, unpack = self._by_descriptor.get, self._offset_ns, _TIMESPEC.unpack
         self._reads += len(ready)
         for descriptor, _ in ready:
-            source = sources[descriptor]
+            if (source := source_of(descriptor)) is None:
+                continue
             try:
                 data, notes, _, _ = source.read(_READ_BYTES, _NOTE_BYTES)
             except BlockingIOError:
@@ -126,6 +145,10 @@ class StampedReader:
                 self._unstamped += 1
             if arrived_ns > source.last_ns:  # a resent packet is younger than those after it
                 source.last_ns = arrived_ns
+            if source.opening_reads:
+                source.opening_reads -= 1
+                if not source.opening_reads:
+                    self._opening.unregister(descriptor)
             source.receive(data, source.last_ns)
 
 

@@ -58,6 +58,8 @@ class _Connection(asyncio.Protocol):
         self.counted_packets = self.size_bytes = 0
         self.capture = capture = Capture(0)
         self._stamp, self._keep = capture.arrivals_ns.append, capture.packets.append
+        if self._pool.reader:
+            self._pool.reader.expect_reply(self)
         capture.sent_ns = sent_ns or now_ns()
         self.socket.write(message)
 
