@@ -163,7 +163,13 @@ def _pace_cautions(entry: Entry, columns: Columns) -> Iterator[str]:
         yield f"hbench stalled for up to {stall_ms:.0f} ms, which can inflate the tails. Give it a free core."
     paced = columns.tpot_ms > 0
     tokens, arrivals = (columns.output_tokens - 1)[paced].sum(), np.count_nonzero(columns.itl_ms)
-    if arrivals and tokens > 1.25 * arrivals:
+    lag_ms = max((health.lag_p99_ms for health in entry.client), default=0.0)
+    if arrivals and tokens > 1.01 * arrivals and lag_ms > columns.tpot_ms[paced].mean():
+        yield (
+            f"hbench was too busy to read {1 - arrivals / tokens:.0%} of the tokens on their own, so ITL's "
+            "percentiles are too far apart. Use TPOT, or add processes with runner.workers."
+        )
+    elif arrivals and tokens > 1.25 * arrivals:
         yield f"Tokens came {tokens / arrivals:.1f} at a time, so ITL is not the time per token. Use TPOT."
 
 

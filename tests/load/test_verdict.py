@@ -57,6 +57,12 @@ def test_with_kernel_stamps_lag_matters_only_where_it_merged_tokens():
     assert by_the_server["valid"] and says(by_the_server["warnings"], "2.0 at a time")
 
 
+def test_tokens_that_the_client_merged_are_not_blamed_on_the_server():
+    row = row_of(70, [10, 0, 20] * 7, client=LAGGING_WITH_STAMPS)
+
+    assert row["valid"] and says(row["warnings"], "too busy to read 33%")
+
+
 def test_lag_also_delays_requests_that_must_connect_first():
     cold = LAGGING.replace(details={"kernel_stamps": 1, "cold_starts": 50})
 
