@@ -9,9 +9,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
+
+import psutil
 
 from bench.clock import clock_server
 from bench.targets import HBENCH, ROOT, SHARED, WORK, Target
@@ -71,10 +74,11 @@ def _mmlu(url: str, folder: Path, data: Path = _MMLU) -> Iterator[Target]:
     served = ["model=vllm_api", f"model.url={url}", "model.max_out_len=1", f"load.concurrency={_CONCURRENCY}"]
     work = [*served, "dataset=mmlu", f"mlflow.tracking_uri=sqlite:///{folder}/mlflow.db"]
 
-    def run(path: Path, *more: str) -> _Cost:
+    def run(path: Path, *more: str, with_children: bool = False) -> _Cost:
         shutil.rmtree(folder / "run", ignore_errors=True)
         return _run(
-            [sys.executable, "-c", _DRIVER, *work, f"dataset.path={path}", f"run_dir={folder}/run", *more]
+            [sys.executable, "-c", _DRIVER, *work, f"dataset.path={path}", f"run_dir={folder}/run", *more],
+            with_children=with_children,
         )
 
     count = _write_bodies([*work, f"dataset.path={data}"], folder / "bodies")
@@ -92,8 +96,13 @@ def _mmlu(url: str, folder: Path, data: Path = _MMLU) -> Iterator[Target]:
     measured = f"{ours_s / bare_s:.2f} times ({ours_s:.1f} s and {bare_s:.1f} s, medians of {_RUNS})"
     what = f"{count:,} five-shot MMLU questions, scored and logged, against a bare aiohttp loop"
     yield Target(what, measured, "at most 3", ours_s <= 3 * bare_s)
-    peak_mb = max(ours.peak_mb for _, ours in pairs)
-    yield Target("peak memory", f"{peak_mb:.0f} MB", "under 500 MB", peak_mb < 500)
+    peak_mb = run(data, with_children=True).peak_mb
+    yield Target(
+        "peak memory, with the process that logs to MLflow",
+        f"{peak_mb:.0f} MB",
+        "under 500 MB",
+        peak_mb < 500,
+    )
 
     tenfold = _tenfold(data, folder / "tenfold")
     large = run(tenfold)
@@ -125,14 +134,26 @@ def _tenfold(data: Path, copy: Path) -> Path:
     return copy
 
 
-def _run(command: Sequence[object]) -> _Cost:
+def _run(command: Sequence[object], *, with_children: bool = False) -> _Cost:
     with tempfile.TemporaryFile("w+") as output:
         start = time.perf_counter()
         process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, cwd=ROOT)
+        together_mb = _watch_memory_mb(psutil.Process(process.pid)) if with_children else 0.0
         _, status, usage = os.wait4(process.pid, 0)
         wall_s, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
         output.seek(0)
         said = output.read()
     if process.returncode:
         raise RuntimeError(f"{command} exited with {process.returncode}:\n{said[-2000:]}")
-    return _Cost(wall_s, usage.ru_maxrss / 1024, said.strip().rpartition("\n")[2])
+    return _Cost(wall_s, max(together_mb, usage.ru_maxrss / 1024), said.strip().rpartition("\n")[2])
+
+
+def _watch_memory_mb(process: psutil.Process) -> float:
+    """The most that a process and its children hold at once, until it ends."""
+    peak_bytes = 0
+    while process.status() != psutil.STATUS_ZOMBIE:
+        with suppress(psutil.Error):
+            family = [process, *process.children(recursive=True)]
+            peak_bytes = max(peak_bytes, sum(member.memory_info().rss for member in family))
+        time.sleep(0.01)
+    return peak_bytes / 2**20

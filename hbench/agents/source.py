@@ -1,5 +1,6 @@
 """One instance of a task for each process, since a task may hold what cannot be pickled."""
 
+import asyncio
 import sys
 import traceback
 from collections.abc import Callable
@@ -33,8 +34,9 @@ class TaskSource:
     def release(self) -> None:
         task, self._task = self._task, None
         try:
-            if task is not None:
-                task.release()
+            release: Callable[[], Any] = task.release if task is not None else lambda: None
+            if asyncio.iscoroutine(pending := release()):  # written as `async def`, like its neighbours
+                asyncio.run(pending)
         except Exception as error:  # the results are in, and must not be lost over it
             print(f"The task's release() failed: {described(error)}", file=sys.stderr)
 

@@ -105,11 +105,11 @@ def _write_summaries(path: Path, summary: dict[str, Any], page: Sequence[Block])
     _write(path / "summary.md", files.markdown(page))
 
 
-def _write_report(path: Path, make: Callable[[Callable[..., str]], str]) -> None:
+def _write_report(path: Path, make: Callable[[Callable[..., list[bytes]]], list[bytes]]) -> None:
     from hbench.reports.html.page import render
 
     try:
-        _write(path / _REPORT, make(render))
+        write_atomically(path / _REPORT, make(render))
     except HbenchError as error:
         print(f"Warning: {error} The results are saved; mode=viz writes the report again.", file=sys.stderr)
 

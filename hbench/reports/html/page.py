@@ -8,6 +8,7 @@ from pathlib import Path
 from jinja2 import Environment, StrictUndefined
 
 from hbench import __version__
+from hbench._secrets import scrub
 from hbench.reports.html.charts import charts
 from hbench.reports.html.samples import browsable
 from hbench.reports.layout.blocks import Block, Line, Row, Table
@@ -21,25 +22,36 @@ def render(
     summary: Row,
     sides: Sequence[Side],
     matches: Sequence[Match],
-) -> str:
-    """The lines before the first table are the verdict."""
+) -> list[bytes]:
+    """In pieces, since joining would copy tens of megabytes. The lines before any table are the verdict."""
     verdict = list(takewhile(lambda block: isinstance(block, Line) and block.tone != "quiet", blocks))
     data = {"charts": charts(summary, sides), **browsable([] if _only_compares(summary) else sides, matches)}
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.tests["table"] = lambda block: isinstance(block, Table)
-    return environment.from_string(_asset("report.html.j2")).render(
+    body = environment.from_string(_asset("report.html.j2")).render(
         title=title,
         about=[line for line in about if line],
         verdict=verdict,
         blocks=blocks[len(verdict) :],
         version=__version__,
-        # No text can end the script element, or begin another, without a "<".
-        data=json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c"),
         style=_asset("report.css"),
-        scripts=[*([_plotly()] if data["charts"] else []), _asset("report.js")],
     )
+    stored = _encoded(json.dumps(data, ensure_ascii=False, separators=(",", ":")))
+    # No text can end the script element, or begin another, without a "<".
+    pieces = [
+        _encoded(body),
+        b'\n<script id="data" type="application/json">',
+        stored.replace(b"<", b"\\u003c"),
+    ]
+    for script in (*([_plotly()] if data["charts"] else []), _asset("report.js").encode()):
+        pieces += [b"</script>\n<script>", script]
+    return [*pieces, b"</script>\n</body>\n</html>\n"]
+
+
+def _encoded(text: str) -> bytes:
+    return scrub(text).encode(errors="replace")
 
 
 def _only_compares(summary: Row) -> bool:
@@ -51,8 +63,8 @@ def _asset(name: str) -> str:
     return files(__package__).joinpath(name).read_text("utf-8")
 
 
-def _plotly() -> str:
+def _plotly() -> bytes:
     """The charts are plain JSON, so the Python half of plotly is never imported."""
     spec = find_spec("plotly")
     assert spec and spec.origin, "plotly is a dependency"
-    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
+    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_bytes()

@@ -20,7 +20,7 @@ _TABLE = "samples.json"
 _TABLE_COLUMNS = ["model", "dataset", "step", "id", "outcome", "score", "answer", "gold", "prompt", "reply"]
 # The UI reads the whole table into the page. The full text is in predictions/.
 _TABLE_ROWS = 20_000
-_TABLE_CHARACTERS = 600
+_TABLE_CHARACTERS = 400
 _COMPARED = ("run.json", "summary.json", "predictions", "scores")
 
 
@@ -34,11 +34,14 @@ def upload(client: "MlflowClient", run_id: str, folder: RunFolder) -> None:
     for name in ("predictions", "scores"):
         for file in (folder.path / name).rglob("*.json*"):
             client.log_artifact(run_id, str(file), file.parent.relative_to(folder.path).as_posix())
-    if rows := list(islice(_table_rows(folder), _TABLE_ROWS)):
-        # `log_table` writes the same, but appends when a run is logged again.
+    rows = islice(_table_rows(folder), _TABLE_ROWS)
+    if first := next(rows, None):
+        # `log_table` writes the same, but holds it all in memory and appends when a run is logged again.
         with TemporaryDirectory() as scratch:
-            table = Path(scratch, _TABLE)
-            table.write_text(json.dumps({"columns": _TABLE_COLUMNS, "data": rows}))
+            with (table := Path(scratch, _TABLE)).open("w") as file:
+                file.write(f'{{"columns": {json.dumps(_TABLE_COLUMNS)}, "data": [{json.dumps(first)}')
+                file.writelines(f",\n{json.dumps(row)}" for row in rows)
+                file.write("]}")
             client.log_artifact(run_id, str(table))
         client.set_tag(run_id, "mlflow.loggedArtifacts", json.dumps([{"path": _TABLE, "type": "table"}]))
 
