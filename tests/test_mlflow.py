@@ -93,6 +93,7 @@ def test_an_interrupted_run_is_marked_and_has_no_metrics_until_resumed(hbench, s
     hbench.finish(process, status=130)
 
     assert [(run.info.status, run.data.metrics) for run in runs(client)] == [("KILLED", {})]
+    assert "report.html" in {artifact.path for artifact in client.list_artifacts(runs(client)[0].info.run_id)}
     server.ttft_s = 0
     hbench(*command)
     assert [(run.info.status, run.data.metrics["sums/samples/n"]) for run in runs(client)] == [

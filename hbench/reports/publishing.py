@@ -35,6 +35,7 @@ def publish_run(
     compared, verdict = _compared(summary.get("baseline"))
     page = [*(verdicts or run.all_clear(summary)), *verdict, *gates, *overview, *figures, *compared, *notes]
     _write_summaries(folder.path, summary, page)
+    courier.begin(folder)
     _show([*figures, *_hint(figures), *notes, *verdicts, *overview, *compared, *verdict, *gates])
     entries = folder.entries
     title = " on ".join(", ".join({getattr(e, name): None for e in entries}) for name in ("model", "dataset"))

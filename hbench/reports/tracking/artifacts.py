@@ -29,8 +29,7 @@ def upload_reports(client: "MlflowClient", run_id: str, path: Path) -> None:
         client.log_artifact(run_id, str(file))
 
 
-def upload(client: "MlflowClient", run_id: str, folder: RunFolder) -> None:
-    upload_reports(client, run_id, folder.path)
+def upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder) -> None:
     for name in ("predictions", "scores"):
         for file in (folder.path / name).rglob("*.json*"):
             client.log_artifact(run_id, str(file), file.parent.relative_to(folder.path).as_posix())

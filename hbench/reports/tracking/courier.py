@@ -1,9 +1,11 @@
 """Logs a run from a second process, which spends MLflow's seconds of start-up while this one scores."""
 
+import gc
 import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -35,18 +37,24 @@ class Courier:
                 )
                 print(json.dumps(asdict(self._logger)), file=self._process.stdin, flush=True)
 
+    def begin(self, folder: RunFolder) -> None:
+        """Let it log a folder whose summary is written, while this process draws the report."""
+        if self._process and folder.entries:
+            with suppress(OSError):  # `deliver` reports a process that has ended
+                print(json.dumps(str(folder.path)), file=self._process.stdin, flush=True)
+
     def deliver(self, folder: RunFolder) -> str | None:
-        """Log a folder whose summary is written. Returns where to find the run, if it was logged."""
+        """Call it after `begin`, with the report written. Returns where to find the run, if it was logged."""
         if not (self._logger and folder.entries):
             return None
         if self._process:
-            said, _ = self._process.communicate(json.dumps(str(folder.path)) + "\n")
+            said, _ = self._process.communicate("\n")
             try:
                 outcome = json.loads(said.splitlines()[-1])
             except (ValueError, IndexError):
                 outcome = {"error": f"its process ended with status {self._process.returncode}"}
         else:
-            outcome = _attempt(self._logger, folder.path)
+            outcome = _attempt(self._logger, folder.path, lambda: None)
         if "error" in outcome:
             warn_unlogged(outcome["error"], folder.path)
             return None
@@ -63,17 +71,19 @@ def _in_checkout() -> bool:
     return (Path(__file__).parents[3] / "pyproject.toml").exists()
 
 
-def _attempt(logger: MlflowLogger, path: Path) -> dict[str, str]:
+def _attempt(logger: MlflowLogger, path: Path, await_report: Callable[[], object]) -> dict[str, str]:
     try:
-        return {"run_id": logger.log(RunFolder.open(path))}
+        return {"run_id": logger.log(RunFolder.open(path), await_report)}
     except Exception as error:
         return {"error": str(error) or type(error).__name__}
 
 
 def _serve() -> None:
+    gc.set_threshold(100_000)  # collecting during MLflow's import only slows it
     logger = MlflowLogger(**json.loads(sys.stdin.readline()))
     with suppress(Exception), connect(resolve_uri(logger.tracking_uri)):  # logging meets any fault again
         pass
     if path := sys.stdin.readline():
-        print(f"\n{json.dumps(_attempt(logger, Path(json.loads(path))))}", flush=True)
+        outcome = _attempt(logger, Path(json.loads(path)), sys.stdin.readline)
+        print(f"\n{json.dumps(outcome)}", flush=True)
     os._exit(0)  # unloading MLflow takes half a second

@@ -1,7 +1,7 @@
 import json
 import shlex
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -46,7 +46,7 @@ class MlflowLogger:
     experiment: str = "hbench"
     parent_run_id: str | None = None  # a sweep's
 
-    def log(self, folder: RunFolder) -> str:
+    def log(self, folder: RunFolder, await_report: Callable[[], object] = lambda: None) -> str:
         """Log a run whose summary is written, and return its id. Logging again adds only what is new."""
         summary = json.loads((folder.path / "summary.json").read_bytes())
         with self._connect() as client:
@@ -60,7 +60,9 @@ class MlflowLogger:
                 part.key += f"/{digest([model])}"
                 part.tags |= {artifacts.PARENT_TAG: run_ids[0], artifacts.MODEL_TAG: model}
                 run_ids.append(self._write(client, folder, part))
-            artifacts.upload(client, run_ids[0], folder)
+            artifacts.upload_samples(client, run_ids[0], folder)
+            await_report()
+            artifacts.upload_reports(client, run_ids[0], folder.path)
             for run_id in run_ids:
                 client.set_terminated(run_id, _STATUSES[folder.manifest.status])
             return run_ids[0]
