@@ -24,7 +24,10 @@ LATENCIES = ("ttft_ms", "ttfa_ms", "tpot_ms", "itl_ms", "e2e_ms", "queued_ms")
 
 def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] | None:
     """None if nothing was timed, as with replayed outputs."""
-    columns = request_columns(predictions)
+    return perf_row_of(entry, request_columns(predictions))
+
+
+def perf_row_of(entry: Entry, columns: Columns) -> dict[str, Any] | None:
     if not len(columns):
         return None
     # The pause before a resume is no part of the run.

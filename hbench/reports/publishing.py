@@ -22,7 +22,11 @@ _REPORT = "report.html"
 
 
 def publish_run(
-    folder: RunFolder, summary: dict[str, Any], matches: Sequence[Match], courier: Courier
+    folder: RunFolder,
+    summary: dict[str, Any],
+    sides: Sequence[Side],
+    matches: Sequence[Match],
+    courier: Courier,
 ) -> None:
     """`matches` are those whose flipped samples the report shows."""
     folder.save()
@@ -43,7 +47,6 @@ def publish_run(
         f"{folder.manifest.status}, begun {folder.manifest.created}",
         shlex.join(folder.manifest.command),
     ]
-    sides = [Side("", folder, entry) for entry in entries]
     _write_report(folder.path, lambda render: render(title, about, page, summary, sides, matches))
     if len({entry.model for entry in entries}) > 1:
         _show([Line(f"For a verdict between the models: hbench compare {shlex.quote(str(folder.path))}")])

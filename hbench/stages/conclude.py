@@ -43,11 +43,11 @@ class Conclusion:
 
     def abandon(self, folder: RunFolder) -> None:
         """Report what an interrupted or failed run did finish."""
-        publish_run(folder, summarise(folder), [], self.courier)
+        publish_run(folder, *summarise(folder), [], self.courier)
 
     def reach(self, folder: RunFolder, *, ran: bool) -> dict[str, Any]:
         """`ran` is False when the folder is only shown again."""
-        summary = summarise(folder)
+        summary, sides = summarise(folder)
         failures = [failure for failure in summary["failures"] if not failure["expected"]]
         failed = sum(failure["count"] for failure in failures)
         too_many = ran and failed > self.max_failed
@@ -66,7 +66,7 @@ class Conclusion:
         accuracy = [*comparison["accuracy"], *summary.get("under_load", [])]
         if gates := apply_gates(comparison | {"accuracy": accuracy}, self.max_drop, self.max_slowdown):
             summary["gates"] = gates
-        publish_run(folder, summary, matches, self.courier)
+        publish_run(folder, summary, sides, matches, self.courier)
         if too_many:
             raise RunError(
                 f"{failed} failed, and max_failed is {self.max_failed}. "

@@ -9,20 +9,24 @@ from hbench.analysis.groups import run_group_rows
 from hbench.records import Entry, Prediction
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
+from hbench.store.pairing import Side
 
 
-def summarise(folder: RunFolder) -> dict[str, Any]:
+def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[Side]]:
+    """The summary, and each entry with the scores and timings that were read for it."""
     # numpy must not delay the first request.
     from hbench.analysis.capacity import capacity_rows
-    from hbench.analysis.latency import perf_row
+    from hbench.analysis.columns import request_columns
+    from hbench.analysis.latency import perf_row_of
 
     summary: dict[str, Any] = {"format": FORMAT, "results": [], "perf": [], "notes": [], "failures": []}
-    scored = []
+    scored, sides = [], []
     for entry in folder.entries:
         tally = _Tally(folder, entry)
-        if row := perf_row(entry, tally.predictions()):
+        sides.append(side := Side("", folder, entry, timings=request_columns(tally.predictions())))
+        if row := perf_row_of(entry, side.timings):
             summary["perf"].append(row)
-        if scores := folder.scores(entry):
+        if scores := side.scores:
             summary["results"] += result_rows(entry, scores)
             scored.append((entry, scores))
         for draw in (draw for score in scores for draw in draws(score) if draw.outcome == "failed"):
@@ -42,7 +46,7 @@ def summarise(folder: RunFolder) -> dict[str, Any]:
     summary["notes"] += notes
     if capacity := capacity_rows(folder.entries, summary["perf"]):
         summary["capacity"] = capacity
-    return summary
+    return summary, sides
 
 
 class _Tally:

@@ -19,6 +19,7 @@ class Side:
     folder: RunFolder
     entry: Entry
     job: str | None = None  # where the run is a sweep
+    timings: Any = None  # its requests as columns, if they have been read already
 
     @cached_property
     def scores(self) -> list[Score]:

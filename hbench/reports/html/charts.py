@@ -40,13 +40,15 @@ def charts(summary: Row, sides: Sequence[Side]) -> list[Chart]:
         *_load_curves(summary.get("perf", [])),
         *_scores(summary.get("results", [])),
     ]
-    timed = [
-        (label_of(s, sides), c) for s in sides[:_MOST_SERIES] if len(c := request_columns(s.predictions()))
-    ]
+    timed = [(label_of(s, sides), c) for s in sides[:_MOST_SERIES] if len(c := _timings(s))]
     some = f" (the first {_MOST_SERIES} of {len(sides)})" if len(sides) > _MOST_SERIES else ""
     for chart in (*_distributions(timed), *_timelines(timed)):
         found.append(chart | {"title": chart["title"] + some})
     return found
+
+
+def _timings(side: Side) -> Columns:
+    return request_columns(side.predictions()) if side.timings is None else side.timings
 
 
 def _chart(title: str, traces: list[dict[str, Any]], x: str, y: str, **layout: Any) -> Chart:

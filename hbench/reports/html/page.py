@@ -1,14 +1,14 @@
-import json
 from collections.abc import Sequence
 from importlib.resources import files
 from importlib.util import find_spec
 from itertools import takewhile
 from pathlib import Path
 
+import msgspec
 from jinja2 import Environment, StrictUndefined
 
 from hbench import __version__
-from hbench._secrets import scrub
+from hbench._secrets import scrub, scrub_unmistakable
 from hbench.reports.html.charts import charts
 from hbench.reports.html.samples import browsable
 from hbench.reports.layout.blocks import Block, Line, Row, Table
@@ -38,20 +38,16 @@ def render(
         version=__version__,
         style=_asset("report.css"),
     )
-    stored = _encoded(json.dumps(data, ensure_ascii=False, separators=(",", ":")))
+    stored = scrub_unmistakable(msgspec.json.encode(data, enc_hook=float))  # the hook is for NumPy's numbers
     # No text can end the script element, or begin another, without a "<".
     pieces = [
-        _encoded(body),
+        scrub(body).encode(errors="replace"),
         b'\n<script id="data" type="application/json">',
         stored.replace(b"<", b"\\u003c"),
     ]
     for script in (*([_plotly()] if data["charts"] else []), _asset("report.js").encode()):
         pieces += [b"</script>\n<script>", script]
     return [*pieces, b"</script>\n</body>\n</html>\n"]
-
-
-def _encoded(text: str) -> bytes:
-    return scrub(text).encode(errors="replace")
 
 
 def _only_compares(summary: Row) -> bool:

@@ -17,6 +17,7 @@ _MOST_CHARACTERS = 24_000_000
 _LONGEST_TEXT = 12_000
 _MOST_DRAWS = 8
 _MOST_MESSAGES = 200
+_UNSCORED = dict.fromkeys(["answer", "gold", "note", "subset", "outcome"], "")
 _TELLING = ["broken", "fixed", "failed", "truncated", "unparsed", "wrong", "scored", "correct", "unscored"]
 
 
@@ -144,11 +145,19 @@ def _fill(items: Sequence[_Item], paragraphs: _Paragraphs) -> None:
 
 
 def _pane(name: str, sample_id: str, score: Score | None) -> dict[str, Any]:
-    values = {key: getattr(score, key, None) for key in ("answer", "gold", "note", "subset", "outcome")}
-    pane = {key: clipped(plain_text(value), 2_000) for key, value in values.items()}
-    if score and score.fuzzy:
-        pane["note"] = f"Matched by edit distance. {pane['note']}"
-    return pane | {"name": name, "id": sample_id, "score": score and round(score.score, 4), "sections": []}
+    pane = dict[str, Any](_UNSCORED, name=name, id=sample_id, sections=[])
+    if score:
+        pane["answer"], pane["gold"] = (clipped(plain_text(v), 2_000) for v in (score.answer, score.gold))
+        pane["subset"], pane["outcome"], pane["score"] = (
+            score.subset or "",
+            score.outcome,
+            round(score.score, 4),
+        )
+        if score.note or score.fuzzy:
+            pane["note"] = ("Matched by edit distance. " if score.fuzzy else "") + clipped(
+                score.note or "", 2_000
+            )
+    return pane
 
 
 def _sections(prediction: Prediction, score: Score | None, *, first: bool) -> Iterator[tuple[str, str]]:
