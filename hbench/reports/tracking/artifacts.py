@@ -37,10 +37,10 @@ def upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder) -> No
     if first := next(rows, None):
         # `log_table` writes the same, but holds it all in memory and appends when a run is logged again.
         with TemporaryDirectory() as scratch:
-            with (table := Path(scratch, _TABLE)).open("w") as file:
-                file.write(f'{{"columns": {json.dumps(_TABLE_COLUMNS)}, "data": [{json.dumps(first)}')
-                file.writelines(f",\n{json.dumps(row)}" for row in rows)
-                file.write("]}")
+            with (table := Path(scratch, _TABLE)).open("w") as out:
+                out.write(f'{{"columns": {json.dumps(_TABLE_COLUMNS)}, "data": [{json.dumps(first)}')
+                out.writelines(f",\n{json.dumps(row)}" for row in rows)
+                out.write("]}")
             client.log_artifact(run_id, str(table))
         client.set_tag(run_id, "mlflow.loggedArtifacts", json.dumps([{"path": _TABLE, "type": "table"}]))
 
