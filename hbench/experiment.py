@@ -68,7 +68,7 @@ class Experiment:
             elif self.mode == "eval":
                 plan.check_rescorable(folder, self.jobs)
             try:
-                self._infer(folder, planned)
+                self._infer(folder, planned, conclusion.courier)
                 conclusion.courier.get_ready()
                 if self.mode not in ("infer", "viz"):
                     score(folder, self.jobs, self.runner)
@@ -78,13 +78,16 @@ class Experiment:
                 raise
             return conclusion.reach(folder, ran=self.mode != "viz")
 
-    def _infer(self, folder: RunFolder, planned: list[Entry]) -> None:
+    def _infer(self, folder: RunFolder, planned: list[Entry], courier: Courier) -> None:
         if self.mode != "viz":
             folder.manifest.config, folder.manifest.command = self.config, self.command
             folder.manifest.status = "running"
         if planned:
             try:
-                (measure if self._load_run else infer)(folder, self.jobs, planned, self.load, self.runner)
+                if self._load_run:
+                    measure(folder, self.jobs, planned, self.load, self.runner)
+                else:
+                    infer(folder, self.jobs, planned, self.load, self.runner, courier.get_ready)
             except JobsFailed:
                 if self.mode != "infer":
                     score(folder, self.jobs, self.runner, only_finished=True)

@@ -1,7 +1,7 @@
 """Get the predictions that the run folder does not have yet."""
 
 import time
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -61,8 +61,14 @@ class _Inference(Work):
 
 
 def infer(
-    folder: RunFolder, jobs: Sequence[Job], planned: Sequence[Entry], load: Load, runner: Runner
+    folder: RunFolder,
+    jobs: Sequence[Job],
+    planned: Sequence[Entry],
+    load: Load,
+    runner: Runner,
+    on_answered: Callable[[], None],
 ) -> None:
+    """`on_answered` is called as soon as nothing more is timed, before the files are put in order."""
     for entry in planned[len(folder.entries) :]:
         folder.add_entry(entry)
     pending = {entry.file: _tidy(folder, entry, jobs[entry.job]) for entry in folder.entries}
@@ -103,6 +109,7 @@ def infer(
                 return None
 
             runner.run(shards, record)
+        on_answered()
     finally:  # one job's failure does not undo the others
         for entry in unfinished:
             if owed[entry.file] <= 0:

@@ -22,7 +22,8 @@ class Courier:
 
     def get_ready(self) -> None:
         """Call it once nothing more is being timed."""
-        if self._logger and "mlflow" not in sys.modules:  # a sweep has paid for the import already
+        imported = "mlflow" in sys.modules  # as in a sweep, which has paid for it already
+        if self._logger and not (self._process or imported):
             with suppress(OSError):  # then `deliver` logs from here
                 self._process = subprocess.Popen(
                     [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
