@@ -118,7 +118,8 @@ def test_either_route_agrees_with_the_local_model(hbench, serve, tiny, rows, ser
 
 
 def captured(name):
-    return lambda body: web.json_response(json.loads(shared(f"reference/captures/{name}").read_text()))
+    reply = json.loads(shared(f"reference/captures/{name}").read_text())
+    return lambda body: web.json_response(reply)
 
 
 def test_a_server_without_true_logprobs_is_refused(hbench, serve, tiny, rows):
