@@ -24,7 +24,7 @@ from hbench.cli.command import Command
 
 _EXPRESSIONS = 2000
 _CONCURRENCY = 64
-_RUNS = 3
+_RUNS = 9  # the ratio of a single pair varies by a fifth
 _MMLU = SHARED / "data/mmlu"
 # As `python -m hbench`, but it ends by printing the driver's own CPU time, without its workers'.
 _DRIVER = (
