@@ -22,6 +22,7 @@ from typing import IO, Any, NamedTuple
 from hbench import __version__
 from hbench._clock import epoch_s, now_ns
 from hbench._crashes import as_failure
+from hbench._processes import python_command
 from hbench._secrets import scrub
 from hbench.errors import HbenchError, InputError, RunError
 from hbench.records import Traffic
@@ -65,11 +66,9 @@ class WorkerProcess:
     """A worker, seen from the process that started it."""
 
     def __init__(self, environment: Mapping[str, str]) -> None:
-        root = str(Path(__file__).resolve().parents[2])
-        code = f"import sys; sys.path.append({root!r}); from {__name__} import serve; serve()"
         # A session of its own keeps Ctrl-C from it, so that the driver decides how it ends.
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", code],
+            python_command(__name__, "serve"),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env={**os.environ, **environment},

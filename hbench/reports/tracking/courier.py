@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
+from hbench._processes import python_command
 from hbench.reports.tracking.connection import connect, resolve_uri
 from hbench.reports.tracking.logger import MlflowLogger, warn_unlogged
 from hbench.store import RunFolder
@@ -26,10 +27,7 @@ class Courier:
         if self._logger and not (self._process or imported):
             with suppress(OSError):  # then `deliver` logs from here
                 self._process = subprocess.Popen(
-                    [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"],
-                    env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[3])}
-                    if _in_checkout()
-                    else None,
+                    python_command(__name__, "_serve"),
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,
@@ -65,11 +63,6 @@ class Courier:
         if self._process:
             with self._process, suppress(OSError):
                 self._process.kill()
-
-
-def _in_checkout() -> bool:
-    """There, this copy of hbench may have been found through the working folder alone."""
-    return (Path(__file__).parents[3] / "pyproject.toml").exists()
 
 
 def _attempt(logger: MlflowLogger, path: Path, await_report: Callable[[], object]) -> dict[str, str]:
