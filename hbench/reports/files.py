@@ -7,13 +7,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from hbench._settings import flattened
-from hbench.reports.layout.blocks import Block, Line, Row
+from hbench.reports.layout.blocks import COUNTS, Block, Line, Row
 from hbench.reports.text import one_line
 
 _MARKUP = re.compile(r"[\\`*\[\]|~$#!]|(?<!\w)_|_(?!\w)|(?<=\w):(?=//)|(?<=www)\.")
 _INTERVAL = re.compile(r"\[[-+\d., ]+\]")
 _PLACE = ("job", "model", "dataset", "step", "group", "subset")
-_COUNTS = ("n", "correct", "wrong", "scored", "unparsed", "truncated", "failed")
 _NOT_FIGURES = ("failed", "valid", "load_run", "load.")
 
 
@@ -34,7 +33,7 @@ def spreadsheet(summary: Row) -> str:
     """One figure a row, scores first, so that one pivot table serves every run."""
     rows = [*map(_with_bounds, summary["results"]), *(r for row in summary["perf"] for r in _timings(row))]
     places = [key for key in _PLACE if key in ("model", "dataset") or any(row.get(key) for row in rows)]
-    headers = [*places, "metric", "value", "ci95_low", "ci95_high", *_COUNTS, "valid"]
+    headers = [*places, "metric", "value", "ci95_low", "ci95_high", *COUNTS, "valid"]
     text = io.StringIO()
     csv.writer(text).writerows([headers, *([_cell(row.get(name)) for name in headers] for row in rows)])
     return text.getvalue()

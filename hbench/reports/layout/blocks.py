@@ -6,6 +6,7 @@ Row = Mapping[str, Any]
 Tone = Literal["plain", "good", "bad", "warn", "quiet"]
 Column = tuple[str, Callable[[Row], str]]
 MISSING = "-"
+COUNTS = ("n", "correct", "wrong", "scored", "unparsed", "truncated", "failed")
 
 
 @dataclass(frozen=True)

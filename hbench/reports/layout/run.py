@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hbench.reports.layout.blocks import (
+    COUNTS,
     MISSING,
     Block,
     Column,
@@ -30,7 +31,6 @@ LATENCY_NAMES = {
     "queued_ms": "queued in hbench",
 }
 _MOST_PARTS_IN_A_TERMINAL = 15
-_COUNTS = ("n", "correct", "wrong", "scored", "unparsed", "truncated", "failed")
 SCORE_COLUMNS: list[Column] = [
     ("score", lambda row: number(row.get("value"))),
     ("95% CI", lambda row: interval(row.get("ci95"))),
@@ -127,7 +127,7 @@ def _merged(notes: Sequence[Row], places: Sequence[Row], kind: str) -> list[Bloc
 
 
 def _scores(results: Sequence[Row]) -> list[Block]:
-    figures = [*SCORE_COLUMNS, *map(count_column, _COUNTS)]
+    figures = [*SCORE_COLUMNS, *map(count_column, COUNTS)]
     blocks: list[Block] = []
     whole = [row for row in results if not (row.get("subset") or row.get("group"))]
     title, labels = placed("Scores", whole)

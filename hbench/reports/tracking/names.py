@@ -9,6 +9,7 @@ from typing import Any
 from hbench._secrets import scrub
 from hbench._settings import digest, flattened
 from hbench.records import Entry
+from hbench.reports.layout.blocks import COUNTS
 
 Row = Mapping[str, Any]
 Metrics = dict[tuple[str, int], float]  # by name and step
@@ -58,8 +59,7 @@ def _result(row: Row) -> Iterator[tuple[tuple[str, ...], float]]:
     if "subset" not in row:  # 57 subjects' counts and bounds would bury the rest
         yield from _bounds(row["ci95"], *place, row["metric"])
     if not place:
-        counts = ("n", "correct", "wrong", "scored", "unparsed", "truncated", "failed")
-        yield from _numbers({name: row.get(name) for name in counts}, "samples")
+        yield from _numbers({name: row.get(name) for name in COUNTS}, "samples")
 
 
 def _perf(row: Row) -> Iterator[tuple[tuple[str, ...], float]]:
