@@ -25,6 +25,7 @@ from hbench.models.session import Session, ask_before_run
 from hbench.models.stream import Delta
 from hbench.models.tokens import count_tokens
 from hbench.models.transports.base import Exchange, Transport
+from hbench.models.transports.choice import transport_to
 from hbench.models.transports.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls
 from hbench.models.transports.general import GeneralTransport
 from hbench.models.transports.thin import ThinTransport
@@ -135,7 +136,7 @@ class ApiModel(Model, ABC):
     ) -> AsyncIterator[None]:
         """Keep connections open for the `generate` calls inside."""
         endpoint, outer = self.endpoint(), self._session
-        transport = transport or _best_transport(endpoint)
+        transport = transport or transport_to(endpoint)
         self._session = session = Session(endpoint, transport, self.retries if retry else 0, on_traffic)
         try:
             yield
@@ -161,7 +162,7 @@ class ApiModel(Model, ABC):
         endpoint = self.endpoint()
         if endpoint.proxy:
             self._note("A proxy is in the way, so the load went through aiohttp, which keeps time less well.")
-        return _best_transport(endpoint)
+        return transport_to(endpoint)
 
     def check(self) -> None:
         if self.tokenizer:
@@ -238,7 +239,7 @@ class ApiModel(Model, ABC):
     ) -> Reply:
         if (session := session or self._session) is None:
             endpoint = self.endpoint()
-            own = Session(endpoint, GeneralTransport(endpoint), self.retries, lambda traffic: None)
+            own = Session(endpoint, transport_to(endpoint), self.retries, lambda traffic: None)
             async with aclosing(own):
                 return await self._ask(path, encode, decode, own, heavy=heavy)
         attempt = 1
@@ -284,7 +285,3 @@ class ApiModel(Model, ABC):
         if self.api_key_env:
             return f"The server refused the key in {self.api_key_env} ({reply.error}). Put a valid key there."
         return f"The server wants a key ({reply.error}). Set model.api_key_env to the variable that holds it."
-
-
-def _best_transport(endpoint: Endpoint) -> ThinTransport | GeneralTransport:
-    return GeneralTransport(endpoint) if endpoint.proxy else ThinTransport(endpoint)

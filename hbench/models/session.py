@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from hbench.errors import InputError, RunError
 from hbench.models.decoding import refusal
 from hbench.models.transports.base import Exchange, Transport
+from hbench.models.transports.choice import transport_to
 from hbench.models.transports.endpoint import Endpoint
-from hbench.models.transports.general import GeneralTransport
 from hbench.records import Traffic
 
 _CHECK_TIMEOUT_S = 5.0
@@ -64,7 +64,7 @@ def ask_before_run(endpoint: Endpoint, path: str, body: bytes | None) -> Exchang
 
 
 async def _ask(endpoint: Endpoint, path: str, body: bytes | None, timeout_s: float) -> Exchange:
-    transport = GeneralTransport(replace(endpoint, timeout_s=timeout_s))
+    transport = transport_to(replace(endpoint, timeout_s=timeout_s))
     try:
         exchange = await transport.send(path, body)
         for pause_s in _CHECK_PAUSES_S:

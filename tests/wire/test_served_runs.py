@@ -235,7 +235,8 @@ def test_a_served_run_imports_nothing_heavy(hbench, serve):
 
     imported = {line.rpartition("|")[2].strip() for line in hbench.finish(process).stderr.splitlines()}
 
-    assert "aiohttp" in imported and not imported & {"torch", "transformers", "datasets", "dask"}
+    assert "httptools" in imported
+    assert not imported & {"aiohttp", "torch", "transformers", "datasets", "dask"}
 
 
 def test_localhost_that_is_ipv6_first(hbench, serve, tmp_path):

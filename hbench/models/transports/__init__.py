@@ -1,1 +1,1 @@
-"""Two ways to carry a codec's bytes: a thin protocol for runs, and aiohttp for checks and proxies."""
+"""Two ways to carry a codec's bytes: a thin protocol, and aiohttp for proxies."""

@@ -6,7 +6,7 @@ import socket
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import cast
 from urllib.parse import urlsplit
 
@@ -139,7 +139,7 @@ class _Connection(asyncio.Protocol):
 class ThinTransport:
     def __init__(self, endpoint: Endpoint) -> None:
         allow_connections()
-        self._endpoint = endpoint
+        self._endpoint, self._target = endpoint, cache(endpoint.target)
         address = urlsplit(endpoint.url)
         self._host, self._port = address.hostname or "", address.port or (443 if endpoint.tls else 80)
         named = {name.lower() for name in endpoint.headers}
@@ -165,7 +165,7 @@ class ThinTransport:
 
     def frame(self, path: str, body: bytes | None) -> bytes:
         """The bytes of one HTTP request."""
-        rest = f"{self._endpoint.target(path)} HTTP/1.1\r\n{self._headers}"
+        rest = f"{self._target(path)} HTTP/1.1\r\n{self._headers}"
         if body is None:
             return f"GET {rest}\r\n".encode()
         return f"POST {rest}Content-Length: {len(body)}\r\n\r\n".encode() + body
