@@ -1,3 +1,5 @@
+import string
+
 import pytest
 
 from hbench.evaluators.extract import extract_choice
@@ -351,3 +353,9 @@ def test_a_cut_off_reply_counts_only_if_it_was_explicit(reply, letter):
 def test_the_nearest_option_is_bounded_and_marked(reply, options, letter):
     assert extract_choice(reply, options) == (letter, letter is not None)
     assert extract_choice(reply, options, fuzzy=False) == (None, False)
+
+
+@pytest.mark.parametrize("options", [["x", "y"], ["B", "A", "I", "a"], list("abcdefghij"), ["yes", "no"]])
+def test_a_lone_character_reads_as_it_does_before_an_end_token(options):
+    for character in string.ascii_letters + "1.ıſＡ":
+        assert extract_choice(f" {character}\n", options) == extract_choice(f"{character}</s>", options)

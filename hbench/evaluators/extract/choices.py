@@ -3,6 +3,7 @@
 import re
 from collections import deque
 from collections.abc import Sequence
+from string import ascii_uppercase
 
 from hbench.evaluators.extract.markers import (
     BOLD,
@@ -75,6 +76,8 @@ def extract_choice(
     reply: str, options: Sequence[str], *, cut_off: bool = False, fuzzy: bool = True
 ) -> tuple[str | None, bool]:
     """The chosen option's letter, or None; and whether it was only the nearest by edit distance."""
+    if len(bare := reply.strip()) == 1 and bare.isascii() and bare.upper() in ascii_uppercase[: len(options)]:
+        return bare.upper(), False  # the commonest reply by far, and ten times quicker this way
     text, cut_off = answer_part(reply, cut_off)
     choices = Options([plain(option) for option in options])
     said = statements(text, _CHOOSES)
