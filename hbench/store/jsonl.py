@@ -15,6 +15,7 @@ from hbench.errors import InputError, RunError
 
 Record = TypeVar("Record")
 _BLOCK_BYTES = 1 << 16
+_BUFFER_BYTES = 1 << 18  # the usual one holds only two few-shot prompts
 
 
 @contextmanager
@@ -35,7 +36,7 @@ def write_atomically(path: Path, pieces: Iterable[bytes]) -> None:
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with draft.open("wb") as file:
+            with draft.open("wb", _BUFFER_BYTES) as file:
                 file.writelines(pieces)
                 file.flush()
                 os.fsync(file.fileno())
@@ -58,14 +59,14 @@ def read_lines(path: Path, kind: type[Record], rarer: type[Record] | None = None
     """The records of a file, less a last line that a kill tore. A line that is no `kind` may be a `rarer`."""
     decode = msgspec.json.Decoder(kind).decode
     try:
-        file = path.open("rb")
+        file = path.open("rb", _BUFFER_BYTES)
     except FileNotFoundError:
         return
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
     with file:
         for number, line in enumerate(file, 1):
-            if not line.strip():
+            if line.isspace():
                 continue
             try:
                 try:
