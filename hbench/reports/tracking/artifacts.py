@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from hbench.errors import InputError
 from hbench.reports.text import clipped, plain_text, prompt_text
 from hbench.store import RunFolder
+from hbench.store.jsonl import encode_line
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -33,14 +34,11 @@ def upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder) -> No
     for name in ("predictions", "scores"):
         for file in (folder.path / name).rglob("*.json*"):
             client.log_artifact(run_id, str(file), file.parent.relative_to(folder.path).as_posix())
-    rows = islice(_table_rows(folder), _TABLE_ROWS)
-    if first := next(rows, None):
-        # `log_table` writes the same, but holds it all in memory and appends when a run is logged again.
+    if rows := list(islice(_table_rows(folder), _TABLE_ROWS)):
+        # `log_table` writes the same, but it needs pandas, and appends when a run is logged again.
         with TemporaryDirectory() as scratch:
-            with (table := Path(scratch, _TABLE)).open("w") as out:
-                out.write(f'{{"columns": {json.dumps(_TABLE_COLUMNS)}, "data": [{json.dumps(first)}')
-                out.writelines(f",\n{json.dumps(row)}" for row in rows)
-                out.write("]}")
+            table = Path(scratch, _TABLE)
+            table.write_bytes(encode_line({"columns": _TABLE_COLUMNS, "data": rows}))
             client.log_artifact(run_id, str(table))
         client.set_tag(run_id, "mlflow.loggedArtifacts", json.dumps([{"path": _TABLE, "type": "table"}]))
 

@@ -11,9 +11,12 @@ from dataclasses import asdict
 from pathlib import Path
 
 from hbench._processes import python_command
-from hbench.reports.tracking.connection import connect, resolve_uri
+from hbench.reports.tracking.connection import connect, database_of, resolve_uri
 from hbench.reports.tracking.logger import MlflowLogger, warn_unlogged
 from hbench.store import RunFolder
+
+# MLflow imports these if it can, which slows its start. Logging to SQLite needs none of them.
+_NOT_FOR_TRACKING = ("numpy", "pandas", "pyarrow", "scipy")
 
 
 class Courier:
@@ -75,7 +78,9 @@ def _attempt(logger: MlflowLogger, path: Path, await_report: Callable[[], object
 def _serve() -> None:
     gc.set_threshold(100_000)  # collecting during MLflow's import only slows it
     logger = MlflowLogger(**json.loads(sys.stdin.readline()))
-    with suppress(Exception), connect(resolve_uri(logger.tracking_uri)):  # logging meets any fault again
+    if database_of(uri := resolve_uri(logger.tracking_uri)):  # another store's plug-in may need them
+        sys.modules.update(dict.fromkeys(_NOT_FOR_TRACKING))  # type: ignore[arg-type]
+    with suppress(Exception), connect(uri):  # logging meets any fault again
         pass
     if path := sys.stdin.readline():
         outcome = _attempt(logger, Path(json.loads(path)), sys.stdin.readline)
