@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from hbench._text import first_line
 from hbench.errors import HbenchError, InputError
 
 
@@ -42,7 +43,7 @@ def loading(name: str, key: str) -> Iterator[None]:
     except HbenchError:
         raise
     except Exception as error:  # each file format and each architecture raises its own kind
-        cause = str(error).strip().partition("\n")[0].strip()
+        cause = first_line(error)
         remedy = f"Set {key} to a hub id or to a folder that holds a model."
         if "trust_remote_code" in str(error):
             cause, remedy = "it needs code of its own", "If you trust it, set model.trust_remote_code=true."

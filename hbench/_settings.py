@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Collection, Iterable, Mapping
-from difflib import get_close_matches
 from pathlib import PurePath
 from typing import Annotated, Any
 
@@ -29,6 +28,11 @@ def settings_of(component: object, skip: Collection[str] = ()) -> dict[str, Any]
     return {"class": type(component).__qualname__, **plain(public)}
 
 
+def as_list(value: Any) -> list[Any]:
+    """For where one item may stand for a list of it."""
+    return value if isinstance(value, list) else [value]
+
+
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """With dotted keys, as on a command line."""
     flat: dict[str, Any] = {}
@@ -49,11 +53,3 @@ def digest(values: Iterable[object]) -> str:
 def derive_seed(*parts: object) -> int:
     """A seed that depends only on its parts, so that order and partitioning cannot change a draw."""
     return int(digest(parts), 16) % 2**31
-
-
-def suggest(word: str, known: Iterable[str]) -> str:
-    """The remedy for a mistyped name."""
-    names = sorted(known)
-    if close := get_close_matches(word, names, n=1):
-        return f"Did you mean {close[0]}?"
-    return f"Choose from: {', '.join(names)}."

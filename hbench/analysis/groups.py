@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from hbench._settings import suggest
+from hbench._text import suggest
 from hbench.analysis.shares import UNMEASURED, Row, draws, sample_metric, score_row, weighted_row
 from hbench.errors import InputError
 from hbench.records import Entry, Score

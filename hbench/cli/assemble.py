@@ -10,7 +10,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from hbench._secrets import masked
-from hbench._settings import digest, suggest
+from hbench._settings import digest
+from hbench._text import first_line, suggest
 from hbench.cli.build import build, call
 from hbench.cli.command import Command
 from hbench.datasets import Dataset
@@ -80,7 +81,7 @@ def resolved(config: dict[str, Any]) -> dict[str, Any]:
         node = OmegaConf.create(_escaped(config))
         settings: Any = OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
-        cause = str(error).partition("\n")[0]
+        cause = first_line(error)
         raise InputError(
             f"{error.full_key} has no usable value ({cause}). Set {error.full_key}=VALUE."
         ) from None

@@ -16,7 +16,8 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 import msgspec
 
 from hbench._crashes import describe
-from hbench._settings import suggest
+from hbench._settings import as_list
+from hbench._text import suggest
 from hbench.errors import HbenchError, InputError
 
 _TYPE_WORDS = {
@@ -133,7 +134,7 @@ def _checked(value: Any, hint: Any, key: str) -> Any:
         value = str(value)
     lists = [kind for kind in kinds if get_origin(kind) is list]
     if lists and value is not None and len(kinds) - (type(None) in kinds) == 1:
-        value = value if isinstance(value, list) else [value]
+        value = as_list(value)
         if list[str] in lists:
             value = [str(item) if type(item) in (int, float) else item for item in value]
     choices = [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]

@@ -23,7 +23,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError, safe_load
 
-from hbench._settings import suggest
+from hbench._text import first_line, suggest, unbroken
 from hbench.cli.command import Command, key_of, text_of
 from hbench.errors import InputError
 
@@ -146,17 +146,17 @@ class Composer:
                 self._command.config_name, [*overrides, *_SILENT], RunMode.RUN
             )
         except MissingConfigException as error:
-            cause = str(error).partition("\n")[0].rstrip(".")
+            cause = first_line(error).rstrip(".")
             group, _, name = (error.missing_cfg_file or "").rpartition("/")
             missing_extra = group in _EXTRAS and name.startswith(("joblib", "submitit"))
             remedy = suggest(name, error.options) if error.options else "Check the name and --config-dir."
             raise InputError(f"{cause}. {_EXTRAS[group] if missing_extra else remedy}") from None
         except YAMLError as error:
-            raise InputError(f"A config is not valid YAML. Correct it: {_one_line(error)}") from None
+            raise InputError(f"A config is not valid YAML. Correct it: {unbroken(error)}") from None
         except (HydraException, OmegaConfBaseException, ValueError, OSError) as error:
             if "Could not override 'model@judge'" in str(error):
                 raise InputError(f"model@judge is no part of this run. {NO_JUDGE}") from None
-            causes = [_one_line(each) for each in (error, error.__cause__) if each and str(each)]
+            causes = [unbroken(each) for each in (error, error.__cause__) if each and str(each)]
             raise InputError(f"Cannot put the config together: {'; '.join(causes)}") from None
 
     def warn_of_hidden(self) -> None:
@@ -223,7 +223,3 @@ def _hidden(config_dir: str | None) -> dict[str, Path]:
         if own.is_file() and own.read_bytes() != built_in.read_bytes():
             hidden[name.with_suffix("").as_posix()] = own
     return hidden
-
-
-def _one_line(error: BaseException) -> str:
-    return " ".join(str(error).split())

@@ -13,6 +13,7 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from hbench._secrets import scrub
+from hbench._text import first_line
 from hbench.cli import values
 from hbench.cli.composing import Composer
 from hbench.errors import InputError, RunError
@@ -59,7 +60,7 @@ class Launch:
             launcher = Plugins.instance().instantiate_launcher(context, _Task(jobs), config)
             returns: Any = launcher.launch(each, initial_job_idx=0)
         except Exception as error:
-            cause = str(error).strip().partition("\n")[0]
+            cause = first_line(error)
             raise RunError(f"The launcher failed: {type(error).__name__}: {cause}") from error
         return [job.return_value if job.status == JobStatus.COMPLETED else 1 for job in returns]
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hbench._settings import suggest
+from hbench._text import suggest
 from hbench.cli.composing import options
 from hbench.errors import InputError
 

@@ -5,7 +5,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from hbench._settings import suggest
+from hbench._settings import as_list
+from hbench._text import suggest
 from hbench.cli import values
 from hbench.cli.command import Command, key_of, text_of
 from hbench.cli.composing import Composer
@@ -125,8 +126,7 @@ def _entries(
         raise InputError(f"{key} is empty. List at least one, or leave it out.")
     entries = [_Entry(side)]
     if items not in (None, [None]):
-        items = items if isinstance(items, list) else [items]
-        entries = [_entry(side, item, composer, typed=typed is not None) for item in items]
+        entries = [_entry(side, item, composer, typed=typed is not None) for item in as_list(items)]
     for entry in entries:
         if side not in entry.choices and (option := _implied_option(entry, choices, composer)):
             entry.choices[side] = option

@@ -8,7 +8,8 @@ from typing import Any
 import yaml
 
 from hbench._secrets import masked, scrub
-from hbench._settings import plain, suggest
+from hbench._settings import plain
+from hbench._text import suggest
 from hbench.cli import aisbench, matrix, values
 from hbench.cli.assemble import assemble, overview, resolved
 from hbench.cli.command import Command, key_of

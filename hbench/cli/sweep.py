@@ -13,6 +13,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from hbench._settings import digest
+from hbench._text import first_line
 from hbench.cli import matrix, values
 from hbench.cli.assemble import assemble
 from hbench.cli.command import Command, key_of, text_of
@@ -164,7 +165,7 @@ def _enumerated(override: str, composer: Composer) -> list[str]:
             return [text_of(override)]
         texts = [text for text, _ in zip(parsed.sweep_string_iterator(), range(_MOST_JOBS + 1), strict=False)]
     except (HydraException, AssertionError, ValueError) as error:
-        cause = str(error).partition("\n")[0]
+        cause = first_line(error)
         raise InputError(f"Cannot sweep {override} ({cause}). List the values: KEY=A,B,C.") from None
     if not (texts := [text for text in texts if not text.startswith("_")]):
         raise InputError(f"{override} gives no value. Widen it.")

@@ -5,6 +5,7 @@ import os
 import socket
 import sys
 
+from hbench._text import first_line
 from hbench.errors import InputError
 from hbench.reports.tracking.connection import connect, resolve_uri, without_login
 
@@ -25,7 +26,7 @@ def main(arguments: list[str]) -> int:
         with connect(uri) as client:  # makes a missing store safely, which the UI would not
             experiment = client.get_experiment_by_name("hbench")
     except Exception as error:
-        cause = without_login(f"{uri} ({str(error).partition(chr(10))[0]})")
+        cause = without_login(f"{uri} ({first_line(error)})")
         raise InputError(f"Cannot open the MLflow store {cause}. Check --tracking-uri.") from None
     page = f"/#/experiments/{experiment.experiment_id}/runs" if experiment else ""
     print(f"In a few seconds, open http://{_HOST}:{options.port}{page} (Ctrl-C stops it).", flush=True)

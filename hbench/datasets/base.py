@@ -6,7 +6,8 @@ from functools import cached_property
 from itertools import cycle
 from typing import Any
 
-from hbench._settings import PositiveInt, suggest
+from hbench._settings import PositiveInt
+from hbench._text import suggest
 from hbench.errors import InputError
 from hbench.records import Sample
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
-from hbench._settings import suggest
+from hbench._text import suggest
 from hbench.errors import InputError
 from hbench.files import limits, parse_number, parse_whole
 

@@ -7,7 +7,8 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from hbench._settings import derive_seed, suggest
+from hbench._settings import derive_seed
+from hbench._text import suggest
 from hbench.errors import InputError
 from hbench.files import as_text, limits, parse_number, parse_whole, read_json, shown
 

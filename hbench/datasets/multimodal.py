@@ -7,11 +7,12 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Literal, cast
 from unicodedata import normalize
 from urllib.parse import quote, unquote, urlsplit
 
-from hbench._settings import suggest
+from hbench._settings import as_list
+from hbench._text import suggest
 from hbench.datasets.custom import Custom
 from hbench.errors import InputError
 from hbench.files import Row, limits, shown
@@ -54,7 +55,7 @@ class Multimodal(Custom):
     def _sample(self, row: Row, name: str) -> Sample:
         row.require("path")
         written = row.as_json("path")
-        sources: list[Any] = written if isinstance(written, list) else [written]
+        sources = as_list(written)
         if not sources or not all(isinstance(each, str) and each.strip() for each in sources):
             raise row.error(f"{shown(written)} names no file. Write a list of one or more paths.", "path")
         stated = row.text("type").lower()

@@ -8,7 +8,7 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any, ClassVar
 
-from hbench._settings import suggest
+from hbench._text import suggest
 from hbench.datasets.base import Dataset
 from hbench.datasets.meta import Meta, read_meta
 from hbench.errors import InputError

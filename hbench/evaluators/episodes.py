@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from hbench._settings import suggest
+from hbench._text import suggest
 from hbench.agents import ChatHistoryItem, SampleStatus, TaskOutput
 from hbench.agents.records import as_json
 from hbench.agents.source import described

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from inspect import signature
 from typing import Any
 
-from hbench._settings import suggest
+from hbench._text import suggest
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator
 from hbench.evaluators.instructions import CHECKS

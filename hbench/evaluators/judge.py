@@ -11,7 +11,8 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from hbench._settings import derive_seed, settings_of, suggest
+from hbench._settings import derive_seed, settings_of
+from hbench._text import suggest
 from hbench.analysis.intervals import ratio_interval
 from hbench.errors import InputError, RunError
 from hbench.evaluators.base import Evaluator, references, shortened

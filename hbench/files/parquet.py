@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hbench._text import first_line
 from hbench.errors import InputError
 from hbench.files import limits
 from hbench.files.rows import Row, WrittenFloat
@@ -35,7 +36,7 @@ def parquet_rows(data: bytes, path: Path, *, careful: bool) -> list[Row]:
     except MemoryError:
         raise
     except (pa.ArrowException, OSError, ValueError) as error:
-        cause = str(error).partition("\n")[0]
+        cause = first_line(error)
         raise InputError(f"{path} is not a readable Parquet file ({cause}). Write it again.") from None
     return rows
 

@@ -2,6 +2,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from hbench._text import first_line
 from hbench.errors import InputError
 
 
@@ -18,7 +19,7 @@ def load_tokenizer(name: str) -> Any:
             path = Path(hf_hub_download(name, "tokenizer.json"))
         tokenizer = Tokenizer.from_file(str(path / "tokenizer.json" if path.is_dir() else path))
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0]
+        cause = first_line(error)
         raise InputError(
             f"Cannot load the tokenizer {name!r}: {cause} "
             "Set model.tokenizer to a hub id or a folder that has a tokenizer.json."

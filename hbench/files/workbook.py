@@ -12,7 +12,7 @@ from typing import Any
 import openpyxl
 from openpyxl.utils.escape import unescape
 
-from hbench._settings import suggest
+from hbench._text import suggest, well_formed
 from hbench.errors import InputError
 from hbench.files import limits
 from hbench.files.columns import no_such_column
@@ -94,8 +94,7 @@ def _text(cell: Any, source: Any) -> str:
     if cell.data_type == "e":
         return Doubtful.because(value, f"the spreadsheet error {value}. Correct the cell.")
     if isinstance(value, str):
-        text: str = unescape(value).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-        return text.replace("\r\n", "\n")
+        return well_formed(unescape(value)).replace("\r\n", "\n")
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, int | float):

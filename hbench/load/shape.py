@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, get_args
 
 from msgspec import Meta
 
-from hbench._settings import suggest
+from hbench._text import suggest
 from hbench.errors import InputError
 from hbench.load.arrivals import Ramp, arrivals_s
 from hbench.records import Request

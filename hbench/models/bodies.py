@@ -36,11 +36,6 @@ def parse_json_or_text(data: bytes) -> Any:
         return data.decode(errors="replace")
 
 
-def well_formed(text: str) -> str:
-    """Text that can be saved: split surrogate pairs are joined, and lone ones become U+FFFD."""
-    return text if text.isascii() else text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-
-
 def merged(body: Mapping[str, Any], extra: Mapping[str, Any]) -> dict[str, Any]:
     """`extra` over `body`, level by level. None means "do not send"."""
     result = dict(body)

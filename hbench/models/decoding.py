@@ -5,7 +5,8 @@ from typing import Any
 
 from hbench._clock import elapsed_ms, epoch_s
 from hbench._secrets import scrub, scrub_unmistakable
-from hbench.models.bodies import PastLimit, parse_json, parse_json_or_text, well_formed
+from hbench._text import well_formed
+from hbench.models.bodies import PastLimit, parse_json, parse_json_or_text
 from hbench.models.failures import failure, redirection, reported_error
 from hbench.models.stream import Delta, StrayText, assemble, events, is_json_lines
 from hbench.models.transports.base import Exchange

@@ -8,7 +8,7 @@ from email.utils import parsedate_to_datetime
 from typing import Any
 
 from hbench._secrets import scrub
-from hbench.models.bodies import well_formed
+from hbench._text import well_formed
 from hbench.records import ErrorKind, Reply
 
 RETRIED: frozenset[ErrorKind] = frozenset({"connection", "rate_limit", "server", "timeout"})

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from hbench._text import well_formed
 from hbench.errors import InputError, RunError
 from hbench.models.api import ApiModel
-from hbench.models.bodies import well_formed
 from hbench.models.media import content_part
 from hbench.models.stream import Delta
 from hbench.models.transports.base import Exchange

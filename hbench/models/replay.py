@@ -6,7 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from hbench._settings import PositiveInt, digest, suggest
+from hbench._settings import PositiveInt, as_list, digest
+from hbench._text import suggest
 from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.files import Layout, Row, as_text, listed, read_table, shown, split_suffix
@@ -223,7 +224,7 @@ def _reply(row: Row, cells: dict[str, Any], text: Any, column: str) -> Reply:
         text=as_text(text),
         reasoning=as_text(cells.get("reasoning")),
         finish_reason="length" if finish_reason in _CUT_OFF else finish_reason or None,
-        tool_calls=[_tool_call(row, call) for call in (calls if isinstance(calls, list) else [calls])],
+        tool_calls=[_tool_call(row, call) for call in as_list(calls)],
     )
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from hbench._text import well_formed
 from hbench.models.api import ApiModel
-from hbench.models.bodies import well_formed, without_none
+from hbench.models.bodies import without_none
 from hbench.models.prompt_logprobs import PromptLogprobs, PromptToken, checked
 from hbench.models.stream import Delta
 from hbench.records import Reply, Request

@@ -4,6 +4,7 @@ import json
 import re
 from typing import Any
 
+from hbench._settings import as_list
 from hbench.records import ToolCall
 
 _TAGGED = re.compile(r"<tool_call>(.*?)(?:</tool_call>|\Z)", re.DOTALL)
@@ -23,7 +24,7 @@ def _calls(text: str) -> list[ToolCall]:
         parsed = json.loads(text.strip().removeprefix("[TOOL_CALLS]").removeprefix("<|python_tag|>"))
     except (ValueError, RecursionError):
         return []
-    calls = [_call(each) for each in (parsed if isinstance(parsed, list) else [parsed])]
+    calls = [_call(each) for each in as_list(parsed)]
     return [] if None in calls else [call for call in calls if call]
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from hbench._settings import as_list
 from hbench.errors import InputError
 from hbench.prompts.syntax import BARE, check_keys, from_file, role_named, text_at
 from hbench.records import Message, Prompt, as_messages
@@ -105,9 +106,8 @@ def _without_cue(messages: list[Message]) -> list[Message]:
 
 
 def _roles(template: dict[str, Any], section: str) -> list[_Role]:
-    listed = template.get(section) or []
     roles = []
-    for place, written in enumerate(listed if isinstance(listed, list) else [listed]):
+    for place, written in enumerate(as_list(template.get(section) or [])):
         key = f"{_KEY}.{section}.{place}"
         check_keys(written, ("role", "begin", "end", "prompt", "generate", "api_role"), key)
         name = text_at(written.get("role"), f"{key}.role")

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hbench._settings import suggest
+from hbench._settings import as_list
+from hbench._text import suggest, unbroken
 from hbench.errors import InputError
 
 ROLES = {"SYSTEM": "system", "HUMAN": "user", "BOT": "assistant"}
@@ -74,7 +75,7 @@ def from_file(value: Any, key: str) -> Any:
         # An editor ends a file with a line break, which is no part of the prompt.
         return text.removesuffix("\n") if path.suffix in (".txt", ".md") else yaml.safe_load(text)
     except (OSError, UnicodeError, yaml.YAMLError) as error:
-        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+        cause = unbroken(getattr(error, "strerror", None) or error)
         raise InputError(f"Cannot read {key}={value} ({cause}). Give a UTF-8 text or YAML file.") from None
 
 
@@ -141,7 +142,7 @@ def _form(written: Any, key: str) -> Form:
 
 
 def _items(written: Any, key: str) -> tuple[Item, ...]:
-    listed = written if isinstance(written, list) else [] if written is None else [written]
+    listed = [] if written is None else as_list(written)
     return tuple(_item(each, f"{key}.{place}") for place, each in enumerate(listed))
 
 

@@ -7,7 +7,7 @@ from functools import cache
 from string import ascii_uppercase
 from typing import Any
 
-from hbench._settings import suggest
+from hbench._text import suggest
 from hbench.errors import InputError
 from hbench.prompts.layout import ANSWER, SCORED, Layout, Layouts, laid_out, parting, scoring_start
 from hbench.prompts.syntax import ANSWERS, PLACEHOLDER, Form, Item, parse_prompt

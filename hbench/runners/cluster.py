@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
+from hbench._text import unbroken
 from hbench.errors import InputError
 from hbench.runners.crewed import CrewedRunner
 from hbench.runners.devices import deal_devices
@@ -138,7 +139,7 @@ class SlurmRunner(CrewedRunner):
                     check=True,
                 )
             except (subprocess.CalledProcessError, RuntimeError, ValueError, OSError) as error:
-                cause = " ".join(str(getattr(error, "stderr", None) or error).split())
+                cause = unbroken(getattr(error, "stderr", None) or error)
                 raise InputError(
                     f"Cannot start the Slurm jobs ({cause}). Check the runner's settings."
                 ) from None

@@ -11,6 +11,7 @@ from typing import BinaryIO, TypeVar
 import msgspec
 
 from hbench._secrets import scrub_unmistakable
+from hbench._text import well_formed
 from hbench.errors import InputError, RunError
 
 Record = TypeVar("Record")
@@ -50,8 +51,7 @@ def encode_line(record: object) -> bytes:
     try:
         line = msgspec.json.encode(record)
     except UnicodeEncodeError:  # a lone surrogate, from a plug-in or a file name
-        text = json.dumps(msgspec.to_builtins(record), ensure_ascii=False)
-        line = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace").encode()
+        line = well_formed(json.dumps(msgspec.to_builtins(record), ensure_ascii=False)).encode()
     return scrub_unmistakable(line) + b"\n"
 
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from hbench._settings import as_list
 from hbench.files import Row
 
 WRITES = ("INSERT", "UPDATE", "DELETE")
@@ -43,7 +44,7 @@ def item_of(row: Row) -> Item:
         gold = found[0]
     else:
         label = row.require("label")
-        gold = [str(value) for value in (label if isinstance(label, list) else [label])]
+        gold = [str(value) for value in as_list(label)]
     question = f"{row.require('description')}\n{row.values.get('add_description') or ''}".strip()
     return Item(question, kind, _table(row), gold)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from hbench._settings import as_list
 from hbench.agents.shell.checkers import CHECKERS
 from hbench.errors import InputError
 from hbench.files import Row, read_json, read_rows, read_text
@@ -102,10 +103,10 @@ def _item(row: Row, scripts: Path) -> Item:
     create = create if isinstance(create, dict) else {}  # two public items have a check in its place
     if create.get("image"):
         raise _CannotRun("needs a Docker image of its own")
-    setup = tuple(filter(None, map(load, _listed(create.get("init")))))
+    setup = tuple(filter(None, map(load, as_list(create.get("init")))))
     start = load(row.values.get("start"))
     match = _match(evaluation["match"], row) if "match" in evaluation else None
-    check = () if match else tuple(map(load, _listed(evaluation["check"])))
+    check = () if match else tuple(map(load, as_list(evaluation["check"])))
     try:
         example = load(evaluation.get("example") or row.values.get("example"))
     except _CannotRun:
@@ -119,10 +120,6 @@ def _item(row: Row, scripts: Path) -> Item:
             if script.language == "bash" and pattern.search(re.sub(r"(?m)^\s*#.*", "", script.code)):
                 raise _CannotRun(reason)
     return Item(question, setup, start.code if start else None, match, check, example)
-
-
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
 
 
 def _match(written: Any, row: Row) -> dict[str, Any]:

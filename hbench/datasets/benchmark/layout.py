@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 
+from hbench._settings import as_list
 from hbench.datasets.benchmark.sources import Folder
 from hbench.errors import InputError
 from hbench.files import read_text
@@ -72,11 +73,11 @@ class Layout:
         if isinstance(declared, dict):
             declared = [{"split": name, "path": path} for name, path in declared.items()]
         patterns = []
-        for entry in _listed(declared):
+        for entry in as_list(declared):
             if not isinstance(entry, dict):
                 entry = {"split": "train", "path": entry}
             if entry.get("split") == split:
-                patterns += _listed(entry.get("path", []))
+                patterns += as_list(entry.get("path", []))
         return [name for name in self._tables if any(fnmatchcase(name, str(each)) for each in patterns)]
 
     def _conventional(self, split: str, config: str | None) -> list[str]:
@@ -107,7 +108,3 @@ class Layout:
 
 def _without_shard(name: str) -> str:
     return re.sub(r"\d{4,}(-of-\d+.*)?|(?<=/)\d+", "", name)
-
-
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]

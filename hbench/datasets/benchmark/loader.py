@@ -10,7 +10,8 @@ from typing import Any
 
 from msgspec import convert
 
-from hbench._settings import derive_seed, suggest
+from hbench._settings import derive_seed
+from hbench._text import suggest
 from hbench.datasets.base import Dataset
 from hbench.datasets.benchmark.columns import Column, Gold, cell, options_of, shuffled
 from hbench.datasets.benchmark.origin import Hub, Origin, Wanted

@@ -1,7 +1,6 @@
 """Where a benchmark's files are: a folder, a zip archive, or a repository on the Hugging Face hub."""
 
 import os
-import re
 import shutil
 import tempfile
 import weakref
@@ -11,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from pathlib import Path
 
+from hbench._text import first_line
 from hbench.errors import InputError
 
 _HUB_TIMEOUT_S = 10
@@ -131,7 +131,7 @@ class HubRepository(Folder):
             )
         if isinstance(error, errors.OfflineModeIsEnabled):
             return InputError(f"{name} is not cached, and HF_HUB_OFFLINE is set. Unset it, or {_LOCAL_COPY}.")
-        cause = re.sub(r"\s+", " ", str(error).strip().partition("\n")[0])[:160] or type(error).__name__
+        cause = first_line(error)[:160] or type(error).__name__
         return InputError(
             f"Cannot download {name} from the Hugging Face hub ({cause}). "
             f"Check the network (HF_ENDPOINT names a mirror), or {_LOCAL_COPY}."

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from hbench._settings import as_list
 from hbench.models.engine.checkpoint import Checkpoint
 from hbench.models.engine.drafts import Draft, Sampling
 from hbench.models.engine.generation import write_continuously, write_plainly, write_seq2seq
@@ -33,7 +34,7 @@ class Engine:
         self._tree = PrefixTree(self.network)
         self._defaults = self.network.model.generation_config
         ends = self._defaults.eos_token_id
-        ends = [*(ends if isinstance(ends, list) else [ends]), checkpoint.tokenizer.eos_token_id]
+        ends = [*as_list(ends), checkpoint.tokenizer.eos_token_id]
         self.end_tokens = frozenset(token for token in ends if token is not None)
         # The trial also takes the first pass's start-up costs off the clock.
         if not self._sharing_works():

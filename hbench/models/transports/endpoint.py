@@ -13,6 +13,7 @@ from typing import Any, Self
 from urllib.parse import SplitResult, quote, unquote, urlsplit
 
 from hbench import __version__, _secrets
+from hbench._text import unbroken
 from hbench.errors import InputError
 
 MIN_REPLY_LIMIT_BYTES = 32 << 20
@@ -108,7 +109,7 @@ def connection_failure(error: BaseException) -> str:
     elif isinstance(cause, OSError) and cause.errno in (errno.ECONNREFUSED, errno.ECONNRESET):
         text = os.strerror(cause.errno).lower()
     else:
-        text = " ".join(str(getattr(cause, "message", None) or cause).split())[:300] or type(cause).__name__
+        text = unbroken(getattr(cause, "message", None) or cause)[:300] or type(cause).__name__
     return f"Connection failed: {text}"
 
 

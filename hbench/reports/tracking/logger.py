@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from hbench._secrets import scrub
 from hbench._settings import digest
+from hbench._text import first_line
 from hbench.errors import HbenchError, InputError
 from hbench.records import Entry
 from hbench.reports.text import one_line
@@ -205,4 +206,4 @@ def _warn(cause: str, consolation: str) -> None:
 
 
 def _brief(cause: str) -> str:
-    return one_line(without_login(scrub(cause.partition("\n")[0])))[:200]
+    return one_line(without_login(scrub(first_line(cause))))[:200]
