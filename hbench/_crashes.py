@@ -32,6 +32,13 @@ def describe(error: BaseException) -> str:
     return "\n".join([what, "".join(traceback.format_list(own or report.stack)).rstrip()]).strip()
 
 
+def describe_briefly(error: BaseException) -> str:
+    """One line, with the last place in the user's own code."""
+    own = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users(frame.filename)]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}".strip(":. ") + f"{place}."
+
+
 def as_failure(error: Exception) -> HbenchError:
     if isinstance(error, HbenchError):
         return error

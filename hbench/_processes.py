@@ -1,3 +1,7 @@
+"""What every process of hbench's has in common."""
+
+import os
+import signal
 import sys
 from pathlib import Path
 
@@ -7,3 +11,13 @@ def python_command(module: str, function: str) -> list[str]:
     root = str(Path(__file__).resolve().parents[1])
     code = f"import sys; sys.path.append({root!r}); from {module} import {function}; {function}()"
     return [sys.executable, "-P", "-c", code]
+
+
+def interrupt_on_signals() -> None:
+    """A shell starts background jobs with SIGINT ignored, and a scheduler stops them with SIGTERM."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -8,9 +8,10 @@ from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
+from hbench._crashes import describe_briefly
 from hbench._settings import plain
 from hbench.agents.records import SampleIndex
-from hbench.agents.source import TaskSource, described
+from hbench.agents.source import TaskSource
 from hbench.agents.task import Task
 from hbench.datasets import Dataset
 from hbench.errors import InputError
@@ -99,7 +100,9 @@ class AgentTask(AgentDataset):
         try:
             indices = [int(each) if isinstance(each, Integral) else each for each in task.get_indices()]
         except Exception as error:
-            raise InputError(f"{self.label}.get_indices() failed: {described(error)} Correct it.") from error
+            raise InputError(
+                f"{self.label}.get_indices() failed: {describe_briefly(error)} Correct it."
+            ) from error
         for index in indices:
             if not isinstance(index, int | str):
                 raise InputError(f"{self.label}.get_indices() gave {index!r}. Give each as an int or a str.")

@@ -5,11 +5,11 @@ import traceback
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
+from hbench._crashes import describe_briefly
 from hbench._secrets import scrub
 from hbench._settings import derive_seed
 from hbench.agents.history import segments, shortenings
 from hbench.agents.records import AgentOutput, AgentOutputStatus, ChatHistoryItem, SampleStatus, as_json
-from hbench.agents.source import described
 from hbench.agents.task import Session, Task
 from hbench.models import Model
 from hbench.records import Reply, Request
@@ -68,7 +68,9 @@ class Episode:
         except (Exception, SystemExit, asyncio.CancelledError) as error:
             if self._overflowed:  # the task read a reply that there was no room for
                 return self._reply(SampleStatus.AGENT_CONTEXT_LIMIT)
-            reply = self._reply(SampleStatus.TASK_ERROR, error=scrub(f"Task error: {described(error)}"))
+            reply = self._reply(
+                SampleStatus.TASK_ERROR, error=scrub(f"Task error: {describe_briefly(error)}")
+            )
             reply.details["traceback"] = scrub("".join(traceback.format_exception(error)))
             return reply
         if status in (SampleStatus.TASK_ERROR, SampleStatus.UNKNOWN) and not self._overflowed:

@@ -2,11 +2,10 @@
 
 import asyncio
 import sys
-import traceback
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
+from hbench._crashes import describe_briefly
 from hbench.agents.task import Task
 from hbench.errors import HbenchError, InputError
 
@@ -28,7 +27,9 @@ class TaskSource:
             except HbenchError:
                 raise
             except Exception as error:
-                raise InputError(f"The task could not be built: {described(error)} Correct it.") from error
+                raise InputError(
+                    f"The task could not be built: {describe_briefly(error)} Correct it."
+                ) from error
         return self._task
 
     def release(self) -> None:
@@ -38,14 +39,4 @@ class TaskSource:
             if asyncio.iscoroutine(pending := release()):  # written as `async def`, like its neighbours
                 asyncio.run(pending)
         except Exception as error:  # the results are in, and must not be lost over it
-            print(f"The task's release() failed: {described(error)}", file=sys.stderr)
-
-
-def described(error: BaseException) -> str:
-    """One line, with the last place in the task's own code."""
-    package = Path(__file__).parents[1]
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not Path(frame.filename).is_relative_to(package)]
-    own = [frame for frame in own if not Path(frame.filename).is_relative_to(Path(traceback.__file__).parent)]
-    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
-    return f"{type(error).__name__}: {error}".strip(":. ") + f"{place}."
+            print(f"The task's release() failed: {describe_briefly(error)}", file=sys.stderr)

@@ -1,13 +1,13 @@
 import atexit
 import gc
 import os
-import signal
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from hbench import __version__
 from hbench._crashes import as_failure
+from hbench._processes import interrupt_on_signals
 from hbench._secrets import refuse_literal_keys, scrub
 
 # Each names a module of this package that has `main(arguments) -> int`.
@@ -40,9 +40,7 @@ Exit status: 0 done, 1 failed, 2 bad input, 3 a gate failed, 130 interrupted."""
 
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
-    # A shell starts background jobs with SIGINT ignored, and a scheduler stops them with SIGTERM.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    interrupt_on_signals()
     if arguments is None:  # the process is hbench's own
         # Nearly all that a run makes lives to its end, so most searches for garbage would find none.
         gc.set_threshold(20_000, 20, 20)

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from functools import cache
 from itertools import cycle, islice
 from pathlib import Path
-from typing import Any
 
 from hbench.errors import InputError
-from hbench.files.tokenizer import load_tokenizer
+from hbench.files.tokenizer import count_tokens, load_tokenizer
 
 Piece = tuple[str, int]  # a key, and how many tokens of that key's text
 
@@ -37,9 +36,9 @@ class Filler:
 class _FittedFiller(Filler):
     """For a tokenizer whose tokens are not words: each text is tokenised and cut until it fits."""
 
-    def __init__(self, words: Sequence[str], tokenizer: Any, name: str) -> None:
+    def __init__(self, words: Sequence[str], tokenizer_name: str) -> None:
         super().__init__(words)
-        self._tokenizer, self._name = tokenizer, name
+        self._name = tokenizer_name
 
     def text(self, pieces: Sequence[Piece]) -> str:
         parts = [self._cut(f" {self._words(key, 4 * length)}", length) for key, length in pieces if length]
@@ -50,7 +49,7 @@ class _FittedFiller(Filler):
             start = "".join(parts).lstrip()
             text = self._cut(f"{start[: max(len(start) - attempt, 0)]} {spare}".lstrip(), length)
             text = text[:-1] + "s" if text.endswith(" ") else text  # chat templates trim a final space
-            if _count(self._tokenizer, text) == length:
+            if count_tokens(self._name, text) == length:
                 return text
         raise InputError(
             f"No text of exactly {length} tokens was found for the tokenizer {self._name}. "
@@ -58,7 +57,7 @@ class _FittedFiller(Filler):
         )
 
     def _cut(self, text: str, length: int) -> str:
-        offsets = self._tokenizer.encode(text, add_special_tokens=False).offsets
+        offsets = load_tokenizer(self._name).encode(text, add_special_tokens=False).offsets
         return text[: offsets[length - 1][1]] if len(offsets) > length else text
 
 
@@ -67,12 +66,11 @@ def filler_for(tokenizer_name: str | None) -> Filler:
     common = _COMMON_WORDS.read_text("ascii").split()
     if tokenizer_name is None:
         return Filler(common)
-    tokenizer = load_tokenizer(tokenizer_name)
-    if len(words := _one_token_words(tokenizer)) >= _FEWEST_WORDS:
+    if len(words := _one_token_words(tokenizer_name)) >= _FEWEST_WORDS:
         filler = Filler(words)
-        if _count(tokenizer, filler.text([("probe", _PROBE_TOKENS)])) == _PROBE_TOKENS:
+        if count_tokens(tokenizer_name, filler.text([("probe", _PROBE_TOKENS)])) == _PROBE_TOKENS:
             return filler
-    return _FittedFiller(common, tokenizer, tokenizer_name)
+    return _FittedFiller(common, tokenizer_name)
 
 
 def length_note(tokenizer_name: str | None) -> str:
@@ -84,17 +82,14 @@ def length_note(tokenizer_name: str | None) -> str:
     )
 
 
-def _one_token_words(tokenizer: Any) -> list[str]:
+def _one_token_words(tokenizer_name: str) -> list[str]:
     """Words that are one token both at the start of a text and after a space."""
+    tokenizer = load_tokenizer(tokenizer_name)
     tokens = (tokenizer.id_to_token(place) or "" for place in range(tokenizer.get_vocab_size()))
     words: dict[str, None] = {}
     for found in filter(None, map(_WORD_TOKEN.fullmatch, tokens)):
-        if found[1] not in words and _count(tokenizer, f"{found[1]} {found[1]}") == 2:
+        if found[1] not in words and count_tokens(tokenizer_name, f"{found[1]} {found[1]}") == 2:
             words[found[1]] = None
             if len(words) == _MOST_WORDS:
                 break
     return list(words)
-
-
-def _count(tokenizer: Any, text: str) -> int:
-    return len(tokenizer.encode(text, add_special_tokens=False))

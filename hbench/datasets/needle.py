@@ -4,7 +4,7 @@ import random
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import Annotated, Any
 
@@ -13,7 +13,7 @@ from msgspec import Meta
 from hbench._settings import PositiveInt, derive_seed
 from hbench.datasets.base import Dataset
 from hbench.errors import InputError
-from hbench.files.tokenizer import load_tokenizer
+from hbench.files.tokenizer import count_tokens
 from hbench.records import Sample
 
 # Words so common that nearly every tokenizer gives each one token.
@@ -95,8 +95,7 @@ class Needle(Dataset):
     def _counter(self) -> Callable[[str], int]:
         if not self.tokenizer:
             return cache(lambda text: len(re.findall(r"\w+|[^\w\s]", text)))
-        tokenizer = load_tokenizer(self.tokenizer)
-        return cache(lambda text: len(tokenizer.encode(text, add_special_tokens=False).ids))
+        return cache(partial(count_tokens, self.tokenizer))
 
 
 def _subset(length: int, depth: int) -> str:

@@ -9,7 +9,7 @@ from hbench._settings import PositiveInt
 from hbench.datasets.userfile import QuestionFile, open_answer, row_ids, row_limit
 from hbench.errors import InputError
 from hbench.files import Row, as_text, shown
-from hbench.files.tokenizer import load_tokenizer
+from hbench.files.tokenizer import count_tokens, load_tokenizer
 from hbench.records import Message, Sample, Turn
 
 _ROLES = {
@@ -92,7 +92,7 @@ class ShareGPT(QuestionFile):
         if reference is None:
             return None
         if self.tokenizer:
-            return max(len(load_tokenizer(self.tokenizer).encode(reference, add_special_tokens=False)), 1)
+            return max(count_tokens(self.tokenizer, reference), 1)
         return max(round(len(reference.encode()) / _BYTES_A_TOKEN), 1)
 
 

@@ -1,11 +1,11 @@
 """Runs the code in a reply against a sample's tests."""
 
 import builtins
-import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, field
 
+from hbench._processes import usable_cores
 from hbench._settings import PositiveFloat
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator
@@ -40,7 +40,7 @@ class CodeTests(Evaluator):
         return self._tested(sample, prediction, _solution(sample, prediction))
 
     def score_all(self, pairs: Sequence[tuple[Sample, Prediction]]) -> Iterator[Score]:
-        pool = ThreadPoolExecutor(self.sandbox.workers or _cores())
+        pool = ThreadPoolExecutor(self.sandbox.workers or usable_cores())
         try:
             # Only the waiting is done in threads: silencing the parser's warnings is not safe in them.
             running = [pool.submit(self._tested, *pair, _solution(*pair)) for pair in pairs]
@@ -82,7 +82,3 @@ def _solution(sample: Sample, prediction: Prediction) -> Solution | None:
 def _stub(sample: Sample) -> str:
     stub = str(sample.fields.get("stub") or "")
     return stub if stub.endswith("\n") or not stub else f"{stub}\n"
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -10,10 +10,10 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from hbench._crashes import describe_briefly
 from hbench._text import suggest
 from hbench.agents import ChatHistoryItem, SampleStatus, TaskOutput
 from hbench.agents.records import as_json
-from hbench.agents.source import described
 from hbench.analysis.intervals import ratio_interval
 from hbench.errors import InputError, RunError
 from hbench.evaluators.base import Evaluator
@@ -91,7 +91,7 @@ class Episodes(Evaluator):
         try:
             report["custom"] = as_json(pairs[0][0].fields["task"].task.calculate_overall(outputs))
         except Exception as error:
-            problem = f"calculate_overall failed: {described(error)}"
+            problem = f"calculate_overall failed: {describe_briefly(error)}"
             if not failed:
                 raise RunError(f"{problem} Correct it, then score again with mode=eval.") from error
             print(f"{problem} It was also given the failed episodes, whose result is None.", file=sys.stderr)

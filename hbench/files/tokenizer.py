@@ -1,3 +1,5 @@
+"""Tokenizers for served models and generated prompts, without importing transformers."""
+
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -27,3 +29,7 @@ def load_tokenizer(name: str) -> Any:
     tokenizer.no_truncation()
     tokenizer.no_padding()
     return tokenizer
+
+
+def count_tokens(name: str, text: str) -> int:
+    return len(load_tokenizer(name).encode(text, add_special_tokens=False))

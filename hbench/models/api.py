@@ -16,6 +16,7 @@ from hbench._secrets import masked
 from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
 from hbench.datasets import Dataset
 from hbench.errors import InputError, RunError
+from hbench.files.tokenizer import count_tokens
 from hbench.models import decoding
 from hbench.models.base import Model, Pair
 from hbench.models.bodies import merged, parse_json_or_text
@@ -23,7 +24,6 @@ from hbench.models.failures import RETRIED, backoff_s
 from hbench.models.media import media_of
 from hbench.models.session import Session, ask_before_run
 from hbench.models.stream import Delta
-from hbench.models.tokens import count_tokens
 from hbench.models.transports.base import Exchange, Transport
 from hbench.models.transports.choice import transport_to
 from hbench.models.transports.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls

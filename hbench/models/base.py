@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 from hbench._settings import NonNegativeFloat, PositiveFloat, PositiveInt, settings_of
 from hbench.datasets import Dataset
 from hbench.errors import InputError
+from hbench.files.tokenizer import count_tokens
 from hbench.models.meter import Meter
 from hbench.models.reasoning import split_reasoning
-from hbench.models.tokens import count_tokens
 from hbench.prompts.meta import MetaTemplate
 from hbench.records import Likelihood, Message, Prompt, Reply, Request, as_messages
 

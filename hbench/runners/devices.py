@@ -4,6 +4,8 @@ import os
 import subprocess
 from collections.abc import Sequence
 
+from hbench._processes import usable_cores
+
 _CUDA = "CUDA_VISIBLE_DEVICES"
 _VISIBLE = (_CUDA, "HIP_VISIBLE_DEVICES", "ASCEND_RT_VISIBLE_DEVICES")
 
@@ -13,8 +15,7 @@ def deal_devices(workers: int, gpus: Sequence[str] | None) -> list[dict[str, str
     variable = next((name for name in _VISIBLE if name in os.environ), _CUDA)
     if gpus is None:
         gpus = os.environ[variable].split(",") if variable in os.environ else _nvidia_gpus()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS") or str(max(1, cores // workers))}
+    threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS") or str(max(1, usable_cores() // workers))}
     if not gpus:
         return [threads] * workers
     each = max(1, len(gpus) // workers)

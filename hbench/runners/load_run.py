@@ -9,7 +9,7 @@ from functools import cache
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
-from hbench._clock import epoch_s, now_ns
+from hbench._clock import calendar_s
 from hbench._settings import derive_seed
 from hbench.errors import RunError
 from hbench.inferencers import BaseApiInferencer, BaseInferencer, GenInferencer
@@ -82,12 +82,12 @@ class LoadRun:
             nonlocal began_s
             if isinstance(item, Prediction):  # by the model's own timing, which leaves out its loading
                 timings = (item.turns[0] if item.turns else item).timings
-                began_s = min(began_s, timings.sent_s if timings else epoch_s(now_ns()))
+                began_s = min(began_s, timings.sent_s if timings else calendar_s())
             emit(item)
 
         try:
             before_start()
-            while epoch_s(now_ns()) < began_s + duration_s and (batch := list(islice(requests, at_once))):
+            while calendar_s() < began_s + duration_s and (batch := list(islice(requests, at_once))):
                 self.inferencer.run(model.plan(batch, self.retriever.dataset), model, self.load, record)
         finally:
             model.batch_size = usual_size

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from hbench._clock import calendar_s
 from hbench.errors import RunError
 from hbench.records import ClientHealth, Prediction, Reply, Timings
 from hbench.runners.base import Emit, release
 from hbench.runners.crew import Crew
 from hbench.runners.load_run import LoadRun
-from hbench.runners.worker import Message, Session, calendar_s
+from hbench.runners.worker import Message, Session
 
 _PINGS = 8
 _LEAD_S = 0.1

@@ -20,9 +20,9 @@ from queue import SimpleQueue
 from typing import IO, Any, NamedTuple
 
 from hbench import __version__
-from hbench._clock import epoch_s, now_ns
+from hbench._clock import calendar_s
 from hbench._crashes import as_failure
-from hbench._processes import python_command
+from hbench._processes import interrupt_on_signals, python_command
 from hbench._secrets import scrub
 from hbench.errors import HbenchError, InputError, RunError
 from hbench.records import Traffic
@@ -42,10 +42,6 @@ class Message(NamedTuple):
 class Failure(NamedTuple):
     error: HbenchError
     foreseen: bool  # hbench raised it knowingly, so trying again is of no use
-
-
-def calendar_s() -> float:
-    return epoch_s(now_ns())
 
 
 def _frames(stream: IO[bytes]) -> Iterator[bytes]:
@@ -192,8 +188,7 @@ def serve() -> None:
     # What a plug-in prints or reads must not touch the driver's pipes.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    interrupt_on_signals()
     with tempfile.TemporaryDirectory(prefix="hbench-worker-") as scratch:
         session = Session(output, Path(scratch))
         try:

@@ -7,13 +7,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
+from hbench.sandbox.jail import SandboxError
+
 Limit = Literal["time", "memory", "output"]
 TICK_S = 0.1
 _STARVED_AFTER = 100  # times the limit, on the wall clock
-
-
-class Starved(Exception):
-    """The machine gave the sandbox too little CPU to tell whether it would have finished."""
 
 
 class Meter:
@@ -45,7 +43,8 @@ class Meter:
         if self._used_s > self._time_s:
             return "time"
         if now_s - self._started_s > max(_STARVED_AFTER * self._time_s, 120):
-            raise Starved(f"it got {self._used_s:.1f} s of CPU in {now_s - self._started_s:.0f} s")
+            got = f"{self._used_s:.1f} s of CPU in {now_s - self._started_s:.0f} s"
+            raise SandboxError(f"the machine is too busy: it got {got}")
         return None
 
 

@@ -18,7 +18,7 @@ from tempfile import TemporaryDirectory
 from hbench.errors import InputError
 from hbench.sandbox import jail
 from hbench.sandbox.jail import Sandbox, SandboxError
-from hbench.sandbox.meter import TICK_S, Limit, Meter, Starved
+from hbench.sandbox.meter import TICK_S, Limit, Meter
 
 _PACKAGES = "/opt/packages"
 _KEPT_BYTES = 4096
@@ -57,10 +57,7 @@ def run_python(sandbox: Sandbox, sources: Sequence[str], time_s: float) -> Progr
     with ExitStack() as stack:
         process = stack.enter_context(_start(sandbox, time_s, stack))
         stack.callback(jail.stop, process)
-        try:
-            report, output, limit = _exchange(process, marshal.dumps((word, list(sources))), sandbox, time_s)
-        except Starved as starved:
-            raise SandboxError(f"the machine is too busy: {starved}") from None
+        report, output, limit = _exchange(process, marshal.dumps((word, list(sources))), sandbox, time_s)
     started, _, said = report.partition(b"\n")
     if started != b"started":
         raise SandboxError(output.decode(errors="replace").strip() or "Python did not start in it")

@@ -15,7 +15,7 @@ from typing import Self
 
 from hbench.sandbox import jail
 from hbench.sandbox.jail import Sandbox, SandboxError
-from hbench.sandbox.meter import TICK_S, Limit, Meter, Starved
+from hbench.sandbox.meter import TICK_S, Limit, Meter
 
 _KEPT_BYTES = 1 << 16
 _BACKGROUND_CPU_S = 120  # for any one process, whether or not a command waits for it
@@ -175,10 +175,7 @@ class Shell:
                 if found := ending.search(tail):
                     length = size_bytes - len(tail) + found.start()
                     return CommandResult(kept[:length].decode(errors="replace"), int(found[1]))
-            try:
-                limit = "output" if size_bytes > self._sandbox.output_mb << 20 else meter.exceeded()
-            except Starved as starved:
-                raise SandboxError(f"the machine is too busy: {starved}") from None
+            limit = "output" if size_bytes > self._sandbox.output_mb << 20 else meter.exceeded()
         return CommandResult(ending.split(kept)[0].decode(errors="replace"), None, limit)
 
 

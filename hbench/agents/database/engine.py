@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from hbench.agents.database.items import Table
+from hbench.agents.database.items import Table, quoted
 
 SHOWN_CHARACTERS = 800
 
@@ -29,6 +29,12 @@ class Database(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+
+def reading_back(table: Table) -> str:
+    """More rows than any right answer has are as wrong as all of them, so those are not read."""
+    columns = ", ".join(map(quoted, table.columns))
+    return f"SELECT {columns} FROM {quoted(table.name)} LIMIT {len(table.rows) + 10_000}"
 
 
 def shown(rows: Iterable[Sequence[Any]]) -> str:

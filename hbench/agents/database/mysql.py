@@ -4,14 +4,14 @@ import os
 import re
 import secrets
 import threading
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import parse_qs, unquote, urlsplit
 
 from hbench import _secrets
-from hbench.agents.database.engine import SHOWN_CHARACTERS, Database, over_time, shown
+from hbench.agents.database.engine import SHOWN_CHARACTERS, Database, over_time, reading_back, shown
 from hbench.agents.database.items import Table, quoted
 from hbench.errors import InputError
 
@@ -32,7 +32,7 @@ class Server:
         try:
             import pymysql
         except ImportError:
-            raise InputError('dataset.url needs PyMySQL. Install it with: pip install ".[mysql]"') from None
+            raise InputError("dataset.url needs PyMySQL. Install it: pip install 'hbench[mysql]'") from None
         options = {"charset": "utf8mb4", "autocommit": True, "read_timeout": _OWN_TIMEOUT_S}
         connection = pymysql.connect(**self._address() | options | _encryption.get(self, {}) | changes)
         # Left to itself, the driver reads every certificate authority anew for each connection.
@@ -127,20 +127,16 @@ class MySQL(Database):
         if not self._player.open:
             self._connect_player()
         self._stopped = False
-        timer = threading.Timer(self._timeout_s, self.interrupt)
-        timer.start()
         try:
-            with self._player.cursor(SSCursor) as cursor:
-                cursor.execute(statement.encode(errors="replace").decode())
-                text = shown(cursor.fetchall_unbuffered())
-            self._player.commit()
+            with self._time_limit():
+                with self._player.cursor(SSCursor) as cursor:
+                    cursor.execute(statement.encode(errors="replace").decode())
+                    text = shown(cursor.fetchall_unbuffered())
+                self._player.commit()
         except MySQLError as error:
             if _is_lost(error):
                 _query(self._owner, "SELECT 1")  # raises if it is the server that has gone
             text = _message(error)[:SHOWN_CHARACTERS]
-        finally:
-            timer.cancel()
-            timer.join()
         return over_time(self._timeout_s) if self._stopped else text
 
     def rows(self, table: Table) -> list[Sequence[Any]] | None:
@@ -151,20 +147,13 @@ class MySQL(Database):
         if (self._name,) not in _query(self._owner, "SHOW DATABASES"):
             return None
         self._connect_player()
-        columns = ", ".join(map(quoted, table.columns))
-        timer = threading.Timer(self._timeout_s, self.interrupt)
-        timer.start()
         try:
-            # More rows than any right answer has are as wrong as all of them.
-            limit = len(table.rows) + 10_000
-            return _query(self._player, f"SELECT {columns} FROM {quoted(table.name)} LIMIT {limit}")
+            with self._time_limit():
+                return _query(self._player, reading_back(table))
         except MySQLError as error:
             if _is_lost(error):
                 raise
             return None
-        finally:
-            timer.cancel()
-            timer.join()
 
     def interrupt(self) -> None:
         self._stopped = True
@@ -178,6 +167,16 @@ class MySQL(Database):
             # What cannot be dropped now is dropped by the next run.
             with suppress(Exception), closing(self._owner):
                 _drop(self._owner, self._name, self._server.shared_user)
+
+    @contextmanager
+    def _time_limit(self) -> Iterator[None]:
+        timer = threading.Timer(self._timeout_s, self.interrupt)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
 
     def _connect_player(self) -> None:
         timeout_s = self._timeout_s + _OWN_TIMEOUT_S

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
 
-from hbench.agents.database.engine import SHOWN_CHARACTERS, Database, over_time, shown
+from hbench.agents.database.engine import SHOWN_CHARACTERS, Database, over_time, reading_back, shown
 from hbench.agents.database.items import Table, quoted
 
 _READING_PRAGMAS = ("table_info", "table_xinfo", "table_list", "index_list", "index_info", "foreign_key_list")
@@ -54,12 +54,8 @@ class SQLite(Database):
             )
 
     def rows(self, table: Table) -> list[Sequence[Any]] | None:
-        columns = ", ".join(map(quoted, table.columns))
         try:
-            # More rows than any right answer has are as wrong as all of them.
-            return self._start(f"SELECT {columns} FROM {quoted(table.name)}").fetchmany(
-                len(table.rows) + 10_000
-            )
+            return self._start(reading_back(table)).fetchall()
         except (sqlite3.Error, MemoryError):
             return None
 
