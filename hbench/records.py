@@ -3,6 +3,7 @@
 They are stored as JSON with defaults left out, so a new field with a default keeps old folders readable.
 """
 
+from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 from msgspec import Struct, structs
@@ -212,6 +213,15 @@ class Traffic(_Record, kw_only=True):
     answered: int = 0
     failed: int = 0
 
+    @classmethod
+    def of(cls, reply: Reply) -> Self:
+        return cls(answered=1, failed=int(reply.error is not None))
+
+    def add(self, other: Self) -> None:
+        self.sent += other.sent
+        self.answered += other.answered
+        self.failed += other.failed
+
 
 class ClientHealth(_Record, kw_only=True):
     """How well one hbench process kept up while it was timing requests."""
@@ -250,5 +260,15 @@ class Entry(_Record, kw_only=True):
         by = (self.step or "").partition("=")[0]
         return float(self.load.get(by) or self.load.get("rate") or self.load.get("concurrency") or 0)
 
+    @property
+    def place(self) -> dict[str, str]:
+        """What each of its rows in a summary begins with."""
+        return {"model": self.model, "dataset": self.dataset} | ({"step": self.step} if self.step else {})
+
     def note(self, *texts: str) -> None:
         self.notes = list(dict.fromkeys([*self.notes, *texts]))
+
+
+def names_in(entries: Sequence[Entry]) -> tuple[list[str], list[str]]:
+    """The models and the datasets, each once."""
+    return list(dict.fromkeys(e.model for e in entries)), list(dict.fromkeys(e.dataset for e in entries))

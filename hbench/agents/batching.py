@@ -46,7 +46,7 @@ class Batcher:
         try:
             replies = await _in_thread(lambda: self._model.generate(requests))
             for answer, reply in zip(answers, replies, strict=True):
-                self._on_traffic(Traffic(answered=1, failed=int(reply.error is not None)))
+                self._on_traffic(Traffic.of(reply))
                 if not answer.done():
                     answer.set_result(reply)
         except Exception as error:

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 
 from hbench.analysis.groups import by_subset_row, own_group_rows
 from hbench.analysis.repeats import repeat_rows
-from hbench.analysis.shares import UNMEASURED, Row, draws, percent_fields, sample_metric, score_row
+from hbench.analysis.shares import UNMEASURED, Row, draws, percent_fields, points_of, sample_metric, score_row
 from hbench.records import Entry, Figure, Score
-
-__all__ = ["draws", "result_rows"]
 
 
 def result_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
@@ -40,8 +38,7 @@ def result_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
     for subset, part in by_subset.items() if len(by_subset) > 1 else ():
         if subset:
             rows += [{"subset": subset, **row} for row in _subset_rows(metric, part)]
-    place = {"model": entry.model, "dataset": entry.dataset} | ({"step": entry.step} if entry.step else {})
-    return [place | row for row in rows]
+    return [entry.place | row for row in rows]
 
 
 def _counts(main: Row) -> Row:
@@ -66,10 +63,6 @@ def _metric_names(scores: Sequence[Score]) -> list[str]:
 
 
 def _metric_row(name: str, scores: Sequence[Score]) -> Row:
-    clusters = []
-    for score in scores:
-        # A sample without the metric, such as a failed one, stays in the denominator.
-        values = [draw.metrics.get(name, 0.0) for draw in draws(score)]
-        parts = [value if isinstance(value, tuple) else (value, 1.0) for value in values]
-        clusters.append((sum(points for points, _ in parts), sum(out_of for _, out_of in parts)))
+    parts = [points_of(name, score) for score in scores]
+    clusters = [(sum(points for points, _ in part), sum(out_of for _, out_of in part)) for part in parts]
     return {"metric": name, **percent_fields(clusters)}

@@ -3,13 +3,11 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean
-from typing import Any
 
-from hbench.analysis.accuracy import draws
 from hbench.analysis.paired import Difference, difference, holm
+from hbench.analysis.shares import Row, draws, points_of
 from hbench.records import Score
 
-Row = dict[str, Any]
 Pair = tuple[Score, Score]
 UNDECIDED = "no difference shown"
 _COMPLETED = "status: completed"
@@ -108,8 +106,7 @@ def _values(scores: Sequence[Score], further: str | None) -> list[float]:
     """One for each question. Their mean is the summary's figure, also where questions differ in weight."""
     if further is None:
         return [fmean(draw.score for draw in draws(score)) for score in scores]
-    found = [[draw.metrics.get(further, 0.0) for draw in draws(score)] for score in scores]
-    parts = [[value if isinstance(value, tuple) else (value, 1.0) for value in values] for values in found]
+    parts = [points_of(further, score) for score in scores]
     weight = fmean(fmean(out_of for _, out_of in part) for part in parts) or 1.0
     return [fmean(points for points, _ in part) / weight for part in parts]
 

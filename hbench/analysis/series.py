@@ -13,7 +13,8 @@ from hbench.analysis.columns import Floats, Mask, measured
 from hbench.analysis.intervals import Z95, wilson
 
 PERCENTILES = (50, 75, 90, 95, 99)
-_T95 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)  # Student's, by degrees of freedom
+# Student's, by degrees of freedom. Importing SciPy for them would add a second to every run.
+_T95 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)
 MOST_STRETCHES = len(_T95) + 1
 
 

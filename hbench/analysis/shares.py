@@ -4,19 +4,24 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from statistics import fmean
-from typing import Any
+from typing import Any, get_args
 
 from hbench.analysis.intervals import ratio_interval, wilson
-from hbench.records import Entry, Score
+from hbench.records import Entry, Outcome, Score
 
 Row = dict[str, Any]
 Cluster = tuple[float, float]  # one question's (points, out of)
-_OUTCOMES = ("correct", "wrong", "scored", "unparsed", "truncated", "failed")
 UNMEASURED: Row = {"value": None, "ci95": None}
 
 
 def draws(score: Score) -> list[Score]:
     return score.repeats or [score]
+
+
+def points_of(metric: str, score: Score) -> list[Cluster]:
+    """For each draw. One without the metric, such as a failed one, stays in the denominator."""
+    values = [draw.metrics.get(metric, 0.0) for draw in draws(score)]
+    return [value if isinstance(value, tuple) else (value, 1.0) for value in values]
 
 
 def sample_metric(entry: Entry) -> str:
@@ -40,7 +45,9 @@ def score_row(metric: str, scores: Sequence[Score]) -> Row:
     measured = counts["failed"] < len(every)  # nothing measured is not a score of zero
     clusters = [(sum(draw.score for draw in draws(score)), len(draws(score))) for score in scores]
     row = {"metric": metric, **(percent_fields(clusters) if measured else UNMEASURED), "n": len(every)}
-    row |= {outcome: counts[outcome] for outcome in _OUTCOMES if outcome != "scored" or counts[outcome]}
+    row |= {
+        outcome: counts[outcome] for outcome in get_args(Outcome) if outcome != "scored" or counts[outcome]
+    }
     if len(every) != len(scores):
         row["questions"] = len(scores)
     if fuzzy := sum(draw.fuzzy for draw in every):

@@ -14,9 +14,9 @@ from scipy import stats
 
 from hbench.analysis.columns import Columns, Floats, measured
 from hbench.analysis.flips import UNDECIDED
+from hbench.analysis.shares import Row
 from hbench.analysis.verdict import AT_ONCE_MS
 
-Row = dict[str, Any]
 _FEWEST_STRETCHES, _MOST_STRETCHES = 3, 10
 _FEWEST_AT_ONCE = 16
 # Each statistic, and the fewest requests that give its ratio an interval.

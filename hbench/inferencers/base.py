@@ -72,7 +72,7 @@ class BaseLocalInferencer(BaseInferencer):
         for batch in model.batches(requests):
             emit(Traffic(sent=len(batch)))
             for request, reply in zip(batch, self.batch_inference(batch, model), strict=True):
-                emit(Traffic(answered=1, failed=int(reply.error is not None)))
+                emit(Traffic.of(reply))
                 emit(Prediction.of(request, reply))
 
 

@@ -30,6 +30,6 @@ class GenInferencer(BaseApiInferencer, BaseLocalInferencer):
             return super()._run_local(requests, model, emit)
         # With no batch to wait for, a slow reply holds up neither the next prompt nor the saving of others.
         for request, reply in model.generate_each(requests, lambda count: emit(Traffic(sent=count))):
-            emit(Traffic(answered=1, failed=int(reply.error is not None)))
+            emit(Traffic.of(reply))
             emit(Prediction.of(request, reply))
         return None

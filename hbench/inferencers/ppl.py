@@ -11,7 +11,7 @@ from hbench._clock import elapsed_ms, epoch_s, now_ns
 from hbench.errors import InputError
 from hbench.inferencers.base import BaseApiInferencer, BaseLocalInferencer
 from hbench.models import ApiModel, LocalModel, Model
-from hbench.models.base import pairs_of
+from hbench.models.base import NOT_A_NUMBER, pairs_of
 from hbench.prompts import Retriever
 from hbench.prompts.template import Candidate
 from hbench.records import Likelihood, Prompt, Reply, Request, Sample, Timings
@@ -91,8 +91,7 @@ class PPLInferencer(BaseApiInferencer, BaseLocalInferencer):
     ) -> Reply:
         timings = Timings(sent_s=epoch_s(began_ns), e2e_ms=elapsed_ms(began_ns, now_ns()))
         if any(isnan(each.logprob) for each in found):
-            error = "The model's output is not a number. Try model.dtype=bfloat16 or float32."
-            return Reply(error=error, error_kind="server", timings=timings)
+            return Reply(error=NOT_A_NUMBER, error_kind="server", timings=timings)
         logprobs = [each.logprob if each.logprob > float("-inf") else _IMPOSSIBLE for each in found]
         details: dict[str, Any] = request.details | {"tokens": [each.tokens for each in found]}
         ranking = logprobs

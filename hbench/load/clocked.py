@@ -14,7 +14,8 @@ from hbench.load.pacer import Pacer
 from hbench.load.shape import Schedule
 from hbench.load.spool import ReplySpool, RequestSpool, read_spool
 from hbench.models import ApiModel
-from hbench.models.transports.thin import Capture, ThinTransport
+from hbench.models.transports.capture import Capture
+from hbench.models.transports.thin import ThinTransport
 from hbench.records import ClientHealth, Prediction, Request, Traffic
 
 _PREPARED_BYTES = 2 << 30  # past this, requests are encoded during the run
@@ -77,9 +78,7 @@ async def send_on_clock(
     total = Traffic()
 
     def count(traffic: Traffic) -> None:
-        total.sent += traffic.sent
-        total.answered += traffic.answered
-        total.failed += traffic.failed
+        total.add(traffic)
         on_traffic(traffic)
 
     def launch(item: _Item, due_ns: int | None) -> None:

@@ -18,6 +18,11 @@ Limited = Literal["ttft_ms", "ttfa_ms", "tpot_ms", "e2e_ms"]
 Schedule = Iterable[tuple[float | None, Request]]
 
 
+def share_of(cap: int | None, share: tuple[int, int]) -> int | None:
+    """How many places in flight fall to one process, given its place and how many share them."""
+    return cap and len(range(share[0], cap, share[1]))
+
+
 @dataclass(kw_only=True)
 class Load:
     """Requests go at `rate`, or else at the times that a trace gives them, or else as replies make room."""

@@ -18,6 +18,9 @@ from hbench.records import Likelihood, Message, Prompt, Reply, Request, as_messa
 Pair = tuple[Prompt, str | None]
 OnStart = Callable[[int], None]  # told how many requests have just been begun
 
+NOT_A_NUMBER = "The model's output is not a number. Try model.dtype=bfloat16 or float32."
+CUT_OFF_REASONS = ("length", "max_tokens", "max_output_tokens", "model_length")  # each API has its word
+
 
 def pairs_of(request: Request) -> list[Pair]:
     """What a request for likelihoods asks; nothing for any other."""

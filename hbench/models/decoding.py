@@ -6,6 +6,7 @@ from typing import Any
 from hbench._clock import elapsed_ms, epoch_s
 from hbench._secrets import scrub, scrub_unmistakable
 from hbench._text import well_formed
+from hbench.models.base import CUT_OFF_REASONS
 from hbench.models.bodies import PastLimit, parse_json, parse_json_or_text
 from hbench.models.failures import failure, redirection, reported_error
 from hbench.models.stream import Delta, StrayText, assemble, events, is_json_lines
@@ -16,7 +17,6 @@ ParseWhole = Callable[[Any, Mapping[str, str]], Reply]
 ParseEvent = Callable[[Any], Delta]
 
 _CUT_SHORT = "The stream ended before the reply was complete."
-_LENGTH_REASONS = ("length", "max_tokens", "model_length")
 _FAILED_REASONS = ("abort", "aborted", "error", "cancelled")
 
 
@@ -106,7 +106,7 @@ def _checked(reply: Reply) -> Reply:
     if reply.finish_reason in _FAILED_REASONS:
         return Reply(error=f"The server ended the reply with {reply.finish_reason!r}.", error_kind="server")
     if reply.finish_reason is not None:
-        cut_off = reply.finish_reason in _LENGTH_REASONS
+        cut_off = reply.finish_reason in CUT_OFF_REASONS
         reply.finish_reason = "length" if cut_off else _text(reply.finish_reason)
     reply.text, reply.reasoning = _text(reply.text), _text(reply.reasoning)
     reply.tool_calls = [ToolCall(_text(call.name), _text(call.arguments)) for call in reply.tool_calls]

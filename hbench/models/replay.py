@@ -11,13 +11,12 @@ from hbench._text import suggest
 from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.files import Layout, Row, as_text, listed, read_table, shown, split_suffix
-from hbench.models.base import LocalModel
+from hbench.models.base import CUT_OFF_REASONS, LocalModel
 from hbench.records import Reply, Request, ToolCall
 
 _MAPPED = ("id", "prediction")
 _OUTPUTS = ("prediction", "turns", "tool_calls", "error")
 _COLUMNS = ("id", "repeat", *_OUTPUTS, "reasoning", "finish_reason")
-_CUT_OFF = ("length", "max_tokens", "max_output_tokens")
 
 
 @dataclass
@@ -223,7 +222,7 @@ def _reply(row: Row, cells: dict[str, Any], text: Any, column: str) -> Reply:
     return Reply(
         text=as_text(text),
         reasoning=as_text(cells.get("reasoning")),
-        finish_reason="length" if finish_reason in _CUT_OFF else finish_reason or None,
+        finish_reason="length" if finish_reason in CUT_OFF_REASONS else finish_reason or None,
         tool_calls=[_tool_call(row, call) for call in as_list(calls)],
     )
 

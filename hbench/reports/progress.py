@@ -4,6 +4,7 @@ import sys
 import threading
 from typing import Self
 
+from msgspec.structs import astuple
 from tqdm import tqdm
 
 from hbench.records import Traffic
@@ -15,7 +16,7 @@ _LINE_EVERY_S = 5.0
 class Progress:
     def __init__(self, total: int | None, label: str | None = None, *, already: int = 0) -> None:
         self._total, self._label, self._already = total, f"{label}: " if label else "", already
-        self._sent = self._answered = self._failed = self.saved = 0
+        self.traffic, self.saved = Traffic(), 0
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._draw_bar if sys.stderr.isatty() else self._print_lines)
 
@@ -29,18 +30,13 @@ class Progress:
         self._stop.set()
         self._thread.join()
 
-    def count(self, traffic: Traffic) -> None:
-        self._sent += traffic.sent
-        self._answered += traffic.answered
-        self._failed += traffic.failed
-
     def _finished(self) -> int:
         # A load run on the tuned path saves nothing until it ends.
-        return min(self._already + (self.saved or self._answered), self._total or sys.maxsize)
+        return min(self._already + (self.saved or self.traffic.answered), self._total or sys.maxsize)
 
     def _counts(self) -> str:
-        in_flight = self._sent - self._answered
-        return f"sent {self._sent}, in flight {in_flight}, done {self._answered}, failed {self._failed}"
+        sent, answered, failed = astuple(self.traffic)
+        return f"sent {sent}, in flight {sent - answered}, done {answered}, failed {failed}"
 
     def _print_lines(self) -> None:
         stopped = False

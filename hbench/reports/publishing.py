@@ -7,8 +7,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from hbench._pairing import Match, Side
 from hbench._secrets import scrub
 from hbench.errors import HbenchError
+from hbench.records import names_in
 from hbench.reports import files
 from hbench.reports.layout import comparison as comparing
 from hbench.reports.layout import run, sweep
@@ -16,7 +18,6 @@ from hbench.reports.layout.blocks import Block, Line, Row, Table
 from hbench.reports.tracking.courier import Courier
 from hbench.store import RunFolder
 from hbench.store.jsonl import write_atomically
-from hbench.store.pairing import Match, Side
 
 _REPORT = "report.html"
 
@@ -41,14 +42,14 @@ def publish_run(
     _write_summaries(folder.path, summary, page)
     courier.begin(folder)
     _show([*figures, *_hint(figures), *notes, *verdicts, *overview, *compared, *verdict, *gates])
-    entries = folder.entries
-    title = " on ".join(", ".join({getattr(e, name): None for e in entries}) for name in ("model", "dataset"))
+    models, datasets = names_in(folder.entries)
+    title = f"{', '.join(models)} on {', '.join(datasets)}"
     about = [
         f"{folder.manifest.status}, begun {folder.manifest.created}",
         shlex.join(folder.manifest.command),
     ]
     _write_report(folder.path, lambda render: render(title, about, page, summary, sides, matches))
-    if len({entry.model for entry in entries}) > 1:
+    if len(models) > 1:
         _show([Line(f"For a verdict between the models: hbench compare {shlex.quote(str(folder.path))}")])
     _show([Line(f"Files: {folder.path} (open {folder.path / _REPORT})")])
     if logged := courier.deliver(folder):

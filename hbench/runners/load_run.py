@@ -17,7 +17,7 @@ from hbench.inferencers.base import Emit, send_paced
 from hbench.load import Load
 from hbench.load.clocked import EncodingChanged, parse_spool, send_on_clock
 from hbench.load.loop import run_async
-from hbench.load.shape import Schedule
+from hbench.load.shape import Schedule, share_of
 from hbench.load.spool import remove_spool
 from hbench.load.warmup import disguised, draws_new_prompts
 from hbench.models import ApiModel, LocalModel, Model
@@ -181,8 +181,7 @@ class LoadRun:
     @property
     def _cap(self) -> int | None:
         """The most requests that this process has in flight."""
-        place, sharers = self.share
-        return self.load.concurrency and len(range(place, self.load.concurrency, sharers))
+        return share_of(self.load.concurrency, self.share)
 
     @property
     def _connections(self) -> int:

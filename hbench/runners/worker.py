@@ -140,20 +140,14 @@ class Session:
                 )
 
     def _batch(self) -> list[Any]:
-        records, sent, answered, failed = [], 0, 0, 0
+        records, total = [], Traffic()
         for _ in range(len(self._unsent)):
             record = self._unsent.popleft()
             if isinstance(record, Traffic):
-                sent, answered, failed = (
-                    sent + record.sent,
-                    answered + record.answered,
-                    failed + record.failed,
-                )
+                total.add(record)
             else:
                 records.append(record)
-        return (
-            [Traffic(sent=sent, answered=answered, failed=failed), *records] if sent or answered else records
-        )
+        return [total, *records] if total.sent or total.answered else records
 
     def _flush(self) -> None:
         try:

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from string import ascii_uppercase
 from typing import Any
 
+from hbench._pairing import Match, Side, against_first, counterparts
 from hbench.errors import InputError
+from hbench.records import names_in
 from hbench.stages.lookup import describe
 from hbench.store import RunFolder
-from hbench.store.pairing import Match, Side, against_first, counterparts
 
 Runs = Mapping[str, Sequence[RunFolder]]  # by name: one folder, or the jobs of a sweep
 
@@ -66,7 +67,7 @@ def _lettered(runs: Sequence[Sequence[RunFolder]]) -> Runs:
 
 
 def _models_against_first(folder: RunFolder) -> list[Match]:
-    models = list(dict.fromkeys(entry.model for entry in folder.entries))
+    models, _ = names_in(folder.entries)
     if len(models) < 2:
         raise InputError("There is one run of one model here. Give a second run to compare it with.")
     base, *others = ([entry for entry in folder.entries if entry.model == model] for model in models)

@@ -4,16 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from hbench._pairing import Match, Side
 from hbench._settings import flattened
 from hbench.analysis.columns import Columns, measured, request_columns
 from hbench.analysis.flips import accuracy_rows, decide
-from hbench.analysis.latency import perf_row
-from hbench.analysis.shares import sample_metric
+from hbench.analysis.latency import perf_row_of
+from hbench.analysis.shares import Row, sample_metric
 from hbench.analysis.speed import latency_rows, throughput_rows
+from hbench.store.config import config_of
 from hbench.store.folder import FORMAT
-from hbench.store.pairing import Match, Side, config_of
 
-Row = dict[str, Any]
 _BOOKKEEPING = {"mode", "run_dir", "mlflow", "baseline", "max_drop", "max_slowdown", "max_failed", "sandbox"}
 _DIGESTS = {"data", "answers", "prompts", "load.salt"}
 _LIKE_LENGTHS = 0.05
@@ -109,7 +109,7 @@ def _compare_scores(match: Match, found: _Findings) -> None:
 
 def _compare_timings(match: Match, found: _Findings) -> None:
     sides = match.a, match.b
-    rows = [perf_row(side.entry, side.predictions()) for side in sides]
+    rows = [perf_row_of(side.entry, side.timings) for side in sides]
     for side, row in zip(sides, rows, strict=True):
         if row and not row["valid"]:
             found.notes.append(f"The timings of {side.name} are invalid. {' '.join(row['faults'])}")
@@ -120,10 +120,9 @@ def _compare_timings(match: Match, found: _Findings) -> None:
         return
     partly = bool(match.pairs) and not sides[1].entry.load_run
     partly = partly and len(match.pairs) < max(len(side.scores) for side in sides)
-    a, b = (
-        _columns(side, {pair[place].id for pair in match.pairs} if partly else None)
-        for place, side in enumerate(sides)
-    )
+    a, b = match.a.timings, match.b.timings
+    if partly:
+        a, b = (_columns(side, {pair[n].id for pair in match.pairs}) for n, side in enumerate(sides))
     if not (len(a) and len(b)):
         return
     if not match.pairs and (refusal := _other_workload(match, a, b)):
@@ -145,8 +144,8 @@ def _compare_timings(match: Match, found: _Findings) -> None:
         found.notes.append(f"Tokens were counted differently ({counted}), which may move token figures.")
 
 
-def _columns(side: Side, ids: set[str] | None) -> Columns:
-    return request_columns(p for p in side.predictions() if ids is None or p.id in ids)
+def _columns(side: Side, ids: set[str]) -> Columns:
+    return request_columns(p for p in side.predictions() if p.id in ids)
 
 
 def _other_workload(match: Match, a: Columns, b: Columns) -> str | None:

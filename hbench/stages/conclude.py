@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from hbench._pairing import Match, counterparts
 from hbench.analysis.gates import apply_gates, enforce
 from hbench.errors import InputError, RunError
 from hbench.records import Entry
@@ -13,7 +14,6 @@ from hbench.stages.baseline import compared, matched
 from hbench.stages.lookup import describe
 from hbench.stages.summarise import summarise
 from hbench.store import RunFolder
-from hbench.store.pairing import Match, counterparts
 
 
 @dataclass(frozen=True, kw_only=True)

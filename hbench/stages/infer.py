@@ -9,6 +9,7 @@ from typing import Any
 from hbench._settings import derive_seed
 from hbench.inferencers import BaseInferencer
 from hbench.load import Load
+from hbench.load.shape import share_of
 from hbench.models import ApiModel, Model
 from hbench.records import Entry, Prediction, Request
 from hbench.reports.progress import Progress
@@ -48,12 +49,12 @@ class _Inference(Work):
         return 1 if self.load.replays(self.first) else self.load.cap(self.model.batch_size)
 
     def _part_of_load(self, share: Share, first: Request) -> Load:
-        (place, sharers), load, cap = share, self.load, self.most_at_once()
+        load, sharers = self.load, share[1]
         if sharers == 1:
             return load
         return replace(
             load,
-            concurrency=cap and len(range(place, cap, sharers)),
+            concurrency=share_of(self.most_at_once(), share),
             rate=load.rate and load.rate / sharers,
             ramp_to=load.ramp_to and load.ramp_to / sharers,
             seed=derive_seed(load.seed, first.key),

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from hbench.records import names_in
 from hbench.reports import MlflowLogger
 from hbench.store import RunFolder
 
@@ -22,7 +23,7 @@ def opened(runs: Sequence[str | Path], mlflow: MlflowLogger | None) -> Iterator[
 def describe(*folders: RunFolder) -> dict[str, str]:
     """One run, or the jobs of one sweep."""
     entries = [entry for folder in folders for entry in folder.entries]
-    models, datasets = ({getattr(e, name): None for e in entries} for name in ("model", "dataset"))
+    models, datasets = names_in(entries)
     path = folders[0].path.parent if folders[1:] else folders[0].path
     fetched = path.parent.name.startswith("hbench-") and _MLFLOW_ID.fullmatch(path.name)
     return {

@@ -16,7 +16,7 @@ class Recorder:
 
     def __call__(self, record: Prediction | Traffic | ClientHealth) -> None:
         if isinstance(record, Traffic):
-            self.progress.count(record)
+            self.progress.traffic.add(record)
         elif isinstance(record, Prediction):
             self.predictions.add(record)
             self.progress.saved += 1

@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from hbench.analysis.accuracy import draws, result_rows
+from hbench._pairing import Side
+from hbench.analysis.accuracy import result_rows
 from hbench.analysis.groups import run_group_rows
+from hbench.analysis.shares import draws
 from hbench.records import Entry, Prediction
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
-from hbench.store.pairing import Side
 
 
 def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[Side]]:
@@ -23,7 +24,8 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[Side]]:
     scored, sides = [], []
     for entry in folder.entries:
         tally = _Tally(folder, entry)
-        sides.append(side := Side("", folder, entry, timings=request_columns(tally.predictions())))
+        sides.append(side := Side("", folder, entry))
+        side.timings = request_columns(tally.predictions())
         if row := perf_row_of(entry, side.timings):
             summary["perf"].append(row)
         if scores := side.scores:
@@ -31,16 +33,13 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[Side]]:
             scored.append((entry, scores))
         for draw in (draw for score in scores for draw in draws(score) if draw.outcome == "failed"):
             tally.errors.setdefault((draw.id, draw.repeat), draw.note or "Scoring failed.")
-        place = {"model": entry.model, "dataset": entry.dataset} | (
-            {"step": entry.step} if entry.step else {}
-        )
-        summary["notes"] += [place | {"text": text} for text in [*entry.notes, *tally.notes()]]
+        summary["notes"] += [entry.place | {"text": text} for text in [*entry.notes, *tally.notes()]]
         if tally.errors:
             commonest = Counter(tally.errors.values()).most_common(1)[0][0]
             failures = {"count": len(tally.errors), "commonest": commonest}
             # A search overloads the server on purpose.
             failures["expected"] = bool(entry.details.get("series", {}).get("search"))
-            summary["failures"].append(place | failures)
+            summary["failures"].append(entry.place | failures)
     rows, notes = run_group_rows(folder.manifest.config.get("groups") or {}, scored)
     summary["results"] += rows
     summary["notes"] += notes

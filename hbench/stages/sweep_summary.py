@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from hbench._pairing import Side, against_first
 from hbench.reports import MlflowLogger
 from hbench.reports.publishing import publish_jobs
 from hbench.stages.lookup import describe
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
-from hbench.store.pairing import Side, against_first
 
 _LISTS = ("results", "perf", "notes", "failures", "capacity", "under_load")
 

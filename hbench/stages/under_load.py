@@ -3,10 +3,10 @@
 from collections import defaultdict
 from typing import Any
 
+from hbench._pairing import Match, Side
 from hbench.analysis.flips import decide, paired_row
 from hbench.analysis.shares import sample_metric
 from hbench.store import RunFolder
-from hbench.store.pairing import Match, Side
 
 
 def steps_against_lightest(folder: RunFolder) -> list[Match]:
@@ -22,8 +22,7 @@ def under_load_rows(matches: list[Match]) -> list[dict[str, Any]]:
     rows = []
     for match in matches:
         entry = match.b.entry
-        place = {"model": entry.model, "dataset": entry.dataset, "step": entry.step, "against": match.a.name}
-        row = place | paired_row(sample_metric(entry), match.pairs)
+        row = entry.place | {"against": match.a.name} | paired_row(sample_metric(entry), match.pairs)
         rows.append(row | {"headline": True, "changed": match.changed_percent("reply")})
     decide(rows)
     return rows

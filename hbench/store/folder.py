@@ -14,7 +14,7 @@ from typing import Any, Literal, Self
 import msgspec
 
 from hbench import __version__
-from hbench._secrets import masked, scrub_unmistakable
+from hbench._secrets import masked
 from hbench._settings import digest
 from hbench.errors import InputError
 from hbench.records import Entry, Prediction, Score
@@ -112,9 +112,6 @@ class RunFolder:
         for part in (stored, *stored["entries"]):
             part |= {name: masked(part[name]) for name in _MAY_HOLD_SECRETS if name in part}
         write_atomically(self.path / "run.json", [msgspec.json.format(encode_line(stored)), b"\n"])
-
-    def write(self, name: str, text: str) -> None:
-        write_atomically(self.path / name, [scrub_unmistakable(text.encode(errors="replace"))])
 
     def add_entry(self, entry: Entry) -> Entry:
         """List `entry`, under a file name that no other has."""

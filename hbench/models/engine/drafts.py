@@ -9,6 +9,7 @@ import torch
 from transformers import RepetitionPenaltyLogitsProcessor, TopKLogitsWarper, TopPLogitsWarper
 
 from hbench._clock import elapsed_ms, epoch_s, now_ns
+from hbench.models.base import NOT_A_NUMBER
 from hbench.models.engine.checkpoint import Checkpoint
 from hbench.models.reasoning import split_reasoning
 from hbench.records import Reply, Timings
@@ -124,4 +125,4 @@ def advance(drafts: Sequence[Draft], logits: torch.Tensor) -> None:
         if isfinite(score):
             draft._take(token, at_ns)
         else:
-            draft.error = "The model's output is not a number. Try model.dtype=bfloat16 or float32."
+            draft.error = NOT_A_NUMBER

@@ -21,8 +21,6 @@ from hbench.models.transports.open_files import allow_connections
 from hbench.models.transports.stamps import StampedReader, kernel_stamps_work
 from hbench.records import ErrorKind
 
-__all__ = ["Capture", "ThinTransport"]
-
 _WATCH_EVERY_S = 0.1
 _PACKETS_BETWEEN_SUMS = 128
 _CONNECTS_AT_ONCE = 64  # more can overflow a server's accept queue, which costs a second each

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hbench.analysis.columns import Columns, Floats, measured, request_columns
+from hbench._pairing import Side
+from hbench.analysis.columns import Columns, Floats, measured
 from hbench.reports.html.samples import label_of
 from hbench.reports.layout.blocks import Row, prefix
 from hbench.reports.layout.comparison import FIGURE_NAMES
 from hbench.reports.layout.run import LATENCY_NAMES, headlines
-from hbench.store.pairing import Side
 
 Chart = dict[str, Any]
 _MOST_SERIES = 10
@@ -40,15 +40,11 @@ def charts(summary: Row, sides: Sequence[Side]) -> list[Chart]:
         *_load_curves(summary.get("perf", [])),
         *_scores(summary.get("results", [])),
     ]
-    timed = [(label_of(s, sides), c) for s in sides[:_MOST_SERIES] if len(c := _timings(s))]
+    timed = [(label_of(side, sides), side.timings) for side in sides[:_MOST_SERIES] if len(side.timings)]
     some = f" (the first {_MOST_SERIES} of {len(sides)})" if len(sides) > _MOST_SERIES else ""
     for chart in (*_distributions(timed), *_timelines(timed)):
         found.append(chart | {"title": chart["title"] + some})
     return found
-
-
-def _timings(side: Side) -> Columns:
-    return request_columns(side.predictions()) if side.timings is None else side.timings
 
 
 def _chart(title: str, traces: list[dict[str, Any]], x: str, y: str, **layout: Any) -> Chart:

@@ -8,11 +8,11 @@ import msgspec
 from jinja2 import Environment, StrictUndefined
 
 from hbench import __version__
+from hbench._pairing import Match, Side
 from hbench._secrets import scrub, scrub_unmistakable
 from hbench.reports.html.charts import charts
 from hbench.reports.html.samples import browsable
 from hbench.reports.layout.blocks import Block, Line, Row, Table
-from hbench.store.pairing import Match, Side
 
 
 def render(

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from hbench.analysis.accuracy import draws
+from hbench._pairing import Match, Side
+from hbench.analysis.shares import draws
 from hbench.records import Prediction, Score
 from hbench.reports.text import clipped, plain_text, prompt_text
-from hbench.store.pairing import Match, Side
 
 _MOST_SAMPLES = 20_000
 _MOST_UNSCORED = 100  # of each load step, and as many failures again

@@ -1,12 +1,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
+
+from hbench.records import Outcome
 
 Row = Mapping[str, Any]
 Tone = Literal["plain", "good", "bad", "warn", "quiet"]
 Column = tuple[str, Callable[[Row], str]]
 MISSING = "-"
-COUNTS = ("n", "correct", "wrong", "scored", "unparsed", "truncated", "failed")
+COUNTS = ("n", *get_args(Outcome))
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ from hbench._secrets import scrub
 from hbench._settings import digest
 from hbench._text import first_line
 from hbench.errors import HbenchError, InputError
-from hbench.records import Entry
+from hbench.records import Entry, names_in
 from hbench.reports.text import one_line
 from hbench.reports.tracking import artifacts, names
 from hbench.reports.tracking.connection import connect, database_of, experiment_id, resolve_uri, without_login
 from hbench.store import RunFolder
-from hbench.store.pairing import config_of
+from hbench.store.config import config_of
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -51,7 +51,7 @@ class MlflowLogger:
         """Log a run whose summary is written, and return its id. Logging again adds only what is new."""
         summary = json.loads((folder.path / "summary.json").read_bytes())
         with self._connect() as client:
-            models = list(dict.fromkeys(entry.model for entry in folder.entries))
+            models, _ = names_in(folder.entries)
             whole = _content(folder, summary, folder.entries)
             if self.parent_run_id:
                 whole.tags[artifacts.PARENT_TAG] = self.parent_run_id

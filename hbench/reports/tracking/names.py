@@ -8,10 +8,9 @@ from typing import Any
 
 from hbench._secrets import scrub
 from hbench._settings import digest, flattened
-from hbench.records import Entry
-from hbench.reports.layout.blocks import COUNTS
+from hbench.records import Entry, names_in
+from hbench.reports.layout.blocks import COUNTS, Row
 
-Row = Mapping[str, Any]
 Metrics = dict[tuple[str, int], float]  # by name and step
 _LONGEST_NAME = 250
 _LONGEST_PARAMETER = 6_000
@@ -22,7 +21,7 @@ _NOT_PARAMETERS = {"mode", "run_dir", "dry_run", "mlflow", "baseline", "max_drop
 
 def parameters(config: Row, entries: Sequence[Entry]) -> dict[str, str]:
     settings = flattened({key: value for key, value in config.items() if key not in _NOT_PARAMETERS})
-    models, datasets = ({getattr(e, name): None for e in entries} for name in ("model", "dataset"))
+    models, datasets = names_in(entries)
     if len(models) > 1:
         settings = {key: value for key, value in settings.items() if not key.startswith("model.")}
     elif entries:  # with what the server said of itself

@@ -4,11 +4,14 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from hbench._settings import digest
 from hbench.records import Entry, Prediction, Score
 from hbench.store.folder import RunFolder
+
+if TYPE_CHECKING:
+    from hbench.analysis.columns import Columns
 
 
 @dataclass
@@ -19,11 +22,16 @@ class Side:
     folder: RunFolder
     entry: Entry
     job: str | None = None  # where the run is a sweep
-    timings: Any = None  # its requests as columns, if they have been read already
 
     @cached_property
     def scores(self) -> list[Score]:
         return self.folder.scores(self.entry)
+
+    @cached_property
+    def timings(self) -> "Columns":
+        from hbench.analysis.columns import request_columns  # numpy must not delay the first request
+
+        return request_columns(self.predictions())
 
     def predictions(self) -> Iterator[Prediction]:
         return self.folder.predictions(self.entry)
@@ -67,17 +75,6 @@ class Match:
             before[p.key] != content(p) for p in self.b.predictions() if p.key in before and not p.error
         ]
         return round(100 * sum(changed) / len(changed), 4) if changed else None
-
-
-def config_of(folder: RunFolder, entry: Entry) -> dict[str, Any]:
-    """The stored config is the first job's, with lists of the `models` and `datasets` that stand in it."""
-    config = dict(folder.manifest.config)
-    models, datasets = (config.pop(name, None) or [{}] for name in ("models", "datasets"))
-    width = max(Counter(model for model, _ in {(e.model, e.job) for e in folder.entries}).values())
-    model, dataset = divmod(entry.job, width)
-    if len(datasets) == len(models) * width:  # the datasets' settings depend on the model
-        dataset = entry.job
-    return {**config, **models[model % len(models)], **datasets[dataset % len(datasets)]}
 
 
 def against_first(sides: Sequence[Side]) -> list[Match]:
