@@ -3,13 +3,15 @@
 import os
 import signal
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 
-def python_command(module: str, function: str) -> list[str]:
+def python_command(function: Callable[[], None]) -> list[str]:
     """Calls one of hbench's functions in a new process, also from a checkout that is not installed."""
     root = str(Path(__file__).resolve().parents[1])
-    code = f"import sys; sys.path.append({root!r}); from {module} import {function}; {function}()"
+    module, name = function.__module__, function.__name__
+    code = f"import sys; sys.path.append({root!r}); from {module} import {name}; {name}()"
     return [sys.executable, "-P", "-c", code]
 
 

@@ -3,11 +3,9 @@
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, AnyStr
 from urllib.parse import quote, unquote
-
-from hbench.errors import InputError
 
 MASK = "***"
 # Masking a placeholder would mangle ordinary text.
@@ -16,21 +14,19 @@ _SHORTEST_UNMISTAKABLE = 12
 _PLACEHOLDERS = frozenset({"ollama", "lm-studio", "no-key", "not-needed", "unused"})
 _known: list[str] = []
 
-_SECRET_SETTING = re.compile(
+SECRET_SETTING = re.compile(
     r"(.*[-_])?(api[-_]?key|(access|auth|api|bearer|hf)[-_]?token|secret|password|authorization)|token", re.I
 )
-_SECRET_HEADER_OR_PARAMETER = re.compile(r"auth|key|token|secret|passw|cookie|credential|^sig|^code$", re.I)
-_VENDOR_KEY = re.compile(
+SECRET_HEADER_OR_PARAMETER = re.compile(r"auth|key|token|secret|passw|cookie|credential|^sig|^code$", re.I)
+VENDOR_KEY = re.compile(
     r"sk-(?=[\w-]*[^\W_]{16})[\w-]+|hf_[A-Za-z0-9]{30,}|gsk_[A-Za-z0-9]{30,}|AIza[\w-]{35}"
 )
 _RANDOM_LOOKING = re.compile(r"(?=.*\d)(?=.*[A-Za-z])[\w+/=.-]{20,}")
-_ADDRESS_SETTING = re.compile(r"(.*_)?(url|uri|proxy|address)")
+ADDRESS_SETTING = re.compile(r"(.*_)?(url|uri|proxy|address)")
 _USER_INFO = re.compile(
     r"(?:^|://)(?!\w+://)([^/\s]+|[^/:\s\[]+:(?!\d+/)\S+)@"
 )  # a password may hold a slash
 _PARAMETER = re.compile(r"[?&]([^=&\s]+)=([^&#\s]+)")
-_INTERPOLATION = re.compile(r"\$\{[^{}]*\}")
-_INLINE_SETTING = re.compile(r"""([\w-]+)['"]?\s*:\s*('[^']*'|"[^"]*"|[^,{}]*)""")
 
 
 def register(secret: str) -> None:
@@ -71,12 +67,12 @@ def masked(settings: Any, name: str = "") -> Any:
         return [masked(item, name) for item in settings]
     if not isinstance(settings, str) or not settings:
         return settings
-    if _SECRET_SETTING.fullmatch(name):
+    if SECRET_SETTING.fullmatch(name):
         register(settings)
         return MASK
-    if not _ADDRESS_SETTING.fullmatch(name):
+    if not ADDRESS_SETTING.fullmatch(name):
         return scrub_unmistakable(settings)
-    for secret in list(_secrets_in_address(settings)):
+    for secret in list(secrets_in_address(settings)):
         register(secret)
         settings = re.sub(rf"(?<![^:/=]){re.escape(secret)}(?![^@&#])", MASK, settings)
     return scrub_unmistakable(settings)
@@ -87,63 +83,19 @@ def is_variable_name(text: str) -> bool:
     if text in os.environ:
         return True
     longest_word = max(text.split("_"), key=len)
-    like_a_key = _VENDOR_KEY.fullmatch(text) or _RANDOM_LOOKING.fullmatch(longest_word)
+    like_a_key = VENDOR_KEY.fullmatch(text) or _RANDOM_LOOKING.fullmatch(longest_word)
     return text.isidentifier() and not like_a_key and text not in os.environ.values()
 
 
-def refuse_literal_keys(arguments: Iterable[str]) -> None:
-    """A command line is kept in shell histories, process lists and run folders. No error repeats the key."""
-    for argument in arguments:
-        key, _, value = argument.partition("=")
-        key = key.lstrip("+~-")
-        if _VENDOR_KEY.fullmatch(key):
-            raise InputError(f"An argument looks like a key. {_remedy('model.api_key')}")
-        settings = [(key, value)]
-        if value.startswith(("{", "[")) or key.endswith("headers"):
-            inline = _INLINE_SETTING.findall(_INTERPOLATION.sub("\0", value).replace("{", ",{,"))
-            inside = f"{key}.headers" if re.search(r"headers\s*:", value) else key
-            settings += [(f"{inside}.{name}", text) for name, text in inline]
-        for setting, text in settings:
-            if ".headers." in setting and text.strip(" '\"") == "***":  # from a command that hbench printed
-                raise InputError(f"{setting} is ***, which stands for a hidden value. Put the value back.")
-            if _is_literal_key(setting, text.strip().strip("'\""), bare="=" not in argument):
-                raise InputError(f"{setting} puts a key on the command line. {_remedy(setting)}")
-
-
-def _is_literal_key(setting: str, value: str, *, bare: bool) -> bool:
-    *parents, name = setting.split(".")
-    if bare:  # as in --api-key KEY
-        return name.lower() in ("api-key", "api_key")
-    if name == "api_key_env":
-        return (
-            value not in ("", "null") and not value.startswith(("${", "\0")) and not is_variable_name(value)
-        )
-    if _ADDRESS_SETTING.fullmatch(name):
-        return any("\0" not in secret for secret in _secrets_in_address(_INTERPOLATION.sub("\0", value)))
-    if "${" in value or "\0" in value or value.lower() in ("", "null", "true", "false"):
-        return False
-    if parents[-1:] == ["headers"]:
-        return bool(_SECRET_HEADER_OR_PARAMETER.search(name) or _VENDOR_KEY.search(value))
-    return bool(_SECRET_SETTING.fullmatch(name) or _VENDOR_KEY.fullmatch(value))
-
-
-def _remedy(setting: str) -> str:
-    if ".headers." in setting:
-        return f"""Export it, and name the variable: '+{setting}="${{oc.env:MY_KEY}}"'."""
-    if _ADDRESS_SETTING.fullmatch(setting.rpartition(".")[2]):
-        return f"Export the whole address, and name the variable: '{setting}=${{oc.env:MY_URL}}'."
-    return "Export it (export MY_KEY=...), and give the variable's name: model.api_key_env=MY_KEY."
-
-
 def _holds_secret(name: str, value: str) -> bool:
-    return bool(_SECRET_HEADER_OR_PARAMETER.search(name) or _RANDOM_LOOKING.fullmatch(value))
+    return bool(SECRET_HEADER_OR_PARAMETER.search(name) or _RANDOM_LOOKING.fullmatch(value))
 
 
-def _secrets_in_address(address: str) -> Iterator[str]:
+def secrets_in_address(address: str) -> Iterator[str]:
     for user_info in _USER_INFO.findall(address):
         user, _, password = user_info.partition(":")
         # An HTTP address carries a token as its user. A database's user is only a name.
         if password or "://" not in address or address.startswith("http"):
             yield password or user
     yield from (value for name, value in _PARAMETER.findall(address) if _holds_secret(name, value))
-    yield from _VENDOR_KEY.findall(address)
+    yield from VENDOR_KEY.findall(address)

@@ -14,7 +14,7 @@ from hbench.reports import MlflowLogger
 from hbench.reports.tracking.courier import Courier
 from hbench.runners import LocalRunner, Runner
 from hbench.runners.base import JobsFailed
-from hbench.stages import grouping, plan
+from hbench.stages import grouping, plan, resume
 from hbench.stages.conclude import Conclusion
 from hbench.stages.infer import infer
 from hbench.stages.job import Job
@@ -64,9 +64,9 @@ class Experiment:
             planned = self._plan(path, conclusion)
             folder = stack.enter_context(RunFolder.claim(path))
             if planned:
-                plan.check_resumable(folder, planned)
+                resume.check_resumable(folder, planned)
             elif self.mode == "eval":
-                plan.check_rescorable(folder, self.jobs)
+                resume.check_rescorable(folder, self.jobs)
             try:
                 self._infer(folder, planned, conclusion.courier)
                 conclusion.courier.get_ready()

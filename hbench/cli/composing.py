@@ -3,7 +3,6 @@
 import re
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,28 +20,17 @@ from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError, safe_load
+from yaml import YAMLError
 
 from hbench._text import first_line, suggest, unbroken
 from hbench.cli.command import Command, key_of, text_of
+from hbench.cli.options import CONF_DIR, defines, hidden_options, options
 from hbench.errors import InputError
 
-_PACKAGE = Path(__file__).resolve().parent.parent
-# A wheel has conf/ inside the package; a checkout has it beside.
-CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # Hydra would otherwise save the config and the command line, and set up logging, for each job of a sweep.
 _SILENT = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
 NO_JUDGE = "A judge comes with evaluator=judge or dataset=mt_bench."
 _EXTRAS = {"hydra/launcher": "The joblib and submitit launchers need: pip install 'hbench[launchers]'."}
-
-
-def options(config_dir: str | None = None) -> dict[str, dict[str, Path]]:
-    """Each group's options, with the file that Hydra would read for each."""
-    found: dict[str, dict[str, Path]] = {}
-    for folder in (CONF_DIR, *([Path(config_dir)] if config_dir else [])):
-        for path in sorted(folder.glob("[!._]*/[!._]*.yaml")):
-            found.setdefault(path.parent.name, {}).setdefault(path.stem, path)
-    return found
 
 
 def find_plugins(command: Command) -> None:
@@ -94,7 +82,7 @@ class Composer:
             search_path.prepend("command-line", f"hbench://{command.config_dir}", SearchPathQuery("schema"))
         self.loader = ConfigLoaderImpl(search_path)
         self._options = options(command.config_dir)
-        self._hidden = _hidden(command.config_dir)
+        self._hidden = hidden_options(command.config_dir)
         find_plugins(command)
 
     def is_group(self, key: str) -> bool:
@@ -111,7 +99,7 @@ class Composer:
         """The choices, such as `model=tgi`, that bring the setting `key`."""
         group, _, name = key.partition(".")
         files = self._options.get(group, {})
-        return [f"{group}={option}" for option, path in files.items() if _defines(path, name)]
+        return [f"{group}={option}" for option, path in files.items() if defines(path, name)]
 
     def compose(self, overrides: Sequence[str]) -> Composed:
         """`overrides` choose options, or set Hydra's own keys."""
@@ -201,25 +189,3 @@ class Composer:
                     f"The built-in {group}={name} hides {path}. Rename yours, and begin it with "
                     f"`defaults: [{name}, _self_]` to build on the built-in one."
                 )
-
-
-def _defines(path: Path, name: str, depth: int = 8) -> bool:
-    with suppress(OSError, ValueError, YAMLError, AttributeError):
-        settings = safe_load(path.read_bytes())
-        bases = [
-            path.with_name(f"{base}.yaml") for base in settings.get("defaults", []) if isinstance(base, str)
-        ]
-        return name in settings or (depth > 0 and any(_defines(base, name, depth - 1) for base in bases))
-    return False
-
-
-def _hidden(config_dir: str | None) -> dict[str, Path]:
-    if not config_dir:
-        return {}
-    hidden = {}
-    for built_in in CONF_DIR.rglob("*.yaml"):
-        name = built_in.relative_to(CONF_DIR)
-        own = Path(config_dir) / name
-        if own.is_file() and own.read_bytes() != built_in.read_bytes():
-            hidden[name.with_suffix("").as_posix()] = own
-    return hidden

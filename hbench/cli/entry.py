@@ -8,7 +8,8 @@ from importlib import import_module
 from hbench import __version__
 from hbench._crashes import as_failure
 from hbench._processes import interrupt_on_signals
-from hbench._secrets import refuse_literal_keys, scrub
+from hbench._secrets import scrub
+from hbench.cli.keys import refuse_literal_keys
 
 # Each names a module of this package that has `main(arguments) -> int`.
 SUBCOMMANDS = {"compare": "compare", "list": "listing", "ui": "ui"}

@@ -1,4 +1,4 @@
-"""Runs math-verify for `maths.py`: a JSON question a line in, a JSON answer a line out.
+"""Runs math-verify for `maths_process.py`: a JSON question a line in, a JSON answer a line out.
 
 It is a process of its own because only the kernel can stop a computation such as 9^{9^{9^9}}.
 """

@@ -1,9 +1,7 @@
 """Scoring by another model."""
 
-import asyncio
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from string import ascii_uppercase
@@ -14,7 +12,8 @@ from msgspec import Meta
 from hbench._settings import derive_seed, settings_of
 from hbench._text import suggest
 from hbench.analysis.intervals import ratio_interval
-from hbench.errors import InputError, RunError
+from hbench.errors import InputError
+from hbench.evaluators.asking import answered, of_the_judge
 from hbench.evaluators.base import Evaluator, references, shortened
 from hbench.evaluators.verdicts import defused, read_decision, read_rating
 from hbench.files import read_text
@@ -71,7 +70,7 @@ class Judge(Evaluator):
         try:
             self.model.check()
         except InputError as error:
-            raise InputError(_of_the_judge(error)) from None
+            raise InputError(of_the_judge(error)) from None
 
     def cache_key(self) -> Any:
         wording = [_OPENING, _REFERENCE, _REPLY, _AGAINST_REFERENCE, _DECIDE, _RATE]
@@ -109,7 +108,7 @@ class Judge(Evaluator):
                 )
                 for part, prompt in enumerate(prompts)
             ]
-        for request, reply in _answered(self.model, requests):
+        for request, reply in answered(self.model, requests):
             replies = heard[int(request.id)]
             replies[request.repeat] = reply
             if all(replies):
@@ -208,45 +207,3 @@ def _reference(sample: Sample) -> str:
     return "\nor\n".join(
         f"{gold}. {options[gold]}" if gold in options else gold for gold in references(sample)
     )
-
-
-def _of_the_judge(error: Exception) -> str:
-    return "The judge: " + re.sub(r"(?<![\w/.-])model\.(?=[a-z_]{3})", "judge.", str(error))
-
-
-def _answered(model: Model, requests: list[Request]) -> Iterator[tuple[Request, Reply]]:
-    """Each reply as it arrives, so that its verdict is saved at once."""
-    if not requests:
-        return
-    try:
-        if isinstance(model, ApiModel):
-            yield from _served(model, requests)
-        elif isinstance(model, LocalModel):
-            for batch in model.batches(requests):
-                yield from zip(batch, model.generate(batch), strict=True)
-    except RunError as error:
-        raise RunError(_of_the_judge(error)) from None
-
-
-def _served(model: ApiModel, requests: list[Request]) -> Iterator[tuple[Request, Reply]]:
-    async def ask(request: Request) -> tuple[Request, Reply]:
-        return request, await model.generate(request)
-
-    waiting, connection = requests[::-1], AsyncExitStack()
-    in_flight: set[asyncio.Task[tuple[Request, Reply]]] = set()
-    with asyncio.Runner() as runner:
-        runner.run(connection.enter_async_context(model.connect()))
-        try:
-            while waiting or in_flight:
-                while waiting and len(in_flight) < model.batch_size:
-                    in_flight.add(runner.get_loop().create_task(ask(waiting.pop())))
-                done, _ = runner.run(asyncio.wait(in_flight, return_when=asyncio.FIRST_COMPLETED))
-                for task in done:
-                    yield task.result()
-                    in_flight.remove(task)
-        finally:
-            for task in in_flight:
-                task.cancel()
-            if in_flight:
-                runner.get_loop().run_until_complete(asyncio.gather(*in_flight, return_exceptions=True))
-            runner.run(connection.aclose())

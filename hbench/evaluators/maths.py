@@ -1,25 +1,17 @@
 """Mathematical equivalence, decided by math-verify."""
 
-import atexit
-import json
-import os
 import re
-import signal
-import subprocess
-import sys
-import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
-from typing import Any
 
 from hbench._settings import PositiveFloat
 from hbench.evaluators.base import Evaluator, references
 from hbench.evaluators.extract import extract_number, last_boxed, normalise, parse_number
 from hbench.evaluators.extract.formulas import as_latex, extract_formula
 from hbench.evaluators.extract.text import unwrapped
+from hbench.evaluators.maths_process import ask_math_verify
 from hbench.records import Figure, Prediction, Sample, Score
 
 _LONGEST_FORMULA = 2000
@@ -89,60 +81,15 @@ class Math(Evaluator):
             return digits[0] == digits[1] and (None in bases or bases[0] == bases[1])
         if _WORDS.fullmatch(unwrapped(gold).strip()) and normalise(gold) == normalise(answer):
             return True
-        return bool(_worker(os.getpid()).ask("equivalent", [gold, answer], self.timeout_s))
+        return bool(ask_math_verify("equivalent", [gold, answer], self.timeout_s))
 
     def _canonical(self, answer: str) -> str:
         """One spelling for the common ways to write a value."""
         if "%" not in answer and parse_number(answer) is not None:
             return extract_number(answer) or answer
         with suppress(TimeoutError, ChildProcessError):
-            tidied: str = _worker(os.getpid()).ask("canonical", [answer], self.timeout_s)
+            tidied: str = ask_math_verify("canonical", [answer], self.timeout_s)
             return (
                 self._canonical(tidied) if "%" not in tidied and parse_number(tidied) is not None else tidied
             )
         return answer
-
-
-class _Worker:
-    """The process that runs math-verify. It is started when needed, and again after a time-out ends it."""
-
-    def __init__(self) -> None:
-        self._process: subprocess.Popen[str] | None = None
-        self._lock = threading.Lock()
-        atexit.register(self._stop)
-
-    def ask(self, name: str, texts: list[str], timeout_s: float) -> Any:
-        with self._lock:
-            process = self._process = self._process or subprocess.Popen(
-                [sys.executable, "-P", str(Path(__file__).with_name("_maths_worker.py"))],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                text=True,
-            )
-            assert process.stdin and process.stdout
-            line = ""
-            try:
-                with suppress(BrokenPipeError):
-                    print(json.dumps([name, texts, timeout_s]), file=process.stdin, flush=True)
-                if line := process.stdout.readline():
-                    return json.loads(line)
-                status = process.wait()
-            finally:
-                if not line:  # also after Ctrl-C, or its late answer would be taken for the next one
-                    self._stop()
-        if status == -signal.SIGPROF:
-            raise TimeoutError
-        raise ChildProcessError(f"math-verify ended with status {status}. Check that it can be imported.")
-
-    def _stop(self) -> None:
-        if self._process:
-            with suppress(BrokenPipeError), self._process as process:
-                process.kill()
-        self._process = None
-
-
-@cache
-def _worker(pid: int) -> _Worker:
-    """One for each process, since a forked one must not share its parent's pipes."""
-    return _Worker()

@@ -26,9 +26,10 @@ from hbench.models.session import Session, ask_before_run
 from hbench.models.stream import Delta
 from hbench.models.transports.base import Exchange, Transport
 from hbench.models.transports.choice import transport_to
-from hbench.models.transports.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls
+from hbench.models.transports.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint
 from hbench.models.transports.general import GeneralTransport
 from hbench.models.transports.thin import ThinTransport
+from hbench.models.transports.tls import Tls
 from hbench.records import Likelihood, Media, Reply, Request, Traffic
 
 _REPLY_BYTES_PER_TOKEN = 1024

@@ -15,7 +15,8 @@ import cloudpickle
 from hbench import __version__
 from hbench._crashes import is_users
 from hbench.errors import InputError, RunError
-from hbench.runners.worker import Message, Session
+from hbench.runners.messages import Message
+from hbench.runners.worker import Worker
 
 _TEND_EVERY_S = 0.5
 _FLUSH_S_PER_WORKER = 0.01  # which holds all the workers to 100 batches a second
@@ -48,7 +49,7 @@ class Crew(ABC):
     def send(self, worker: str, kind: str, value: object = None) -> None:
         self.deliver(worker, pickle.dumps(Message(kind, value)))
 
-    def call(self, worker: str, function: Callable[[Session], None]) -> None:
+    def call(self, worker: str, function: Callable[[Worker], None]) -> None:
         """The worker answers with `done` or `failed`."""
         self.send(worker, "call", packed(function))
 
@@ -120,9 +121,9 @@ def packed(value: object) -> bytes:
         ) from None
 
 
-def _set_up(folders: list[str], sources: dict[str, bytes], flush_every_s: float, session: Session) -> None:
-    session.flush_every_s = flush_every_s
-    copies = session.scratch / "code"
+def _set_up(folders: list[str], sources: dict[str, bytes], flush_every_s: float, worker: Worker) -> None:
+    worker.flush_every_s = flush_every_s
+    copies = worker.scratch / "code"
     for name, source in sources.items():
         (copies / name).parent.mkdir(parents=True, exist_ok=True)
         (copies / name).write_bytes(source)

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from hbench._settings import NonNegativeInt
 from hbench.models import ApiModel
-from hbench.runners.base import Emit, Runner, Shard
+from hbench.runners.base import Runner, Shard
 from hbench.runners.load_run import LoadRun
 from hbench.runners.partitioners import Partitioner, WorkersPartitioner
+from hbench.runners.work import Emit
 
 if TYPE_CHECKING:
     from hbench.runners.crew import Crew

@@ -17,7 +17,8 @@ from distributed.core import Status
 
 from hbench.errors import RunError
 from hbench.runners.crew import Crew
-from hbench.runners.worker import Message, WorkerProcess
+from hbench.runners.messages import Message
+from hbench.runners.worker_process import WorkerProcess
 
 _END = b""
 _WATCH_EVERY_S = 0.25

@@ -10,10 +10,12 @@ from typing import Any
 
 from hbench.errors import HbenchError, InputError, RunError
 from hbench.records import Traffic
-from hbench.runners.base import Shard, Share, raise_first
+from hbench.runners.base import Shard, raise_first
 from hbench.runners.crew import Crew, packed
+from hbench.runners.messages import Failure, Message
 from hbench.runners.partitioners import Partitioner
-from hbench.runners.worker import Failure, Message, Session
+from hbench.runners.work import Share
+from hbench.runners.worker import Worker
 
 
 @dataclass(eq=False)
@@ -105,7 +107,7 @@ class Dispatch:
     def _release(self) -> None:
         owing = set(self._crew.ready)
         for worker in owing:
-            self._crew.call(worker, Session.release)
+            self._crew.call(worker, Worker.release)
         while owing:
             worker, message = self._crew.receive()
             if message.kind == "failed":
@@ -123,7 +125,7 @@ def _pieces(partitioner: Partitioner, shard: Shard, workers: int) -> list[dict[H
     return [{key(item): item for item in piece} for piece in pieces]
 
 
-def _do(number: int, work: bytes | None, items: list[Any], share: Share, session: Session) -> None:
-    if work and number not in session.works:
-        session.works[number] = pickle.loads(work)
-    session.works[number](items, session.emit, share)
+def _do(number: int, work: bytes | None, items: list[Any], share: Share, worker: Worker) -> None:
+    if work and number not in worker.works:
+        worker.works[number] = pickle.loads(work)
+    worker.works[number](items, worker.emit, share)

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 from hbench._crashes import as_failure
 from hbench._settings import PositiveInt
 from hbench.errors import HbenchError
-from hbench.runners.base import Emit, Shard, raise_first, release
+from hbench.runners.base import Shard, raise_first
 from hbench.runners.crewed import CrewedRunner
 from hbench.runners.devices import deal_devices
 from hbench.runners.load_run import LoadRun
+from hbench.runners.work import Emit, release
 
 if TYPE_CHECKING:
     from hbench.runners.crew import Crew

@@ -5,7 +5,7 @@ import threading
 from itertools import count
 
 from hbench.runners.crew import Crew
-from hbench.runners.worker import WorkerProcess
+from hbench.runners.worker_process import WorkerProcess
 
 
 class Pool(Crew):

@@ -8,10 +8,11 @@ from typing import Any
 from hbench._clock import calendar_s
 from hbench.errors import RunError
 from hbench.records import ClientHealth, Prediction, Reply, Timings
-from hbench.runners.base import Emit, release
 from hbench.runners.crew import Crew
 from hbench.runners.load_run import LoadRun
-from hbench.runners.worker import Message, Session
+from hbench.runners.messages import Message
+from hbench.runners.work import Emit, release
+from hbench.runners.worker import Worker
 
 _PINGS = 8
 _LEAD_S = 0.1
@@ -105,21 +106,21 @@ def _on_drivers_clock(record: Any, clock: _Clock) -> Any:
     return record
 
 
-def _send_share(load_run: LoadRun, session: Session) -> None:
+def _send_share(load_run: LoadRun, worker: Worker) -> None:
     start_s: float | None = None
 
     def wait_for_start() -> None:
         nonlocal start_s
         if start_s is None:
-            session.say("ready")
-            start_s = session.start_times.get()
+            worker.say("ready")
+            start_s = worker.start_times.get()
         time.sleep(max(0.0, start_s - calendar_s()))
 
     # Each batch that is sent takes the interpreter from the thread that stamps the tokens.
-    usual_s, session.flush_every_s = session.flush_every_s, max(session.flush_every_s, 0.25)
+    usual_s, worker.flush_every_s = worker.flush_every_s, max(worker.flush_every_s, 0.25)
     try:
-        replace(load_run, spool_path=session.scratch / "spool").run(session.emit, wait_for_start)
+        replace(load_run, spool_path=worker.scratch / "spool").run(worker.emit, wait_for_start)
         wait_for_start()  # for a share that had nothing to send
     finally:
-        session.flush_every_s = usual_s
+        worker.flush_every_s = usual_s
         release(load_run.inferencer)

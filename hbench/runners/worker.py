@@ -6,101 +6,30 @@ Every runner uses this one, so work always has a main thread and a process of it
 import os
 import pickle
 import signal
-import struct
-import subprocess
 import sys
 import tempfile
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 from queue import SimpleQueue
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 from hbench import __version__
 from hbench._clock import calendar_s
 from hbench._crashes import as_failure
-from hbench._processes import interrupt_on_signals, python_command
+from hbench._processes import interrupt_on_signals
 from hbench._secrets import scrub
 from hbench.errors import HbenchError, InputError, RunError
 from hbench.records import Traffic
-from hbench.runners.base import Work
+from hbench.runners.messages import Failure, Message, read_frames, write_frame
+from hbench.runners.work import Work
 
-_LENGTH = struct.Struct("!Q")
-_GRACE_S = 20.0  # to release what it holds, once it has been told to end
-
-
-class Message(NamedTuple):
-    """To a worker: call, ping, start, stop. From one: hello, records, done, failed, pong, ready, lost."""
-
-    kind: str
-    value: Any = None
+GRACE_S = 20.0  # to release what it holds, once it has been told to end
 
 
-class Failure(NamedTuple):
-    error: HbenchError
-    foreseen: bool  # hbench raised it knowingly, so trying again is of no use
-
-
-def _frames(stream: IO[bytes]) -> Iterator[bytes]:
-    while len(header := stream.read(_LENGTH.size)) == _LENGTH.size:
-        (length,) = _LENGTH.unpack(header)
-        if len(frame := stream.read(length)) < length:
-            return
-        yield frame
-
-
-def _write(stream: IO[bytes], frame: bytes) -> None:
-    with suppress(OSError, ValueError):  # the other end has gone, which its reader will report
-        stream.write(_LENGTH.pack(len(frame)) + frame)
-        stream.flush()
-
-
-class WorkerProcess:
-    """A worker, seen from the process that started it."""
-
-    def __init__(self, environment: Mapping[str, str]) -> None:
-        # A session of its own keeps Ctrl-C from it, so that the driver decides how it ends.
-        self._process = subprocess.Popen(
-            python_command(__name__, "serve"),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env={**os.environ, **environment},
-            start_new_session=True,
-        )
-        assert self._process.stdin and self._process.stdout
-        self._input, self._output = self._process.stdin, self._process.stdout
-
-    def send(self, frame: bytes) -> None:
-        _write(self._input, frame)
-
-    def frames(self) -> Iterator[bytes]:
-        """What it says, and at last that it is lost."""
-        with self._output:
-            yield from _frames(self._output)
-        status = self._process.wait()
-        how = (
-            f"was killed by {signal.Signals(-status).name}" if status < 0 else f"exited with status {status}"
-        )
-        yield pickle.dumps(Message("lost", how))
-
-    def dismiss(self) -> None:
-        with suppress(OSError):
-            self._input.close()
-
-    def wait(self) -> None:
-        try:
-            self._process.wait(_GRACE_S)
-        except subprocess.TimeoutExpired:
-            pass
-        finally:
-            self._process.kill()
-
-
-class Session:
-    """A worker, seen from inside. The driver sends functions that take it as their argument."""
+class Worker:
+    """The driver sends functions that take it as their argument."""
 
     def __init__(self, output: IO[bytes], scratch: Path) -> None:
         self.scratch = scratch
@@ -116,9 +45,9 @@ class Session:
         """After all the records so far."""
         with self._writing:
             if records := self._batch():
-                _write(self._output, pickle.dumps(Message("records", records)))
+                write_frame(self._output, pickle.dumps(Message("records", records)))
             if kind != "records":
-                _write(self._output, pickle.dumps(Message(kind, value)))
+                write_frame(self._output, pickle.dumps(Message(kind, value)))
 
     def release(self) -> None:
         while self.works:
@@ -159,7 +88,7 @@ class Session:
             os._exit(1)
 
     def _listen(self, commands: IO[bytes]) -> None:
-        for frame in _frames(commands):
+        for frame in read_frames(commands):
             kind, value = pickle.loads(frame)
             if kind == "ping":
                 self.say("pong", calendar_s())
@@ -169,7 +98,7 @@ class Session:
                 (self.start_times if kind == "start" else self._calls).put(value)
         # The driver has finished, or died.
         _interrupt_work()
-        time.sleep(_GRACE_S)
+        time.sleep(GRACE_S)
         os._exit(1)
 
 
@@ -184,11 +113,11 @@ def serve() -> None:
     os.dup2(2, 1)
     interrupt_on_signals()
     with tempfile.TemporaryDirectory(prefix="hbench-worker-") as scratch:
-        session = Session(output, Path(scratch))
+        worker = Worker(output, Path(scratch))
         try:
-            session.serve(commands)
+            worker.serve(commands)
         except KeyboardInterrupt:
             signal.signal(signal.SIGINT, signal.SIG_IGN)
-            session.say("records")
+            worker.say("records")
         finally:
-            session.release()
+            worker.release()

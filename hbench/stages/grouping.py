@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from hbench._settings import digest, settings_of
-from hbench.analysis.groups import Contents, Groups, check_groups, check_members
+from hbench.analysis.members import Contents, Groups, check_groups, check_members
 from hbench.records import Entry
 from hbench.stages.job import Job
 from hbench.stages.labels import label_entries

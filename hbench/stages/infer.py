@@ -14,7 +14,7 @@ from hbench.models import ApiModel, Model
 from hbench.records import Entry, Prediction, Request
 from hbench.reports.progress import Progress
 from hbench.runners import Runner, Shard
-from hbench.runners.base import Emit, Notes, Share, Work, merged
+from hbench.runners.work import Emit, Notes, Share, Work, merged
 from hbench.stages.job import Job
 from hbench.stages.recorder import Recorder
 from hbench.store import RunFolder

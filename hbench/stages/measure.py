@@ -3,32 +3,28 @@
 import secrets
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from copy import deepcopy
 from dataclasses import replace
-from glob import escape
-from pathlib import Path
 from typing import Any
 
 from hbench._settings import settings_of
 from hbench.datasets import Synthetic
 from hbench.errors import InputError, RunError
 from hbench.load import Load, Search
-from hbench.load.clocked import parse_spool
 from hbench.load.series import Series, shortfall
-from hbench.load.spool import remove_spool
 from hbench.load.warmup import draws_new_prompts
-from hbench.models import ApiModel, Model, Replay
+from hbench.models import ApiModel, Replay
 from hbench.models.transports.open_files import allow_connections
-from hbench.records import Entry, Prediction
+from hbench.records import Entry
 from hbench.reports.progress import Progress
 from hbench.runners import Runner
 from hbench.runners.load_run import LoadRun
 from hbench.stages.job import Job
 from hbench.stages.recorder import Recorder
+from hbench.stages.spools import recover
 from hbench.store import RunFolder
-from hbench.store.jsonl import encode_line, write_atomically
 
 _USUAL_WAVES = 4  # requests for each place in flight, when synthetic prompts are given no count
 
@@ -82,7 +78,7 @@ def revisit(folder: RunFolder, jobs: Sequence[Job], load: Load) -> None:
     """For a mode that sends nothing: take up what a killed run left, and any new limits."""
     for entry in folder.entries:
         if entry.job < len(jobs):
-            _recover(folder, entry, jobs[entry.job].model)
+            recover(folder, entry, jobs[entry.job].model)
         if load.limits:
             entry.load["limits"] = load.limits
         if isinstance(load, Series) and "series" in entry.details:
@@ -113,7 +109,7 @@ def settled(load: Load, job: Job) -> Load:
 def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner: Runner) -> None:
     path = folder.predictions_path(entry)
     # Two stretches of load do not add up to one measurement, so an interrupted step starts again.
-    _recover(folder, entry, job.model)
+    recover(folder, entry, job.model)
     if path.exists() and entry.started_s:
         path.replace(path.with_suffix(f".earlier-{entry.started_s[-1]:.3f}"))
     entry.load, entry.client, entry.started_s, entry.finished = settings_of(load), [], [time.time()], False
@@ -135,7 +131,7 @@ def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner:
             recorder = Recorder(entry, appender, progress)
             runner.measure(load_run, recorder)
     except KeyboardInterrupt:
-        _recover(folder, entry, job.model)
+        recover(folder, entry, job.model)
         raise
     entry.finished = True
     entry.note(*job.model.notes())
@@ -182,23 +178,3 @@ def _note_reuse(steps: Sequence[Entry], job: Job) -> None:
 
 def _has_failures(folder: RunFolder, entry: Entry) -> bool:
     return any(prediction.error is not None for prediction in folder.predictions(entry))
-
-
-def _recover(folder: RunFolder, entry: Entry, model: Model) -> None:
-    """Save the replies that are still in a spool, because the run was stopped before it had read them."""
-    path = folder.predictions_path(entry)
-    spools = sorted(path.parent.glob(f"{escape(path.stem)}.spool-*[0-9]"))
-    if spools and isinstance(model, ApiModel):
-        print(f"Reading the replies that {entry.model} had already given.", file=sys.stderr)
-        write_atomically(path, map(encode_line, _merged(folder, entry, model, spools)))
-        for spool in spools:
-            remove_spool(spool)
-
-
-def _merged(folder: RunFolder, entry: Entry, model: ApiModel, spools: list[Path]) -> Iterator[Prediction]:
-    saved = set()
-    for prediction in folder.predictions(entry):
-        saved.add(prediction.key)
-        yield prediction
-    for spool in spools:
-        yield from (prediction for prediction in parse_spool(model, spool) if prediction.key not in saved)

@@ -1,20 +1,16 @@
-"""Before any request: check every job, and hold it against what the run folder already has."""
+"""Before any request: check every job, and note all that decides its results."""
 
-import shlex
 from collections.abc import Sequence
 from typing import Any
 
 from hbench._secrets import masked
 from hbench._settings import digest, settings_of
 from hbench.agents.dataset import AgentDataset
-from hbench.errors import InputError
 from hbench.load import Load
 from hbench.models import ApiModel
 from hbench.models.transports.open_files import allow_connections
 from hbench.records import Entry, Media, Request, Sample
 from hbench.stages.job import Job
-from hbench.store import RunFolder
-from hbench.store.fingerprint import changes
 
 
 def check_jobs(jobs: Sequence[Job], *, scoring: bool) -> None:
@@ -34,7 +30,7 @@ def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Ent
     entries = []
     for index, job in enumerate(jobs):
         job.dataset.check(load_run=load_run)
-        fingerprint = _model_and_data(job) | _prefixed("inferencer", job.inferencer.identity())
+        fingerprint = model_and_data(job) | _prefixed("inferencer", job.inferencer.identity())
         fingerprint |= _prefixed("retriever", settings_of(job.retriever))
         fingerprint |= {"seed": job.seed, "repeats": job.repeats, "load run": load_run}
         if isinstance(job.dataset, AgentDataset):
@@ -58,45 +54,7 @@ def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Ent
     return entries
 
 
-def check_resumable(folder: RunFolder, planned: Sequence[Entry]) -> None:
-    for entry in folder.entries:
-        now = planned[entry.job] if entry.job < len(planned) else None
-        _refuse(folder, changes(entry.fingerprint, now.fingerprint) if now else [_dropped(entry)])
-    # Two servers may give one name, as before and after quantisation, and then only the address tells.
-    addresses = {entry.endpoint: entry.model for entry in folder.entries}
-    for entry in folder.entries:
-        address = planned[entry.job].endpoint
-        if address != entry.endpoint and address in addresses:
-            _refuse(folder, [f"{entry.model} would go on at {address}, the server of {addresses[address]}"])
-    for entry in folder.entries:
-        now = planned[entry.job]
-        if now.endpoint != entry.endpoint:
-            entry.note(f"Begun against {entry.endpoint} and resumed against {now.endpoint}.")
-            entry.endpoint = now.endpoint
-
-
-def check_rescorable(folder: RunFolder, jobs: Sequence[Job]) -> None:
-    """The questions must be the ones that were asked. Their answers may have been corrected since."""
-    owners = {entry.fingerprint["answers"]: entry.dataset for entry in folder.entries}
-    for entry in folder.entries:
-        if entry.job >= len(jobs):
-            _refuse(folder, [_dropped(entry)])
-        job = jobs[entry.job]
-        now = _model_and_data(job)
-        answers = now.pop("answers")
-        if job.model.name is None:  # it was read from a server, which may be gone
-            del now["model.name"]
-        _refuse(folder, changes(entry.fingerprint, now))
-        if answers != entry.fingerprint["answers"]:
-            if answers in owners:
-                _refuse(folder, [f"{entry.dataset} would be scored by the answers of {owners[answers]}"])
-            entry.fingerprint["answers"] = answers
-            entry.note("The dataset's answers were changed after inference.")
-        if job.scored_samples:
-            job.evaluator.check(job.scored_samples)
-
-
-def _model_and_data(job: Job) -> dict[str, Any]:
+def model_and_data(job: Job) -> dict[str, Any]:
     dataset = job.dataset
     return _prefixed("model", job.model.identity()) | {
         "dataset.version": dataset.version,
@@ -124,16 +82,3 @@ def _by_contents(media: tuple[Media, ...]) -> tuple[Media, ...]:
 
 def _prefixed(group: str, settings: dict[str, Any]) -> dict[str, Any]:
     return {f"{group}.{name}": value for name, value in masked(settings).items()}
-
-
-def _dropped(entry: Entry) -> str:
-    return f"{entry.model} on {entry.dataset} is no longer among the jobs"
-
-
-def _refuse(folder: RunFolder, changed: list[str]) -> None:
-    if changed:
-        raise InputError(
-            f"{folder.path} holds a different run: {'; '.join(changed)}. "
-            "Undo the change to carry on there, or choose a new run_dir."
-            + (f"\nIts last command: {shlex.join(command)}" if (command := folder.manifest.command) else "")
-        )

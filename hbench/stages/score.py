@@ -15,7 +15,7 @@ from hbench.errors import HbenchError
 from hbench.evaluators import Evaluator
 from hbench.records import Entry, Prediction, Sample, Score
 from hbench.runners import Runner, Shard
-from hbench.runners.base import Emit, Notes, Share, Work, merged
+from hbench.runners.work import Emit, Notes, Share, Work, merged
 from hbench.stages.infer import saved_predictions
 from hbench.stages.job import Job
 from hbench.store import RunFolder

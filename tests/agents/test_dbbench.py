@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from hbench.agents.database import dataset
-from hbench.agents.database.items import Table, same_values, table_hash, values_of
+from hbench.agents.database.answers import same_values, table_hash, values_of
+from hbench.agents.database.items import Table
 from hbench.agents.database.mysql import MySQL, Server
 from hbench.agents.database.sqlite import SQLite
 from tests.support import free_port, need, read_jsonl, shared, write_jsonl

@@ -6,8 +6,8 @@ from importlib import import_module
 
 from hbench._settings import flattened
 from hbench.cli.command import Command
-from hbench.cli.composing import options
 from hbench.cli.matrix import compose
+from hbench.cli.options import options
 from tests.support import ROOT
 
 RECORD = ROOT / "tests/fixtures/contract.json"

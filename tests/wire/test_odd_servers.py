@@ -12,7 +12,8 @@ import pytest
 import trustme
 
 from hbench.load.loop import run_async
-from hbench.models.transports.endpoint import Endpoint, Tls
+from hbench.models.transports.endpoint import Endpoint
+from hbench.models.transports.tls import Tls
 from tests.support import free_port, need
 from tests.support.raw_server import CHUNKED, OK, Raw, both, connected, exchanges, replying, results
 

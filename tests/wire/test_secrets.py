@@ -6,7 +6,8 @@ from base64 import b64encode
 import pytest
 from aiohttp import web
 
-from hbench._secrets import masked, refuse_literal_keys, scrub
+from hbench._secrets import masked, scrub
+from hbench.cli.keys import refuse_literal_keys
 from hbench.errors import InputError
 from hbench.models import OpenAIChat
 from tests.support.server import Server, prompt_of

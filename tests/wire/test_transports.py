@@ -9,9 +9,10 @@ import trustme
 
 from hbench.errors import InputError, RunError
 from hbench.load.loop import run_async
-from hbench.models.transports.endpoint import Endpoint, Tls
+from hbench.models.transports.endpoint import Endpoint
 from hbench.models.transports.general import GeneralTransport
 from hbench.models.transports.thin import ThinTransport
+from hbench.models.transports.tls import Tls
 from tests.support import free_port
 from tests.support.raw_server import CHUNKED, OK, Raw, both, connected, exchanges, replying, reset, results
 

@@ -17,8 +17,9 @@ from hbench.agents import (
     TaskOutput,
     TaskSampleExecutionResult,
 )
+from hbench.agents.database.answers import same_values, table_hash, values_of
 from hbench.agents.database.engine import Database
-from hbench.agents.database.items import WRITES, Item, same_values, table_hash, values_of
+from hbench.agents.database.items import WRITES, Item
 
 INSTRUCTIONS = """\
 You work with a {engine} database to answer a question or to make a change. Every column is TEXT.

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 from hbench.agents import (
@@ -13,8 +12,8 @@ from hbench.agents import (
     TaskOutput,
     TaskSampleExecutionResult,
 )
-from hbench.agents.shell.checkers import CHECKERS
 from hbench.agents.shell.items import Item
+from hbench.agents.shell.judging import Verdict, judge
 from hbench.sandbox import CommandResult, Sandbox, SandboxError, Shell
 
 INSTRUCTIONS = """\
@@ -40,14 +39,6 @@ _WORKED_EXAMPLE = [
 _ACT = re.compile(r"Act(?:\*\*:|:\*\*|:)\s*(.+)")
 _COMMANDS = re.compile(r"```(?:bash|sh|shell)[ \t]*\n(.*?)\n?[ \t]*```", re.DOTALL)
 _LONGEST_OUTPUT, _SHOWN_OF_LONGER = 800, 780
-_NOT_FOUND = 127
-
-
-@dataclass(frozen=True)
-class _Verdict:
-    correct: bool
-    fault: str | None = None  # the reference gave nothing to compare with
-    lacks_program: bool = False
 
 
 class ShellTask(Task):
@@ -72,9 +63,7 @@ class ShellTask(Task):
         async with Shell(self._sandbox, self._timeout_s) as shell:
             await _set_up(item, shell)
             status, answer = await self._converse(item, session, shell)
-            verdict = (
-                await _judge(item, shell, answer) if status == SampleStatus.COMPLETED else _Verdict(False)
-            )
+            verdict = await judge(item, shell, answer) if status == SampleStatus.COMPLETED else Verdict(False)
         # `result` is AgentBench's name for it.
         result = {"correct": verdict.correct, "result": verdict.correct, "answer": answer}
         if verdict.fault:
@@ -108,7 +97,7 @@ class ShellTask(Task):
         """Whose fault it is that the reference failed, as an untouched system shows."""
         async with Shell(self._sandbox, self._timeout_s) as shell:
             await _set_up(item, shell)
-            verdict = await _judge(item, shell, answer)
+            verdict = await judge(item, shell, answer)
         if verdict.lacks_program:
             raise SandboxError(f"{verdict.fault} Install the program that it needs.")
         if verdict.fault:
@@ -145,37 +134,3 @@ async def _set_up(item: Item, shell: Shell) -> None:
             raise SandboxError(f"The item's set-up went over the {limit} limit.")
     if item.start and (limit := (await shell.type(item.start)).limit):
         raise SandboxError(f"The item's start went over the {limit} limit.")
-
-
-async def _judge(item: Item, shell: Shell, answer: str | None) -> _Verdict:
-    if item.match is not None:
-        given = answer.strip() if answer and item.match["strip"] else answer
-        if "answer" in item.match:
-            return _Verdict(given == str(item.match["answer"]))
-        return _Verdict(given is not None and re.search(item.match["regex"], given) is not None)
-    await shell.log_out()  # the example's own shell takes its place, so both count the same processes
-    arguments = [str(answer)]  # each script is given the answer, and what those before it printed
-    for step in item.check:
-        script = step or item.example
-        assert script
-        if script.language == "checker":
-            given, expected = (CHECKERS[script.code](text) for text in [*arguments, ""][:2])
-            if expected is None:
-                return _Verdict(False, f"The reference solution prints {arguments[-1].strip()[:60]!r}.")
-            if answer is None or given != expected:
-                return _Verdict(False)
-            arguments.append("")
-            continue
-        result = await shell.run(script.command(*arguments))
-        if step is None and result.status == 1 and result.output.strip():
-            result = replace(result, status=0)  # `grep -c` ends so when it prints 0
-        lacks_program = result.status == _NOT_FOUND and (step is None or script.language == "python")
-        if result.status != 0 and (step is None or lacks_program):
-            ending = f"goes over the {result.limit} limit" if result.limit else f"exits with {result.status}"
-            return _Verdict(
-                False, f"The {'check' if step else 'reference solution'} {ending}.", lacks_program
-            )
-        if result.status != 0:
-            return _Verdict(False)
-        arguments.append(result.output)
-    return _Verdict(True)

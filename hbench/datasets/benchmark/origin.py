@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct
 
-from hbench.datasets.benchmark.layout import Layout
 from hbench.datasets.benchmark.sources import Archive, Folder, HubRepository
+from hbench.datasets.benchmark.splits import SplitFinder
 from hbench.errors import InputError
 
 
@@ -47,15 +47,15 @@ class Origin:
     def paths(self, wanted: Wanted, *, nearby: bool = False) -> list[Path]:
         """With `nearby`, a path that points into the benchmark's folder stands for all of that."""
         climb = nearby and self._folder is not None and self._folder.name in self._inner_folders
-        for layout in self._layouts(climb):
-            if names := layout.find(*wanted):
-                return layout.source.fetch(names)
+        for finder in self._finders(climb):
+            if names := finder.find(*wanted):
+                return finder.source.fetch(names)
         return []
 
     def named(self, patterns: Sequence[str]) -> Path | None:
-        for layout in self._layouts(climb=True):
-            if names := layout.named(patterns):
-                return layout.source.fetch(names)[0]
+        for finder in self._finders(climb=True):
+            if names := finder.named(patterns):
+                return finder.source.fetch(names)[0]
         return None
 
     def prefetch(self, wanted: Iterable[Wanted]) -> None:
@@ -63,12 +63,12 @@ class Origin:
         if self._path is None:
             self._main.source.fetch([name for each in wanted for name in self._main.find(*each)])
 
-    def _layouts(self, climb: bool) -> Iterator[Layout]:
+    def _finders(self, climb: bool) -> Iterator[SplitFinder]:
         yield self._main
         if not self.file and self._unpacked:
             yield self._unpacked
         if climb and self._folder:
-            yield Layout(Folder(self._folder.parent, depth=1))
+            yield SplitFinder(Folder(self._folder.parent, depth=1))
 
     @property
     def _folder(self) -> Path | None:
@@ -77,18 +77,18 @@ class Origin:
         return self._path.absolute() if self._path and self._path.is_dir() else None
 
     @cached_property
-    def _main(self) -> Layout:
+    def _main(self) -> SplitFinder:
         if self.file:
-            return Layout(Folder(self.file.absolute().parent, depth=1))
+            return SplitFinder(Folder(self.file.absolute().parent, depth=1))
         if self._path:
-            return Layout(Folder(self._path) if self._path.is_dir() else Archive(self._path))
+            return SplitFinder(Folder(self._path) if self._path.is_dir() else Archive(self._path))
         if self._hub is None or self._hub.id is None:
             raise InputError("This benchmark is not on the hub. Set dataset.path to a local copy.")
-        return Layout(HubRepository(self._hub.id, self._hub.revision))
+        return SplitFinder(HubRepository(self._hub.id, self._hub.revision))
 
     @cached_property
-    def _unpacked(self) -> Layout | None:
+    def _unpacked(self) -> SplitFinder | None:
         """The contents of the source's one archive."""
         source = self._main.source
         archives = [name for name in source.names if name.endswith(".zip") and "/" not in name]
-        return Layout(Archive(source.fetch(archives)[0])) if len(archives) == 1 else None
+        return SplitFinder(Archive(source.fetch(archives)[0])) if len(archives) == 1 else None

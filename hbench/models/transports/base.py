@@ -1,7 +1,11 @@
+import errno
+import os
+import ssl
 from typing import Protocol
 
 from msgspec import Struct
 
+from hbench._text import unbroken
 from hbench.records import ErrorKind
 
 # How long a body may stay open after its stream has said that it is done. Some servers never end it.
@@ -34,3 +38,19 @@ class Transport(Protocol):
         """POST `body`, or GET without one. A failure is reported in the exchange, not raised."""
 
     async def close(self) -> None: ...
+
+
+def connection_failure(error: BaseException) -> str:
+    """The same words from either transport."""
+    cause = getattr(error, "certificate_error", None) or getattr(error, "os_error", None) or error
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        text = f"the server's certificate is not trusted ({cause.verify_message.rstrip('.')})"
+    elif isinstance(cause, ssl.SSLError):
+        text = f"TLS: {(getattr(cause, 'reason', None) or str(cause)).lower().replace('_', ' ')}"
+    elif isinstance(cause, OSError) and cause.errno == errno.EMFILE:
+        text = "too many open files. Raise the limit with `ulimit -n`, or lower load.concurrency"
+    elif isinstance(cause, OSError) and cause.errno in (errno.ECONNREFUSED, errno.ECONNRESET):
+        text = os.strerror(cause.errno).lower()
+    else:
+        text = unbroken(getattr(cause, "message", None) or cause)[:300] or type(cause).__name__
+    return f"Connection failed: {text}"

@@ -1,20 +1,18 @@
 """Where a server is and how to reach it: address, credentials, TLS and proxy."""
 
-import errno
 import ipaddress
 import os
 import re
 import ssl
 from base64 import b64encode
 from dataclasses import dataclass, field
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from typing import Any, Self
 from urllib.parse import SplitResult, quote, unquote, urlsplit
 
 from hbench import __version__, _secrets
-from hbench._text import unbroken
 from hbench.errors import InputError
+from hbench.models.transports.tls import Tls, tls_context
 
 MIN_REPLY_LIMIT_BYTES = 32 << 20
 _PASTED_PATH = re.compile(r"/(chat/completions|completions|(?<=/v1/)models|generate|generate_stream|infer)$")
@@ -43,7 +41,7 @@ class Endpoint:
         headers: dict[str, Any] | None = None,
         api_key_env: str | None = None,
         proxy: str | None = None,
-        tls: "Tls | None" = None,
+        tls: Tls | None = None,
         max_reply_bytes: int = MIN_REPLY_LIMIT_BYTES,
     ) -> Self:
         """From the settings as a user writes them."""
@@ -55,7 +53,7 @@ class Endpoint:
             url=f"{address.scheme}://{host}{path.removesuffix('/v1')}",
             headers=_headers(address, api_key_env, headers or {}),
             timeout_s=timeout_s,
-            tls=_context(tls or Tls()) if address.scheme == "https" else None,
+            tls=tls_context(tls or Tls()) if address.scheme == "https" else None,
             query=address.query,
             proxy=_proxy(address, proxy),
             versioned=versioned and not path.endswith("/v1"),
@@ -85,32 +83,8 @@ class Endpoint:
         return too_large(self.max_reply_bytes)
 
 
-@dataclass(frozen=True)
-class Tls:
-    ca_cert: str | None = None
-    client_cert: str | None = None
-    client_key: str | None = None
-    verify: bool = True
-
-
 def too_large(limit_bytes: int) -> str:
     return f"The reply passed the limit of {limit_bytes >> 20} MiB. Check that the server stops."
-
-
-def connection_failure(error: BaseException) -> str:
-    """The same words from either transport."""
-    cause = getattr(error, "certificate_error", None) or getattr(error, "os_error", None) or error
-    if isinstance(cause, ssl.SSLCertVerificationError):
-        text = f"the server's certificate is not trusted ({cause.verify_message.rstrip('.')})"
-    elif isinstance(cause, ssl.SSLError):
-        text = f"TLS: {(getattr(cause, 'reason', None) or str(cause)).lower().replace('_', ' ')}"
-    elif isinstance(cause, OSError) and cause.errno == errno.EMFILE:
-        text = "too many open files. Raise the limit with `ulimit -n`, or lower load.concurrency"
-    elif isinstance(cause, OSError) and cause.errno in (errno.ECONNREFUSED, errno.ECONNRESET):
-        text = os.strerror(cause.errno).lower()
-    else:
-        text = unbroken(getattr(cause, "message", None) or cause)[:300] or type(cause).__name__
-    return f"Connection failed: {text}"
 
 
 def _split(setting: str, url: str) -> SplitResult:
@@ -191,30 +165,3 @@ def _is_this_machine(host: str) -> bool:
     except ValueError:
         return host == "localhost"
     return address.is_loopback or address.is_unspecified
-
-
-@cache
-def _context(tls: Tls) -> ssl.SSLContext:
-    def file(setting: str) -> Path | None:
-        name = getattr(tls, setting)
-        if name and not Path(name).expanduser().is_file():
-            raise InputError(f"model.{setting}={name} is no file. Check the path.")
-        return Path(name).expanduser() if name else None
-
-    def no_password() -> str:
-        raise InputError("model.client_key is encrypted. Decrypt it: openssl pkey -in KEY -out PLAIN.pem")
-
-    ca_cert, client_cert, client_key = file("ca_cert"), file("client_cert"), file("client_key")
-    if client_key and not client_cert:
-        raise InputError("model.client_key needs its certificate. Set model.client_cert.")
-    problem = f"model.ca_cert={ca_cert} holds no certificate"
-    try:
-        context = ssl.create_default_context(cafile=ca_cert)
-        problem = "model.client_cert and model.client_key are not a certificate and its key"
-        if client_cert:
-            context.load_cert_chain(client_cert, client_key, no_password)
-    except OSError as error:
-        raise InputError(f"{problem} ({error.strerror}). Give PEM files.") from None
-    if not tls.verify:
-        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-    return context

@@ -4,8 +4,8 @@ import asyncio
 import io
 
 from hbench._clock import now_ns
-from hbench.models.transports.base import LINGER_S, Exchange, says_done
-from hbench.models.transports.endpoint import Endpoint, connection_failure
+from hbench.models.transports.base import LINGER_S, Exchange, connection_failure, says_done
+from hbench.models.transports.endpoint import Endpoint
 from hbench.models.transports.open_files import allow_connections
 
 _SENT_AT_ONCE_BYTES = 1 << 20

@@ -14,9 +14,9 @@ import httptools
 
 from hbench._clock import now_ns
 from hbench.errors import RunError
-from hbench.models.transports.base import LINGER_S, Exchange, says_done
+from hbench.models.transports.base import LINGER_S, Exchange, connection_failure, says_done
 from hbench.models.transports.capture import Capture, response_parser
-from hbench.models.transports.endpoint import Endpoint, connection_failure
+from hbench.models.transports.endpoint import Endpoint
 from hbench.models.transports.open_files import allow_connections
 from hbench.models.transports.stamps import StampedReader, kernel_stamps_work
 from hbench.records import ErrorKind

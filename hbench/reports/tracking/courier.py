@@ -30,7 +30,7 @@ class Courier:
         if self._logger and not (self._process or imported):
             with suppress(OSError):  # then `deliver` logs from here
                 self._process = subprocess.Popen(
-                    python_command(__name__, "_serve"),
+                    python_command(_serve),
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,

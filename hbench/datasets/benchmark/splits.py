@@ -24,7 +24,7 @@ def _is_table(name: str) -> bool:
     return bool(_TABLE.search(name.lower())) and PurePosixPath(name).name not in _METADATA
 
 
-class Layout:
+class SplitFinder:
     """Tries the dataset card, then the authors' file names, then the hub's naming conventions."""
 
     def __init__(self, source: Folder) -> None:

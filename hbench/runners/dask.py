@@ -1,0 +1,88 @@
+"""Workers on Dask distributed."""
+
+import logging
+import sys
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from hbench._settings import PositiveFloat, PositiveInt
+from hbench.errors import InputError
+from hbench.runners.cluster import NO_DASHBOARD, close_quietly, connect, quieten_dask, require
+from hbench.runners.crewed import CrewedRunner
+from hbench.runners.devices import deal_devices
+
+if TYPE_CHECKING:
+    from hbench.runners.crew import Crew
+
+
+_SETTLE_S = 1.0
+_OWN_WORKERS = 2
+
+
+@dataclass(kw_only=True)
+class DaskRunner(CrewedRunner):
+    """Joins the cluster at `address`, or starts one on this machine."""
+
+    address: str | None = None
+    workers: PositiveInt | None = None
+    gpus: list[str] | None = None
+    wait_s: PositiveFloat = 120.0
+
+    def check(self) -> None:
+        require("distributed", "dask")
+        if self.address and self.gpus:
+            raise InputError(
+                "runner.gpus is for workers that hbench starts. "
+                "Start each Dask worker with CUDA_VISIBLE_DEVICES set instead."
+            )
+        if self.address:
+            self._hired()
+
+    def _hire(self) -> "Crew":
+        from distributed import LocalCluster
+
+        from hbench.runners.dask_crew import DaskCrew
+
+        with ExitStack() as stack:
+            quieten_dask(stack)
+            if self.address:
+                client, environments = connect(self.address, stack), []
+                size = self.workers or self._present(client)
+            else:
+                size = self.workers or _OWN_WORKERS
+                environments = deal_devices(size, self.gpus)
+                # Each of Dask's workers only relays to a process of hbench's, so threads will do for them.
+                cluster = LocalCluster(
+                    host="127.0.0.1",
+                    protocol="tcp",
+                    processes=False,
+                    memory_limit=0,
+                    n_workers=size,
+                    threads_per_worker=1,
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard_address": NO_DASHBOARD, "dashboard": False},
+                    worker_dashboard_address=NO_DASHBOARD,
+                    silence_logs=logging.CRITICAL,
+                )
+                stack.callback(close_quietly, cluster)
+                client = connect(cluster, stack)
+            return DaskCrew(client, size, self.wait_s, environments, stack.pop_all().close)
+
+    def _present(self, client: Any) -> int:
+        if not client.nthreads():
+            print(f"Waiting for a worker to join {self.address}.", file=sys.stderr)
+            try:
+                client.wait_for_workers(1, timeout=self.wait_s)
+            except TimeoutError:
+                raise InputError(
+                    f"No worker joined {self.address} in {self.wait_s:g} s. "
+                    f"Start one: dask worker {self.address}"
+                ) from None
+        count = 0
+        while count < (now := len(client.nthreads())):  # workers that were started together are still joining
+            count = now
+            time.sleep(_SETTLE_S)
+        print(f"Dask workers at {self.address}: {count}.", file=sys.stderr)
+        return max(1, count)
