@@ -10,6 +10,7 @@ from hbench.errors import InputError
 from hbench.reports.tracking.connection import connect, resolve_uri, without_login
 
 _HOST = "127.0.0.1"
+_RUNS_PAGE = "runs?workflowType=machine_learning"  # the UI's other workflow is for traces
 
 
 def main(arguments: list[str]) -> int:
@@ -28,7 +29,7 @@ def main(arguments: list[str]) -> int:
     except Exception as error:
         cause = without_login(f"{uri} ({first_line(error)})")
         raise InputError(f"Cannot open the MLflow store {cause}. Check --tracking-uri.") from None
-    page = f"/#/experiments/{experiment.experiment_id}/runs" if experiment else ""
+    page = f"/#/experiments/{experiment.experiment_id}/{_RUNS_PAGE}" if experiment else ""
     print(f"In a few seconds, open http://{_HOST}:{options.port}{page} (Ctrl-C stops it).", flush=True)
     command = [sys.executable, "-m", "mlflow", "ui", "--host", _HOST, "--port", str(options.port)]
     command += ["--workers", "1", "--no-serve-artifacts", "--uvicorn-opts", "--log-level warning"]
