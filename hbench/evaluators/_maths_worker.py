@@ -43,7 +43,8 @@ def equivalent(gold: str, answer: str) -> bool:
     from math_verify import verify
 
     variable = any(map(_ENDS_IN_VARIABLE.search, (gold, answer)))
-    return bool(verify(_parsed(gold, variable), _parsed(answer, variable), timeout_seconds=None))
+    readings = _parsed(gold, variable), _parsed(answer, variable)
+    return bool(verify(*readings, allow_set_relation_comp=True, timeout_seconds=None))
 
 
 def canonical(latex: str) -> str:

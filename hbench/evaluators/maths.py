@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hbench._settings import PositiveFloat
+from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator, references
 from hbench.evaluators.extract import extract_number, last_boxed, normalise, parse_number
 from hbench.evaluators.extract.formulas import as_latex, extract_formula
@@ -17,6 +18,8 @@ from hbench.records import Figure, Prediction, Sample, Score
 _LONGEST_FORMULA = 2000
 _GAVE_UP = "Too hard to compare within evaluator.timeout_s."
 _WORDS = re.compile(r"\(?[A-Z]\)?|[A-Za-z]{3,}(?: [A-Za-z]+)*")
+_PROSE_WORD = re.compile(r"(?<![\\\w{])[A-Za-z]{3,}")
+_FEWEST_WORDS_OF_WORKING = 8
 _TIME = re.compile(r"0?([12]?\d):([0-5]\d)(?![\d:])")
 _BASE = re.compile(r"(\d+)(?:_\{?(\d+)\}?)?")
 
@@ -28,6 +31,15 @@ class Math(Evaluator):
     timeout_s: PositiveFloat = 5.0  # of processor time, for each comparison
 
     votes = True
+    _given_up = 0
+
+    def check(self, samples: Sequence[Sample]) -> None:
+        worked = [sample for sample in samples if all(map(_is_working, references(sample)))]
+        if len(worked) > len(samples) / 2:
+            raise InputError(
+                f"The answer of sample {worked[0].id} is a worked solution with no \\boxed{{}}, which no "
+                "reply could equal. Check dataset.path, or give the final answers alone."
+            )
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
         answer = extract_formula(prediction.text, cut_off=prediction.cut_off)
@@ -55,10 +67,8 @@ class Math(Evaluator):
         return []
 
     def notes(self) -> list[str]:
-        count = getattr(self, "_given_up", 0)
-        return [f"{count} answers took over {self.timeout_s:g} s to compare, and count as wrong."] * bool(
-            count
-        )
+        note = f"{self._given_up} answers took over {self.timeout_s:g} s to compare, and count as wrong."
+        return [note] if self._given_up else []
 
     def _equivalent(self, gold: str, answer: str) -> bool:
         if gold == answer:
@@ -93,3 +103,7 @@ class Math(Evaluator):
                 self._canonical(tidied) if "%" not in tidied and parse_number(tidied) is not None else tidied
             )
         return answer
+
+
+def _is_working(gold: str) -> bool:
+    return last_boxed(gold) is None and len(_PROSE_WORD.findall(gold)) >= _FEWEST_WORDS_OF_WORKING

@@ -15,6 +15,8 @@ from tests.support import read_jsonl, shared, write_jsonl
         (r"\boxed{\dfrac{\sqrt2}{2}}", r"\frac{1}{\sqrt{2}}"),
         (r"\boxed{10000}", "10{,}000"),
         (r"\boxed{(x+1)^2}", "x^2+2x+1"),
+        (r"\boxed{x > 3}", r"(3,\infty)"),
+        (r"\boxed{-2 \le x \le 7}", "[-2,7]"),
         (r"\boxed{x = 5}", "5"),
         (r"\boxed{5}", "x=5"),
         (r"\boxed{90}", r"90^\circ"),
@@ -104,6 +106,12 @@ def test_an_endless_computation_is_stopped_off_the_main_thread(tmp_path):
 def test_the_reference_solutions_of_math500_are_right():
     rows = read_jsonl(shared("data/math500/test.jsonl"))
     assert {outcome(Math(), row["solution"], row["answer"]) for row in rows} == {"correct"}
+
+
+def test_another_benchmarks_worked_solutions_are_refused(hbench):
+    result = hbench("model=replay", "dataset=math500", f"dataset.path={shared('data/gsm8k')}", status=2)
+
+    assert "worked solution" in result.stderr
 
 
 def test_scores_in_worker_processes(hbench):
