@@ -82,7 +82,7 @@ def read_meta(path: Path) -> Meta:
     )
     count, output = fields.get("request_count"), fields.get("output_config")
     return Meta(
-        None if count is None else reader.whole(count, "request_count", limits.REQUEST_COUNT),
+        None if count is None else reader.whole(count, "request_count", limits.MOST_REQUESTS),
         reader.choice(fields.get("sampling_mode") or "default", "sampling_mode", _MODES),
         None if output in (None, {}) else reader.output(output),
     )

@@ -5,7 +5,7 @@ FILE_BYTES = 2 << 30  # after unpacking
 MEDIA_BYTES = 256 << 20
 NESTING = 100
 PROMPT_TOKENS = 10_000_000
-REQUEST_COUNT = 100_000_000
+MOST_REQUESTS = 10_000_000  # in one load step
 
 
 def in_words(size_bytes: int) -> str:

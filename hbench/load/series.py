@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from hbench.errors import InputError
-from hbench.load.shape import MAX_REQUESTS, Concurrency, Load, Rate
+from hbench.files.limits import MOST_REQUESTS
+from hbench.load.shape import Concurrency, Load, Rate
 
 Row = dict[str, Any]
 _USUAL_SWEEP = (1, 2, 4, 8, 16, 32, 64)
@@ -113,9 +114,9 @@ class Search(Series):
             )
         if self.start > self.max:
             raise InputError(f"load.start={self.start:g} is above load.max={self.max:g}. Raise load.max.")
-        if self.by == "rate" and not self.requests and self.max * (self.duration_s or 0) > MAX_REQUESTS:
+        if self.by == "rate" and not self.requests and self.max * (self.duration_s or 0) > MOST_REQUESTS:
             raise InputError(
-                f"A step could pass {MAX_REQUESTS:,} requests. Lower load.max or load.duration_s."
+                f"A step could pass {MOST_REQUESTS:,} requests. Lower load.max or load.duration_s."
             )
 
     def known_steps(self) -> list[tuple[str | None, Load]]:

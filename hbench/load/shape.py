@@ -8,10 +8,10 @@ from msgspec import Meta
 
 from hbench._text import suggest
 from hbench.errors import InputError
+from hbench.files.limits import MOST_REQUESTS
 from hbench.load.arrivals import Ramp, arrivals_s
 from hbench.records import Request
 
-MAX_REQUESTS = 10_000_000
 Concurrency = Annotated[int, Meta(gt=0, le=100_000)]
 Rate = Annotated[float, Meta(ge=1e-4, le=1_000_000)]
 Limited = Literal["ttft_ms", "ttfa_ms", "tpot_ms", "e2e_ms"]
@@ -29,9 +29,9 @@ class Load:
 
     concurrency: Concurrency | None = None
     rate: Rate | None = None
-    requests: Annotated[int, Meta(gt=0, le=MAX_REQUESTS)] | None = None
+    requests: Annotated[int, Meta(gt=0, le=MOST_REQUESTS)] | None = None
     duration_s: Annotated[float, Meta(gt=0, le=7 * 86_400)] | None = None
-    warmup: Annotated[int, Meta(ge=0, le=MAX_REQUESTS)] = 0
+    warmup: Annotated[int, Meta(ge=0, le=MOST_REQUESTS)] = 0
     burstiness: Annotated[float, Meta(ge=0, le=1_000_000)] = 1.0
     ramp_to: Rate | None = None
     ramp: Literal["linear", "exponential"] = "linear"
@@ -46,9 +46,9 @@ class Load:
             raise InputError("load.ramp_to is where a rate ends. Set load.rate to where it starts.")
         if self.ramp != "linear" and not self.ramp_to:
             raise InputError(f"load.ramp={self.ramp} has no rate to end at. Set load.ramp_to.")
-        if (self.count or 0) > MAX_REQUESTS:
+        if (self.count or 0) > MOST_REQUESTS:
             raise InputError(
-                f"load.rate={self.rate:g} for {self.duration_s:g} s is more than {MAX_REQUESTS:,} requests. "
+                f"load.rate={self.rate:g} for {self.duration_s:g} s is more than {MOST_REQUESTS:,} requests. "
                 "Lower it, or shorten load.duration_s."
             )
 

@@ -97,8 +97,8 @@ def test_it_may_be_saved_by_any_editor(sent, encoding):
         ([], "is not an object"),
         ({"requests_count": 3}, "Did you mean request_count"),
         *(
-            ({"request_count": bad}, "request_count: .* from 1 to 100,000,000")
-            for bad in (0, "ten", 2.5, True, 10**9)
+            ({"request_count": bad}, "request_count: .* from 1 to 10,000,000")
+            for bad in (0, "ten", 2.5, True, 10**7 + 1)
         ),
         ({"sampling_mode": "shufle"}, "Did you mean shuffle"),
         ({"output_config": {"method": "uniform"}}, "params is missing"),
