@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from hbench.cli.entry import INTERRUPTED
+from hbench.cli.exits import INTERRUPTED
 from hbench.errors import GateError, InputError, RunError
 from tests.support import ROOT, read_jsonl, surface
 from tests.support.runs import number_asked, right_answer

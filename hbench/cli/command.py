@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import NoReturn, Self
 
 from hbench.cli import aisbench
-from hbench.cli.entry import SUBCOMMANDS
 from hbench.errors import InputError
 
+# Each names a module of this package that has `main(arguments) -> int`.
+SUBCOMMANDS = {"compare": "compare", "list": "listing", "ui": "ui"}
 _OVERRIDE = re.compile(r"~[\w./@-]+$|(~|\+{0,2})[^\s=+~]+=")
 _FLAGS = ("--multirun", "--config-dir", "--config-name", "--cfg", "--resolve", "--package", "--version")
 

@@ -1,19 +1,15 @@
 import atexit
 import gc
-import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 
 from hbench import __version__
-from hbench._crashes import as_failure
 from hbench._processes import interrupt_on_signals
-from hbench._secrets import scrub
+from hbench.cli.command import SUBCOMMANDS
+from hbench.cli.exits import exit_status
 from hbench.cli.keys import refuse_literal_keys
 
-# Each names a module of this package that has `main(arguments) -> int`.
-SUBCOMMANDS = {"compare": "compare", "list": "listing", "ui": "ui"}
-INTERRUPTED = 130
 _HELP = """\
 Evaluate language models: accuracy, serving performance and agent tasks.
 
@@ -49,24 +45,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return exit_status(lambda: _dispatch(words))
 
 
-def exit_status(command: Callable[[], int]) -> int:
-    """Run `command`, and turn whatever stops it into one message."""
-    try:
-        return command()
-    except KeyboardInterrupt as interrupt:
-        _report("Interrupted.", interrupt)
-        return INTERRUPTED
-    except BrokenPipeError:  # as in `hbench list | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except Exception as error:
-        if os.environ.get("HBENCH_TRACEBACK"):
-            raise
-        failure = as_failure(error)
-        _report(f"Error: {failure}", failure)
-        return failure.exit_status
-
-
 def _dispatch(words: list[str]) -> int:
     refuse_literal_keys(words)
     if words and words[0] in SUBCOMMANDS:
@@ -76,9 +54,5 @@ def _dispatch(words: list[str]) -> int:
     elif "--version" in words:
         print(f"hbench {__version__}")
     else:
-        return int(import_module("hbench.cli.run").main(words))
+        return int(import_module("hbench.cli.start").main(words))
     return 0
-
-
-def _report(message: str, error: BaseException) -> None:
-    print(scrub("\n".join([message, *getattr(error, "__notes__", [])])), file=sys.stderr)

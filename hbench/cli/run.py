@@ -1,7 +1,6 @@
-"""The main command: compose a config, build the experiment, run it."""
+"""One experiment: run it, or show its settings."""
 
 import shlex
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,36 +9,13 @@ import yaml
 from hbench._secrets import masked, scrub
 from hbench._settings import plain
 from hbench._text import suggest
-from hbench.cli import aisbench, matrix, values
-from hbench.cli.assemble import assemble, overview, resolved
+from hbench.cli import values
+from hbench.cli.assemble import overview, resolved
 from hbench.cli.command import Command, key_of
 from hbench.cli.composing import Composer
 from hbench.errors import InputError, RunError
 from hbench.experiment import Experiment
 from hbench.store import RunFolder
-
-# How a run was carried out, which says nothing of how it is to be scored again.
-_NOT_INHERITED = ("runner", "partitioner", "dry_run")
-
-
-def main(arguments: list[str]) -> int:
-    translated, notes = aisbench.translate(arguments)
-    command = Command.parse(translated)
-    if translated is not arguments:
-        print(scrub(f"In hbench's own terms: {command}"), *notes, sep="\n", file=sys.stderr)
-    command = _with_stored_settings(command)
-    composer = Composer(command)
-    if command.multirun or composer.sweeps():
-        from hbench.cli.sweep import sweep
-
-        return sweep(command, composer)
-    configs = matrix.compose(command, composer)
-    composer.warn_of_hidden()
-    if command.cfg:
-        show(configs, command, composer)
-    else:
-        run(assemble(configs, command))
-    return 0
 
 
 def run(experiment: Experiment) -> dict[str, Any]:
@@ -76,19 +52,3 @@ def show(configs: list[dict[str, Any]], command: Command, composer: Composer) ->
             raise InputError(f"--package {command.package} is not in the config. {suggest(name, known)}")
         config = config[name]
     print(scrub(yaml.safe_dump(config, sort_keys=False, allow_unicode=True).removesuffix("...\n")), end="")
-
-
-def _with_stored_settings(command: Command) -> Command:
-    """`mode=eval run_dir=X` means X's own dataset and model, unless the command says otherwise."""
-    run_dir = Path(values.read_text(command.text("run_dir") or "null") or "").expanduser()
-    if command.text("mode") not in ("eval", "viz") or not command.text("run_dir"):
-        return command
-    if command.multirun:
-        return command
-    if not (run_dir / "run.json").exists():
-        inside = sorted(path.parent.name for path in run_dir.glob("*/run.json"))
-        remedy = f"Name one of those inside it: {', '.join(inside[:5])}." if inside else "Check the path."
-        raise InputError(f"mode={command.text('mode')} needs an earlier run, and {run_dir} is none. {remedy}")
-    stored = Command.parse(RunFolder.open(run_dir).manifest.command[1:], stored=True)
-    left = [key for key in map(key_of, stored.overrides) if key.startswith(_NOT_INHERITED)]
-    return command.over(stored.without(*left))

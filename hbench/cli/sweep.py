@@ -11,7 +11,7 @@ from hbench.cli import values
 from hbench.cli.assemble import assemble
 from hbench.cli.command import Command
 from hbench.cli.composing import Composer, find_plugins
-from hbench.cli.entry import INTERRUPTED, exit_status
+from hbench.cli.exits import INTERRUPTED, exit_status
 from hbench.cli.grid import FOLDER_KEYS, grid
 from hbench.cli.launching import Launch
 from hbench.cli.run import run, show
