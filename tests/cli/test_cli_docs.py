@@ -9,9 +9,6 @@ from hbench.datasets import Benchmark
 from tests.support import write_jsonl
 from tests.support.docs import page_commands, page_files, write_page_files
 
-# Each has a test of its own, which starts the processes.
-COMPOSED_ONLY = ("hydra/launcher=", "runner=dask")
-
 
 @pytest.mark.parametrize("page", ["configuration.md", "scaling.md", "sweeps.md", "migrating.md"])
 def test_the_commands_run(hbench, serve, monkeypatch, page):
@@ -33,8 +30,12 @@ def test_the_commands_run(hbench, serve, monkeypatch, page):
     commands = page_commands(page)
 
     for arguments in commands:
-        composed_only = any(word.startswith(COMPOSED_ONLY) for word in arguments)
-        hbench(*arguments, *(["--cfg", "job"] if composed_only else []))
+        if any(word.startswith("hydra/launcher=") for word in arguments):  # its jobs escape the patches
+            address = f"model.url={urls['http://localhost:8000']}"
+            summary = hbench.finish(hbench.spawn(*arguments, address)).summary
+            assert [(row["job"], row["n"]) for row in summary["results"]] == [("seed=1", 48), ("seed=2", 48)]
+        else:
+            hbench(*arguments)
 
     assert commands
 

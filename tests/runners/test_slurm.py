@@ -11,7 +11,8 @@ import pytest
 
 from hbench.runners import SlurmRunner
 from tests.runners.support import adder, outcomes_of, sums
-from tests.support import ROOT, free_port, need, wait_until
+from tests.support import ROOT, free_port, need, wait_until, write_jsonl
+from tests.support.docs import console_commands
 
 SLURM = ["runner=slurm", "runner.host=127.0.0.1", "runner.cores=1", "runner.memory=2GB"]
 CONFIG = """\
@@ -33,7 +34,9 @@ MpiDefault=none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
+GresTypes=gpu
+NodeName={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=64000 Gres=gpu:1
+PartitionName=gpu Nodes={host} State=UP
 PartitionName=main Nodes={host} Default=YES State=UP
 """
 
@@ -56,6 +59,8 @@ def slurm():
         (folder / "conf").write_text(
             CONFIG.format(host=host, ports=ports, folder=folder, user=getpass.getuser())
         )
+        (folder / "gpu0").touch()  # Slurm deals out any file as a GPU
+        (folder / "gres.conf").write_text(f"Name=gpu File={folder}/gpu0\n")
         environment = stack.enter_context(pytest.MonkeyPatch.context())
         environment.setenv("SLURM_CONF", str(folder / "conf"))
         environment.setenv("PYTHONPATH", str(ROOT))
@@ -73,7 +78,7 @@ def slurm():
         start("slurmctld", "-D")
         start("slurmd", "-D")
         wait_until(lambda: "idle" in output_of("sinfo"))
-        stack.callback(output_of, "scancel", "--partition=main")
+        stack.callback(output_of, "scancel", "--me")
         yield
 
 
@@ -87,10 +92,25 @@ def test_slurm_jobs_do_the_work_and_then_end(hbench, serve, slurm, monkeypatch):
 
     assert [score["outcome"] for score in result.scores] == outcomes_of(30)
     assert [each["Authorization"] for each in server.headers] == ["Bearer key-in-the-environment"] * 30
-    assert output_of("squeue", "--states=all", "--noheader", "--format=%j %l %k") == "hbench 10:00 mine\n" * 2
+    jobs = output_of("squeue", "--states=all", "--partition=main", "--noheader", "--format=%j %l %k")
+    assert jobs == "hbench 10:00 mine\n" * 2
     assert Path("loaded").exists()
     assert "tls://127.0.0.1:" in "".join(log.read_text() for log in Path("outputs/slurm").glob("*.err"))
     wait_until(lambda: not output_of("squeue", "--noheader"))
+
+
+def test_the_manuals_jobs_begin_with_the_first_gpu_and_all_end(hbench, serve, slurm):
+    eight, hundred = (words[1:] for words in console_commands("scaling.md") if "runner=slurm" in words)
+    write_jsonl("test.jsonl", [{"question": f"{n} + {n} =", "answer": f"#### {2 * n}"} for n in range(1, 17)])
+
+    result = hbench(*eight, *serve(adder).arguments, "dataset.path=test.jsonl", "runner.host=127.0.0.1")
+
+    assert [score["outcome"] for score in result.scores] == outcomes_of(16)
+    assert "Submitting 8 Slurm jobs" in result.stderr
+    asked = output_of("squeue", "--states=all", "--partition=gpu", "--noheader", "--format=%b").split()
+    assert asked and all(each.endswith("gpu:1") for each in asked)
+    wait_until(lambda: not output_of("squeue", "--noheader"))
+    assert "workers: 100" in hbench(*hundred, "--cfg", "job").stdout
 
 
 def test_a_job_that_slurm_refuses_is_reported(hbench, serve, slurm):

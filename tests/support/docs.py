@@ -35,6 +35,16 @@ def write_page_files(page, folder="."):
     return files
 
 
+def console_commands(page):
+    """The words of each command in the page's `console` blocks, which name the machine in their prompts."""
+    return [
+        shlex.split(line.partition("$ ")[2])
+        for block in _blocks(page)
+        if block["language"] == "console"
+        for line in block["text"].splitlines()
+    ]
+
+
 def page_commands(page):
     """The arguments of each hbench command in the page's shell blocks."""
     return [
