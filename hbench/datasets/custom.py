@@ -12,12 +12,17 @@ from typing import Any, Literal
 
 from hbench.datasets.userfile import QuestionFile, open_answer, row_ids, row_limit
 from hbench.errors import InputError
-from hbench.files import SUFFIXES, Row, as_text, listed, parse_whole, shown, split_suffix
+from hbench.files import SUFFIXES, Doubtful, Row, as_text, listed, parse_whole, shown, split_suffix
 from hbench.records import Sample
 
 _SAMPLE_SET = Path(__file__).parent / "bundled" / "sample.jsonl"
 _LETTER = re.compile(r"\(?([A-Z])[).]?")
-_LIKE_AN_OPTION = re.compile(r"(?:option|opt|choice|选项)[ _-]?[a-j\d]", re.IGNORECASE)
+_LIKE_AN_OPTION = re.compile(
+    r"(?:option|opt|choice|选项)[ _-]?[a-j\d]|(?:op|answer)[ _-]?[a-j]|[(（\[]?[a-j][.:、)）\]]",
+    re.IGNORECASE,
+)
+_NAMES_OPTION_B = re.compile(r"(?<![A-Za-z])B(?![A-Za-z])|\bb\)")
+_DECIMAL_COMMA = re.compile(r"-?(?:0,\d+|\d[\d.]*,(?:\d\d?|\d{4,}))")
 _LISTS = ("options", "choices")
 
 
@@ -40,12 +45,17 @@ class Custom(QuestionFile):
         if not self._file.is_dir():
             return self._samples(self._file)
         files: dict[str, Path] = {}
+        left_out = []
         for path in sorted(self._file.iterdir()):
             subset, suffix = split_suffix(path)
-            # The rest are hidden files, Excel's locks and .meta.json.
-            data = suffix in SUFFIXES and subset[0] not in ".~" and not subset.lower().endswith(".meta")
-            if data and files.setdefault(subset, path) != path:
+            if path.name[0] in ".~" or subset.lower().endswith(".meta"):  # ~ is Excel's lock
+                continue
+            if suffix not in SUFFIXES:
+                left_out.append(path.name)
+            elif files.setdefault(subset, path) != path:
                 raise InputError(f"{files[subset]} and {path.name} would be the same subset. Keep one.")
+        if left_out:
+            self._notes.append(f"In {self._file}, {listed(left_out)} left out: no {listed(SUFFIXES)} file.")
         if not files:
             raise InputError(f"{self._file} holds no {listed(SUFFIXES)} file. Check dataset.path.")
         return [
@@ -65,7 +75,8 @@ class Custom(QuestionFile):
         if self.data_type == "mcq" or any(sample.options for sample in samples):
             self._check_options(pairs)
         elif self.data_type is None and self.prompt is None:
-            _refuse_unread_options(rows[0])
+            _refuse_unread_options(rows[0], samples)
+        self._note_doubts(pairs)
         unanswered = [row for row, sample in pairs if sample.gold is None]
         if len(unanswered) < len(rows):
             self._note_rows(unanswered, "without an answer: asked and timed, but not in the score")
@@ -74,6 +85,21 @@ class Custom(QuestionFile):
             hint = f" If they are in one of {listed(others)}, set dataset.columns.answer." if others else ""
             self._notes.append(f"{path.name} has no answers, so it is timed but gets no accuracy.{hint}")
         return samples
+
+    def _note_doubts(self, pairs: Sequence[tuple[Row, Sample]]) -> None:
+        """Cells that are taken as they stand, although they may have been meant otherwise."""
+        rows = [row for row, sample in pairs if isinstance(sample.gold, str) and not sample.options]
+        self._note_rows(
+            [row for row in rows if _DECIMAL_COMMA.fullmatch(as_text(row.values["answer"]))],
+            "with a comma in the answer, which is never read as a decimal point: for one, write 1.5",
+        )
+        self._note_rows(
+            [row for row in rows if row.looks_like_list("answer")],
+            "with a list for an answer, compared as one text: for several answers, use JSON Lines",
+        )
+        if not self._file.is_dir() and any(sample.subset for _, sample in pairs):
+            unplaced = [row for row, sample in pairs if not sample.subset]
+            self._note_rows(unplaced, "without a subset: in the score, but in no subset's")
 
     @property
     def _needs_question(self) -> bool:
@@ -107,6 +133,8 @@ class Custom(QuestionFile):
         for name, value in row.values.items():
             if name == "answer" or (options and name in _LISTS):
                 continue
+            if isinstance(value, Doubtful) and f"{{{name}}}" in str(self.prompt):
+                raise row.error(value.problem, name)
             text = as_text(value)
             if isinstance(value, list | dict):
                 fields[name] = json.loads(text)
@@ -166,13 +194,26 @@ class Custom(QuestionFile):
         self._note_rows(gapped, "with an empty option: the options after it were left out")
 
 
-def _refuse_unread_options(row: Row) -> None:
+def _refuse_unread_options(row: Row, samples: Sequence[Sample]) -> None:
     """As `qa`, the model would be scored on letters without ever seeing what they stand for."""
-    if len(names := [name for name in row.values if _LIKE_AN_OPTION.fullmatch(name)]) > 1:
+    read = row.names or {}
+    unread = [read.get(name, name) for name in row.values if name not in read or len(name) == 1]
+    names = [name for name in unread if _LIKE_AN_OPTION.fullmatch(name)]
+    if len(names) < 2 and _point_into(samples, len(unread)):
+        names = unread
+    if len(names) > 1:
+        spelled = ",".join(name if name.isidentifier() else f'"{name}"' for name in names)
         raise InputError(
             f"{row.path} has {listed(names)}, which look like options but are not named A, B, C. "
-            f"Set 'dataset.columns.options=[{','.join(names)}]', or dataset.data_type=qa."
+            f"Set 'dataset.columns.options=[{spelled}]', or dataset.data_type=qa."
         )
+
+
+def _point_into(samples: Sequence[Sample], column_count: int) -> bool:
+    """Whether the answers are letters for that many columns, and the questions list no options."""
+    letters = {_as_letter(as_text(sample.gold)) for sample in samples if sample.gold is not None}
+    listing = sum(bool(_NAMES_OPTION_B.search(str(sample.fields["question"]))) for sample in samples)
+    return bool(letters) and letters <= set(ascii_uppercase[:column_count]) and 2 * listing < len(samples)
 
 
 def _lettered(options: Sequence[str]) -> list[tuple[str, str]]:

@@ -58,7 +58,23 @@ def delimited_rows(
         if not lines or any(cells and len(cells) != len(top[1]) for _, cells in lines):
             raise
         notes.append(f"{path.name} does not quote its cells, so its quotation marks were kept as text.")
+    else:
+        if separator == "\t" and layout and len(top[1]) > 1:
+            _refuse_swallowed_rows(lines, path)
     return grid_rows(top, lines, path, "line", layout, notes)
+
+
+def _refuse_swallowed_rows(lines: list[Line], path: Path) -> None:
+    """In a file that does not quote, a stray quote and a later one make one cell of all between them."""
+    for number, cells in lines:
+        if any("\t" in cell and "\n" in cell for cell in cells):
+            spanned = "\t".join(cells).split("\n")
+            if all(line.count("\t") == len(cells) - 1 for line in spanned):
+                raise InputError(
+                    f"{path}, line {number}: a quoted cell runs over {len(spanned)} lines that each look "
+                    'like a row. If its quote is text, put the cell in quotes and write that one as "". '
+                    "Otherwise save the file as CSV or JSON Lines."
+                )
 
 
 def _lines(text: str, path: Path, skip: int, **dialect: Any) -> Iterator[Line]:

@@ -128,7 +128,7 @@ def _is_western(sample: bytes) -> bool:
 def _likeliest(sample: bytes) -> str | None:
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample).best()
+    best = from_bytes(sample, cp_exclusion=["utf_16", "utf_16_be", "utf_16_le"]).best()
     return best.encoding if best else None
 
 

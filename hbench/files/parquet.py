@@ -1,6 +1,8 @@
 """Parquet files."""
 
+import datetime
 import math
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -38,13 +40,27 @@ def parquet_rows(data: bytes, path: Path, *, careful: bool) -> list[Row]:
     except (pa.ArrowException, OSError, ValueError) as error:
         cause = first_line(error)
         raise InputError(f"{path} is not a readable Parquet file ({cause}). Write it again.") from None
+    for column in file.schema_arrow:
+        if careful and pa.types.is_timestamp(column.type):
+            _midnights_to_dates(rows, column.name)
     return rows
+
+
+def _midnights_to_dates(rows: list[Row], name: str) -> None:
+    """pandas stores a column of dates as timestamps."""
+    cells = [row.values for row in rows if row.values[name] is not None]
+    if all(each[name].time() == datetime.time() for each in cells):
+        for each in cells:
+            each[name] = each[name].date()
 
 
 def _values(column: Any) -> list[Any]:
     values: list[Any] = column.to_pylist()
     if pa.types.is_float32(column.type):  # widened, 0.1 would become 0.10000000149011612
         values = [text and float(text) for text in column.cast(pa.string()).to_pylist()]
+    if pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
+        items = iter(_values(column.flatten()))
+        return [value and list(islice(items, len(value))) for value in values]
     if pa.types.is_floating(column.type):
         return [None if value is None or math.isnan(value) else WrittenFloat(repr(value)) for value in values]
     if pa.types.is_binary(column.type):  # how older writers store text

@@ -15,6 +15,7 @@ from hbench.errors import InputError
 # One thousand in much of the world, and one in the rest.
 _GROUPED_BY_POINT = re.compile(r"[1-9]\d{0,2}\.000")
 _LARGEST_NUMBER = 10**18
+_LIST_OF_TEXTS = re.compile(r"""\[\s*["'].*["']\s*]""", re.DOTALL)
 
 
 class WrittenFloat(float):
@@ -105,6 +106,12 @@ class Row:
                 as_text(parsed).encode()  # fails on half a character
                 return parsed
         return value
+
+    def looks_like_list(self, column: str) -> bool:
+        """Whether the cell of a file that has no lists is written as JSON or Python would write one."""
+        value = self.values.get(column)
+        has_lists = re.search(r"\.(nd)?jsonl?\b|\.parquet\b", self.path.name, re.IGNORECASE)
+        return isinstance(value, str) and bool(_LIST_OF_TEXTS.fullmatch(value)) and not has_lists
 
     def number(self, column: str, least: int = 0) -> Decimal:
         value = self.require(column)

@@ -1,31 +1,37 @@
-"""Excel workbooks. A cell is read as the text that it shows."""
+"""Excel workbooks: the sheet that holds the table, and its lines."""
 
-import datetime
 import io
-import re
 import warnings
 import zipfile
-from decimal import Decimal
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import openpyxl
-from openpyxl.utils.escape import unescape
+from openpyxl.cell.read_only import ReadOnlyCell
+from openpyxl.worksheet._reader import WorkSheetParser
 
-from hbench._text import suggest, well_formed
+from hbench._text import suggest
 from hbench.errors import InputError
 from hbench.files import limits
-from hbench.files.columns import no_such_column
+from hbench.files.cells import cell_text
+from hbench.files.columns import header_score, no_such_column
 from hbench.files.grid import Line, find_header, grid_rows, title_note
 from hbench.files.rows import Doubtful, Layout, Row, listed
 
-_DIGITS_FORMAT = re.compile(r"(0+)(?:\.(0+))?(%?)(?:_.)?")
-_RETYPE = "Format the column as Text and type it again."
+
+@dataclass
+class _Sheet:
+    lines: list[Line]  # the filled ones
+    merged: list[Any]  # ranges of cells, of which only the first holds the value
 
 
 def workbook_rows(data: bytes, path: Path, layout: Layout | None, notes: list[str]) -> list[Row]:
     sheets = _read(data, path, layout.sheet if layout else None)
-    headers = {name: find_header(lines, layout) for name, lines in sheets.items()}
+    headers = {name: find_header(sheet.lines, layout) for name, sheet in sheets.items()}
     fitting = [name for name in sheets if headers[name][0] or not (layout and layout.anchors)]
     if len(fitting) > 1:
         remedy = f"Choose one: {layout.group}.sheet=NAME" if layout and layout.group else "Keep one"
@@ -41,26 +47,43 @@ def workbook_rows(data: bytes, path: Path, layout: Layout | None, notes: list[st
         notes.append(f"{path.name}: the sheet {name!r} was read, and {listed(others)} left out.")
     notes += title_note(path, above)
     width = len(header[1])
-    body = [(at, cells + [""] * (width - len(cells))) for at, cells in sheets[name] if at > header[0]]
+    body = [(at, cells + [""] * (width - len(cells))) for at, cells in sheets[name].lines if at > header[0]]
+    if filled := _fill_merged(body, sheets[name].merged, header[1], layout):
+        notes.append(f"{path.name}: the merged cells {listed(filled, 3)} were read in each of their rows.")
     return grid_rows(header, body, path, f"sheet {name!r}, row", layout, notes)
 
 
-def _read(data: bytes, path: Path, chosen: str | None) -> dict[str, list[Line]]:
-    """The filled lines of each sheet that has any."""
+def _fill_merged(body: list[Line], merged: list[Any], names: list[str], layout: Layout | None) -> list[str]:
+    """Copy each range's value down its rows, in place. Returns the ranges for which that was needed."""
+    filled = []
+    for area in merged:
+        start, end = (bisect_right(body, row, key=itemgetter(0)) for row in (area.min_row, area.max_row))
+        column = area.min_col - 1
+        if not 0 < start < end or body[start - 1][0] != area.min_row or column >= len(names):
+            continue
+        value = body[start - 1][1][column]
+        # Rows under one question or reply are parts of one record, not records of their own.
+        if layout and layout.anchors and header_score([names[column]], layout):
+            value = Doubtful.because(value, "is merged with the cell above. Give each record one row.")
+        for _, cells in body[start:end]:
+            cells[column] = value
+        filled.append(area.coord)
+    return filled
+
+
+def _read(data: bytes, path: Path, chosen: str | None) -> dict[str, _Sheet]:
+    """Each sheet that has anything on it."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > limits.FILE_BYTES:
                 limit = limits.in_words(limits.FILE_BYTES)
                 raise InputError(f"{path} unpacks to more than the limit of {limit}. Split it.")
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions that do not matter here
-            results, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
-                for data_only in (True, False)
-            )
-            names = [sheet.title for sheet in results.worksheets]
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, rich_text=True)
+            names = [sheet.title for sheet in book.worksheets]
             if chosen is not None and chosen not in names:
                 raise InputError(f"{path} has no sheet {chosen!r}. {suggest(chosen, names)}")
-            sheets = {name: _lines(results[name], formulas[name]) for name in ([chosen] if chosen else names)}
+            sheets = {name: _sheet(book[name]) for name in ([chosen] if chosen else names)}
     except (InputError, MemoryError):
         raise
     except Exception as error:  # a damaged file can fail anywhere in the zip and XML readers
@@ -68,60 +91,26 @@ def _read(data: bytes, path: Path, chosen: str | None) -> dict[str, list[Line]]:
             f"{path} is not a readable .xlsx workbook ({error}). Unpack it if it is an archive, "
             "or save it again as .xlsx or CSV."
         ) from None
-    return {name: lines for name, lines in sheets.items() if lines}
+    return {name: sheet for name, sheet in sheets.items() if sheet.lines}
 
 
-def _lines(results: Any, formulas: Any) -> list[Line]:
-    for sheet in (results, formulas):
-        sheet.reset_dimensions()  # some writers state them wrongly, which would hide rows
-    lines = []
-    for number, (cells, sources) in enumerate(zip(results.rows, formulas.rows, strict=True), 1):
-        texts = [_text(cell, source) for cell, source in zip(cells, sources, strict=True)]
-        while texts and not texts[-1].strip():
-            texts.pop()
-        if texts:
-            lines.append((number, texts))
-    return lines
+def _sheet(stored: Any) -> _Sheet:
+    sheet = _Sheet([], [])
+    results, formulas = _rows(stored, sheet.merged, results=True), _rows(stored, [], results=False)
+    for (number, cells), (_, sources) in zip(results, formulas, strict=True):
+        texts = {cell.column: cell_text(cell, source) for cell, source in zip(cells, sources, strict=True)}
+        if width := max((column for column, text in texts.items() if text.strip()), default=0):
+            sheet.lines.append((number, [texts.get(column + 1, "") for column in range(width)]))
+    return sheet
 
 
-def _text(cell: Any, source: Any) -> str:
-    value = cell.value
-    if value is None:
-        if source.data_type == "f" and cell.data_type not in ("s", "str"):
-            problem = "a formula with no saved result. Open and save the workbook, or store it as text."
-            return Doubtful.because(str(source.value), problem)
-        return ""
-    if cell.data_type == "e":
-        return Doubtful.because(value, f"the spreadsheet error {value}. Correct the cell.")
-    if isinstance(value, str):
-        return well_formed(unescape(value)).replace("\r\n", "\n")
-    if isinstance(value, bool):
-        return str(value).upper()
-    if isinstance(value, int | float):
-        return _number(value, cell.number_format)
-    return _moment(value, cell.number_format)
-
-
-def _number(value: float, number_format: str) -> str:
-    """With the zeros and the percent sign that the cell shows, but never rounded."""
-    number = Decimal(value if isinstance(value, int) else f"{value:.15g}")
-    shape = _DIGITS_FORMAT.fullmatch(number_format)
-    if not shape:
-        return f"{number:f}"
-    number = (100 * number if shape[3] else number).normalize()
-    whole, _, fraction = f"{abs(number):f}".partition(".")
-    fraction = fraction.ljust(len(shape[2] or ""), "0")
-    return f"{'-' * (number < 0)}{whole.zfill(len(shape[1]))}{'.' * bool(fraction)}{fraction}{shape[3]}"
-
-
-def _moment(value: Any, number_format: str) -> str:
-    shape = number_format.lower().replace("\\", "")
-    if isinstance(value, datetime.datetime) and "h" not in shape and value.time() == datetime.time():
-        value = value.date()
-    if shape.startswith("yyyy-mm-dd"):
-        return str(value)
-    if isinstance(value, datetime.time) and shape in ("h:mm", "hh:mm", "h:mm:ss", "hh:mm:ss"):
-        text = value.strftime("%H:%M:%S" if "s" in shape or value.second else "%H:%M")
-        return text if shape.startswith("hh") else text.removeprefix("0")
-    # Excel makes a date of 1/2 or 3-4 as it is typed, and shows a date differently in each country.
-    return Doubtful.because(str(value), f"stored as the date or time {value}, not as it was typed. {_RETYPE}")
+def _rows(sheet: Any, merged: list[Any], *, results: bool) -> Iterator[tuple[int, list[Any]]]:
+    """By openpyxl's parser, since its streaming sheet hides merged cells and raised text, and its other
+    sheet holds every cell in memory."""
+    book = sheet.parent
+    dates = book.epoch, book._date_formats, book._timedelta_formats
+    with sheet._get_source() as source:
+        parser = WorkSheetParser(source, sheet._shared_strings, results, *dates, rich_text=True)
+        for number, cells in parser.parse():
+            yield number, [ReadOnlyCell(sheet, **cell) for cell in cells]
+    merged += parser.merged_cells.mergeCell if parser.merged_cells else []

@@ -33,7 +33,7 @@ def as_jsonl(records=RECORDS, **options):
     return "".join(json.dumps(record, **options) + "\n" for record in records)
 
 
-def as_xlsx(formats=None, **sheets):
+def as_xlsx(formats=None, merged=(), **sheets):
     book = openpyxl.Workbook()
     book.remove(book.active)
     for name, lines in sheets.items():
@@ -43,6 +43,8 @@ def as_xlsx(formats=None, **sheets):
         for cell in (cell for row in sheet.rows for cell in row):
             cell.data_type = "s" if cell.value == "=1+1" else cell.data_type
             cell.number_format = (formats or {}).get(cell.coordinate, cell.number_format)
+        for area in merged:
+            sheet.merge_cells(area)
     book.save(data := io.BytesIO())
     return data.getvalue()
 

@@ -98,6 +98,31 @@ def test_options_under_other_names_are_not_passed_over(custom):
     assert custom(row, data_type="qa").samples[0].gold == "B"
 
 
+@pytest.mark.parametrize("names", ["A.|B.", "(A)|(B)", "A)|B)", "Answer A|Answer B", "opa|opb", "1|2", "x|y"])
+def test_the_remedy_for_unread_options_works_as_shown(hbench, serve, names):
+    write_jsonl(
+        "a.jsonl",
+        [{"question": "17+25=", "answer": "B"} | dict(zip(names.split("|"), (41, 42), strict=True))],
+    )
+    server = serve(lambda body: "42")
+    command = [*server.arguments, "dataset.path=a.jsonl"]
+
+    remedy = hbench(*command, status=2).stderr.split("'")[1]
+
+    assert hbench(*command, remedy).headline["correct"] == 1
+    assert "A. 41\nB. 42" in prompt_of(server.bodies[0])
+
+
+def test_letters_need_no_option_columns_where_the_question_lists_them(custom):
+    row = {"question": "17+25= (A) 41 (B) 42", "source": "me", "topic": "sums", "answer": "B"}
+
+    assert custom(row).samples[0].gold == "B"
+
+
+def test_a_row_without_a_subset_is_noted(custom):
+    assert "1 row without a subset" in notes(custom(MCQ | {"subset": "sums"}, MCQ))
+
+
 def test_a_repeated_id_names_both_lines(custom):
     rows = [MCQ | {"id": 7}, MCQ | {"id": 8}, MCQ | {"id": "7"}]
 
@@ -120,9 +145,10 @@ def test_a_folder_has_a_subset_for_each_file(tmp_path):
     for name in ("towns.csv.meta.json", "README.md", "~$towns.xlsx"):
         (tmp_path / name).write_text("{}")
 
-    samples = Custom(path=str(tmp_path), limit=1).samples
+    dataset = Custom(path=str(tmp_path), limit=1)
 
-    assert [(sample.id, sample.subset) for sample in samples] == [("sums/0", "sums"), ("towns/0", "towns")]
+    assert [(each.id, each.subset) for each in dataset.samples] == [("sums/0", "sums"), ("towns/0", "towns")]
+    assert ", README.md left out" in notes(dataset)
 
 
 def test_rows_without_answers_are_asked_but_not_scored(hbench, serve):

@@ -8,6 +8,8 @@ import zipfile
 
 import pyarrow as pa
 import pytest
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.cell.text import InlineFont
 
 from hbench.datasets import Custom
 from hbench.errors import InputError
@@ -174,6 +176,16 @@ REFUSED = [
         as_xlsx({"B2": "d-mmm"}, x=[HEADER[::4], ["Half?", datetime.date(2024, 1, 2)]]),
         "row 2, column 'answer': stored as the date",
     ),
+    *(
+        ("a.xlsx", as_xlsx({"B2": shape}, x=[HEADER[::4], ["q", 2139]]), f"'answer': .*format {start}")
+        for shape, start in [("00000-0000", "00000-"), ('#,##0,"k"', "#"), ('[>9]"many";0', ".>9")]
+    ),
+    (
+        "a.xlsx",
+        as_xlsx(merged=["A2:A3"], x=[HEADER[::4], ["q", 1], [None, 2]]),
+        "row 3, column 'question': is merged",
+    ),
+    ("a.tsv", 'question\tanswer\n"To be\tx\nb\ty\nA 5"\tz\n', "line 2: a quoted cell runs over 3 lines"),
     ("a.parquet", SAME["table.parquet"][:-20], "not a readable Parquet"),
     ("a.parquet", as_parquet(pa.table({"question": ["q", None]})), "row 2, column 'question'"),
 ]
@@ -201,6 +213,20 @@ def test_workbook_cells_are_read_as_they_show_but_never_rounded(load):
         (3.14159, "0.00", "3.14159"),
         (-0.5, "0%", "-50%"),
         (0, "General", "0"),
+        (5, '0 "kg"', "5 kg"),
+        (5, 'General" m/s"', "5 m/s"),
+        (5, '0"%"', "5%"),
+        (5, r"0\%", "5%"),
+        (-5, '"$"#,##0.00_);[Red]("$"#,##0.00)', "-$5.00"),
+        (1234.5, r"#,##0.00\ [$€-407]", "1234.50 €"),
+        (1234, '_(* #,##0_);_(* (#,##0);_(* "-"_);_(@_)', "1234"),
+        (1200, "0.00E+00", "1200"),
+        (0.5, "#.##", "0.5"),
+        (7, "@", "7"),
+        (1 / 3, "# ?/?", "1/3"),
+        (-2.5, r"#\ ??/??", "-2 1/2"),
+        (2.5, "?/8", "20/8"),
+        (0.3, "?/8", "0.3"),
         (1e-7, "General", "0.0000001"),
         (True, "General", "TRUE"),
         (datetime.date(2024, 3, 5), "yyyy-mm-dd", "2024-03-05"),
@@ -213,6 +239,65 @@ def test_workbook_cells_are_read_as_they_show_but_never_rounded(load):
     dataset = load("a.xlsx", as_xlsx(formats, quiz=lines))
 
     assert [sample.gold for sample in dataset.samples] == [text for _, _, text in cells]
+
+
+def test_raised_and_lowered_text_stays_so(load):
+    def styled(before, script, text):
+        return CellRichText(before, TextBlock(InlineFont(vertAlign=script), text))
+
+    cells = {
+        "10⁻³": styled("10", "superscript", "-3"),
+        "CO₂": styled("CO", "subscript", "2"),
+        "2^n": styled("2", "superscript", "n"),
+        "a_(n+1)": styled("a", "subscript", "n+1"),
+        "1st": styled("1", "superscript", "st"),
+        "10": styled("1", None, "0"),
+    }
+
+    dataset = load("a.xlsx", as_xlsx(x=[["question"], *([cell] for cell in cells.values())]))
+
+    assert [sample.fields["question"] for sample in dataset.samples] == list(cells)
+
+
+def test_a_merged_cell_belongs_to_each_of_its_rows(load):
+    header = ["subset", "text", "question", "answer"]
+    lines = [["Quiz"], header, ["geo", "Peru", "a", 1], [None, None, "b", 2], [], ["sums", "6", "c", 3]]
+    content = as_xlsx(merged=["A1:D1", "A3:A5", "B3:B4"], x=lines)
+
+    dataset = load("a.xlsx", content)
+
+    cells = [(each.subset, each.fields["text"]) for each in dataset.samples]
+    assert cells == [("geo", "Peru"), ("geo", "Peru"), ("sums", "6")]
+    assert "merged cells" in notes(dataset)
+
+
+def test_a_doubtful_cell_is_refused_once_a_prompt_uses_it(load):
+    content = as_xlsx(x=[["question", "text"], ["q", "#REF!"]])
+
+    with pytest.raises(InputError, match="row 2, column 'text': the spreadsheet error"):
+        load("a.xlsx", content, prompt="{text} {question}")
+
+
+@pytest.mark.parametrize(
+    ("answer", "note"),
+    [("0,125", "decimal point"), ("1.234,5", "decimal point"), ("['a', 'b']", "a list"), ("1,250", "")],
+)
+def test_an_answer_that_may_be_meant_otherwise_is_kept_and_noted(load, answer, note):
+    dataset = load("a.csv", f"question;answer\nq;{answer}\n")
+
+    assert dataset.samples[0].gold == answer
+    assert note in notes(dataset) and bool(notes(dataset)) == bool(note)
+
+
+def test_parquet_lists_and_dates_read_as_they_were_written(load):
+    days = [datetime.datetime(2024, 1, 2), datetime.datetime(2024, 1, 3)]
+    options = pa.array([None, [0.1, 0.2]], pa.list_(pa.float32()))
+    table = pa.table({"question": days, "at": [days[0], days[1].replace(hour=9)], "options": options})
+
+    first, second = load("a.parquet", as_parquet(table.append_column("answer", [["Lima", "A"]]))).samples
+
+    assert (first.fields["question"], first.fields["at"]) == ("2024-01-02", "2024-01-02 00:00:00")
+    assert (first.options, second.options) == ((), ("0.1", "0.2"))
 
 
 def test_a_sheet_can_be_chosen(load):
