@@ -1,5 +1,6 @@
 """Scores outputs that were made elsewhere."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,6 +18,8 @@ from hbench.records import Reply, Request, ToolCall
 _MAPPED = ("id", "prediction")
 _OUTPUTS = ("prediction", "turns", "tool_calls", "error")
 _COLUMNS = ("id", "repeat", *_OUTPUTS, "reasoning", "finish_reason")
+_LIKE_AN_ID = re.compile(r"(.*[ _-])?(id|idx|index)", re.IGNORECASE)
+_NO_ERROR = ("", "false", "none", "null", "nan")  # as a CSV file has them
 
 
 @dataclass
@@ -68,6 +71,7 @@ class Replay(LocalModel):
         """One request for each recorded draw."""
         named = self._recordings[0].row.text("id")
         recordings = self._by_id(dataset) if named else self._by_order(dataset)
+        _refuse_other_questions(recordings, dataset)
         firsts = [request for request in requests if request.repeat == 0]
         repeats = max(request.repeat for request in requests) + 1
         count = self._draws_to_use([recordings[request.id] for request in firsts], repeats)
@@ -102,6 +106,11 @@ class Replay(LocalModel):
         )
         table = read_table(Path(self.path).expanduser(), layout)
         self._notes += table.notes
+        if all(row.looks_like_list("prediction") for row in table.rows):
+            self._notes.append(
+                f"Each list in {Path(self.path).name} was scored as one reply. For several draws, give each "
+                "a row, numbered under 'repeat', or use JSON Lines."
+            )
         if any(row.text("id") for row in table.rows):
             return _grouped(table.rows)
         return [_Recording(row, _draws(row)) for row in table.rows]
@@ -141,7 +150,10 @@ class Replay(LocalModel):
                 f"{self.path} has {count} outputs for {len(chosen)} samples, so they cannot be matched by "
                 "order. Give each line an id, or set dataset.limit or dataset.subsets."
             )
-        return {sample.id: each for sample, each in zip(samples, self._recordings, strict=False)}
+        recordings = {sample.id: each for sample, each in zip(samples, self._recordings, strict=False)}
+        if self.columns.get("id", "id") is not None:
+            _refuse_other_order(recordings)
+        return recordings
 
     def _draws_to_use(self, recordings: Sequence[_Recording], repeats: int) -> int:
         answered = [each for each in recordings if not each.failed] or recordings
@@ -159,6 +171,32 @@ class Replay(LocalModel):
         if 1 < repeats < len(most.draws):
             self._notes.append(f"Only the first {repeats} recorded outputs of each sample were scored.")
         return repeats if repeats > 1 else len(most.draws)
+
+
+def _refuse_other_questions(recordings: dict[str, _Recording], dataset: Dataset) -> None:
+    """A line that repeats its question shows whether it was matched with the right sample."""
+    asked = {each.id: as_text(each.fields.get("question")).strip() for each in dataset.unlimited_samples}
+    owners = {question: name for name, question in asked.items() if question}
+    for name, recording in recordings.items():
+        question = as_text(recording.row.values.get("question")).strip()
+        if name in asked and question != asked[name] and question in owners:
+            raise recording.row.error(
+                f"is that of sample {shown(owners[question])}, but the line would be scored as sample "
+                f"{shown(name)}. Give each line its sample's id.",
+                "question",
+            )
+
+
+def _refuse_other_order(recordings: dict[str, _Recording]) -> None:
+    """Outputs that were gathered as they finished often carry the id under another name."""
+    rows = [each.row for each in recordings.values()]
+    for column in filter(_LIKE_AN_ID.fullmatch, rows[0].values):
+        names = [as_text(row.values.get(column)).strip() for row in rows]
+        if names != list(recordings) and sorted(names) == sorted(recordings):
+            raise InputError(
+                f"{rows[0].path} has no id, and its column {column!r} has the samples' ids in another order. "
+                f"Set model.columns.id={column}, or match by order with model.columns.id=null."
+            )
 
 
 def _grouped(rows: Sequence[Row]) -> list[_Recording]:
@@ -180,11 +218,11 @@ def _draws(row: Row) -> list[Reply]:
         if not isinstance(turns, list):
             raise row.error(f"{shown(turns)} is not a list. Write one reply for each turn.", "turns")
         talks = turns if all(isinstance(each, list) for each in turns) else [turns]
-        if not row.values.get("error") or isinstance(turns[-1], dict):
+        if not _error(row.values) or isinstance(turns[-1], dict):
             return [Reply(turns=[_turn(row, turn) for turn in talk]) for talk in talks]
     texts = row.values.get("prediction")
     if not isinstance(texts, list):
-        if texts is None and not (row.values.get("error") or row.values.get("tool_calls")):
+        if texts is None and not (_error(row.values) or row.values.get("tool_calls")):
             remedy = 'Write "" for an empty reply, or give the cause of a failure under "error".'
             raise row.error(f"has no value. {remedy}", "prediction")
         return [_reply(row, row.values | {"tool_calls": row.as_json("tool_calls")}, texts, "prediction")]
@@ -212,9 +250,14 @@ def _turn(row: Row, turn: Any) -> Reply:
     return _reply(row, turn, turn.get("text"), "turns")
 
 
+def _error(cells: dict[str, Any]) -> str | None:
+    text = as_text(cells.get("error") or "")
+    return None if text.strip().lower() in _NO_ERROR else text
+
+
 def _reply(row: Row, cells: dict[str, Any], text: Any, column: str) -> Reply:
-    if cells.get("error"):
-        return Reply(error=as_text(cells["error"]))
+    if error := _error(cells):
+        return Reply(error=error)
     if isinstance(text, list | dict):
         raise row.error(f"{shown(text)} is not text. Write the reply as one string.", column)
     finish_reason = as_text(cells.get("finish_reason")).strip().lower()

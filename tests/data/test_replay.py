@@ -159,3 +159,32 @@ def test_conversations_replay_turn_by_turn(hbench):
     write_jsonl("out.jsonl", [{"prediction": "4"}])
     assert "has 2 turns" in " ".join(hbench(*command, status=2).stderr.split())
     assert outcomes(hbench(*command, "inferencer.infer_mode=last")) == ["correct"]
+
+
+@pytest.mark.parametrize("ids", [[None] * 3, [0, 1, 2]], ids=["by order", "by id"])
+def test_a_line_with_another_samples_question_is_refused(replay, ids):
+    lines = [
+        {"id": id, "question": f"{n} + 0", "prediction": n} for id, n in zip(ids, (1, 3, 2), strict=True)
+    ]
+
+    assert "line 2, column 'question': is that of sample '2'" in replay(lines, status=2).stderr
+
+
+def test_ids_under_another_name_are_not_passed_over(replay):
+    lines = [{"idx": n - 1, "prediction": n} for n in (1, 3, 2)]
+
+    assert "model.columns.id=idx" in replay(lines, status=2).stderr
+    assert replay(lines, "model.columns.id=idx").headline["correct"] == 3
+    assert replay(lines, "model.columns.id=null").headline["correct"] == 1
+
+
+def test_a_table_can_say_that_there_was_no_error(replay):
+    Path("out.csv").write_text("prediction,error\n1,False\n2,None\n3,timed out\n")
+
+    assert outcomes(replay([], "model.path=out.csv", status=1)) == ["correct", "correct", "failed"]
+
+
+def test_lists_in_a_table_are_noted_as_single_replies(replay):
+    Path("out.csv").write_text("prediction\n" + "\"['1', '1']\"\n" * 3)
+
+    assert "was scored as one reply" in replay([], "model.path=out.csv").stdout
