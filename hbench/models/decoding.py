@@ -9,7 +9,7 @@ from hbench._text import well_formed
 from hbench.models.base import CUT_OFF_REASONS
 from hbench.models.bodies import PastLimit, parse_json, parse_json_or_text
 from hbench.models.failures import failure, redirection, reported_error
-from hbench.models.stream import Delta, StrayText, assemble, events, is_json_lines
+from hbench.models.stream import Delta, ErrorEvent, StrayText, assemble, events, is_json_lines
 from hbench.models.transports.base import Exchange
 from hbench.records import Reply, Timings, ToolCall
 
@@ -37,6 +37,8 @@ def decode(exchange: Exchange, whole: ParseWhole, event: ParseEvent, *, marks_en
             reply = _checked(_streamed(exchange, event, timings, marks_end))
     except _Reported as reported:
         reply = failure(200, reported.args[0])
+    except ErrorEvent as error:
+        reply = failure(200, parse_json_or_text(error.args[0]))
     except StrayText as stray:
         reply = failure(200, str(stray))
     except PastLimit as limit:

@@ -39,6 +39,10 @@ class StrayText(ValueError):
     """A stream held something that is not a server-sent event."""
 
 
+class ErrorEvent(Exception):
+    """Carries the data of an event whose name is `error`."""
+
+
 def is_json_lines(exchange: Exchange) -> bool:
     """Whether each line is an event, with no `data:` before it."""
     return any(kind in exchange.headers.get("content-type", "") for kind in ("ndjson", "jsonl"))
@@ -48,7 +52,7 @@ def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
     """Each event's data, with the arrival time of the piece that completed it."""
     unfinished: list[bytes] = []
     data: list[bytes] = []
-    data_ns, json_lines = 0, is_json_lines(exchange)
+    data_ns, json_lines, is_error = 0, is_json_lines(exchange), False
     # The closing line ends let a last event count without its blank line.
     ending = (exchange.arrivals_ns[-1] if exchange.arrivals_ns else 0, b"\n\n")
     for arrived_ns, piece in [*zip(exchange.arrivals_ns, exchange.pieces, strict=True), ending]:
@@ -66,12 +70,16 @@ def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
                 data.append(line.partition(b":")[2].strip())
                 data_ns = arrived_ns
             elif not line.strip():
+                if is_error:
+                    raise ErrorEvent(b"\n".join(data))
                 if any(data):
                     yield data_ns, b"\n".join(data)
                 data = []
             elif json_lines:
                 yield arrived_ns, line
-            elif not line.startswith((b":", b"event:", b"id:", b"retry:")):
+            elif line.startswith(b"event:"):
+                is_error = line.partition(b":")[2].strip() == b"error"
+            elif not line.startswith((b":", b"id:", b"retry:")):
                 raise StrayText(line.decode(errors="replace"))
 
 

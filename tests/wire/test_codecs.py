@@ -276,6 +276,16 @@ def test_an_aborted_reply_is_no_answer(reason):
     assert (reply.text, reply.error_kind) == ("", "server")
 
 
+@pytest.mark.parametrize("data", [b'data: {"message": "oom"}\n', b"data: oom\n", b""])
+def test_an_event_named_error_fails_the_reply(data):
+    begun = chat({"content": "It is 4"})[0]
+
+    reply = decode(OpenAIChat(), begun, b"event: error\n" + data + b"\n", b"data: [DONE]\n\n")
+
+    assert (reply.text, reply.error_kind) == ("", "server")
+    assert ("oom" in reply.error) == bool(data)
+
+
 def test_usage_of_zeros_is_no_count():
     usage = sse({"choices": [], "usage": {"prompt_tokens": 0, "completion_tokens": 0}})
 
