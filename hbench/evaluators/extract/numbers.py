@@ -26,7 +26,7 @@ _NUMBER = re.compile(
     (?P<root>\\sqrt\{{|√\(?)?
     (?<![0-9a-z^_])(?<!\^[{{-])(?<!_\{{)(?<!\^\{{-)
     (?: (?:(?P<whole>\d{{1,9}})[ ](?=\d{{1,2}}/\d))?(?P<top>\d+)[ ]?/[ ]?(?P<bottom>\d+)(?![.,]?\d)
-      | (?P<digits>(?:\d{{1,3}}(?:,\d\d){{0,4}}(?:,\d{{3}})+(?!\d)|\d+)(?:\.\d+)?|(?<!\.)\.\d+)
+      | (?P<digits>(?:(?!0)\d{{1,3}}(?:,\d\d){{0,4}}(?:,\d{{3}})+(?!\d)|\d+)(?:\.\d+)?|(?<!\.)\.\d+)
         (?:e(?P<e>[-+]?\d{{1,3}})(?!\d)|[ ]?[x×*][ ]?10\^[{{(]?(?P<ten>[-+]?\d{{1,3}})(?!\d)[}})]?
           |\^\{{?(?P<power>\d{{1,2}})(?!\d)\}}?)?
     )
@@ -41,7 +41,8 @@ _LATEX_NOISE = re.compile(
     r"\\[!,;: ()\[\]]|\\(?=[$%])|\\(?:left|right|q?quad|displaystyle)|\^\{?\\circ\}?|<<[^<>\n]{0,80}>>"
 )
 _SHORTHAND = re.compile(
-    r"(?<![\d.])(\d{1,4})万(\d{4}|\d千)(?!\d)|(\$\d{1,4}(?:\.\d\d?)?)[kK]\b|(?<=\d) and a half"
+    r"(?<![\d.])(\d{1,4})万(\d{4}|\d千)(?!\d)|(\$\d{1,4}(?:\.\d\d?)?(?=[kK])|^\d{1,4}(?=k\.?$))[kK]\b"
+    r"|(?<=\d) and a half"
 )
 _RAISED_POWER = re.compile(r"(?<=\d)[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]{1,4}")
 _LOWERED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
@@ -70,6 +71,7 @@ _CIRCUMSTANCE = re.compile(
     r"(?: the| his| her| their| these| those)?|all(?: the)?|every|each of the) (?=\d[\d,.]* [a-z])",
     re.IGNORECASE,
 )
+_DENIAL = re.compile(r"(?:(?:^|\bis |'s )not |\bisn't |不是)\W{0,3}$", re.IGNORECASE)
 _RANGE = re.compile(r"(?:[-–~]| to |到|至)\W?\d[\d,.]*[^\d=]{0,16}")
 
 
@@ -149,6 +151,8 @@ def _last(text: str, given: Container[object]) -> Fraction | None:
     for sentence in sentences:
         for part in (" ; ".join(BOLD.findall(sentence)), _ASIDE.sub("", sentence), sentence):
             if numbers := _numbers(part):
+                if len(numbers) == 1 and _DENIAL.search(part, 0, numbers[0].start):
+                    return None
                 hedged = len(numbers) > 1 and _hedged(part, numbers[-2])
                 return None if hedged else _result(part, numbers, given).value
     # "One" is too often a pronoun to count in passing.

@@ -19,11 +19,12 @@ from hbench.evaluators.extract.markers import (
 _LATEX_TEXT = re.compile(
     r"\\(?:text(?:bf|it|rm|tt)?|math(?:bf|rm|it|sf)|mbox|boldsymbol|bm)\s?\{([^{}]{0,400})\}"
 )
-_DROPPED = re.compile(r"\\[()\[\]]|[`\"'$「」『』《》]|(?<!\d)\*|\*(?!\d)|(?<=\d),(?=\d{3}(?!\d))")
+_DROPPED = re.compile(r"\\[()\[\]]|[`\"$「」『』《》]|'(?!'?\()|(?<!\d)\*|\*(?!\d)|(?<=\d),(?=\d{3}(?!\d))")
 _INITIAL_STOP = re.compile(r"(?<=\b[^\W\d])\.(?=[^\W\d]\b)")
 _SPACED = re.compile(r"[!?;。、_]|[,:](?!\d)|(?<!\d)[,:]|\.(?!\d)|(?<=[^\W\d])[-–—.](?=\w)")
 _NEEDLESS_SPACE = re.compile(rf" (?=[^\w]|[{CJK}])|(?<=[^\w]|[{CJK}]) ")
 _BRACKETED = re.compile(r"[(\[]([\w ]+)[)\]]")
+_SEQUENCE = re.compile(r"""[(\[{](?=.*,)(?=.*[\d'"]).*[)\]}]""")
 _ARTICLE = re.compile(r"^(?:a|an|the) (?=\w)")
 _REASON = re.compile(r",? (?:because|since|as it|which)\b| \(| [-–—] |,因为")
 _FENCED = re.compile(r"```\w{0,12}\n([^`]*)```")
@@ -55,8 +56,9 @@ def spaced(text: str) -> str:
 
 def normalise(text: str) -> str:
     """The form in which two answers are compared. Signs, symbols and decimal points stay: C is not C++."""
-    words = spaced(text)
-    if bracketed := _BRACKETED.fullmatch(words):
+    is_sequence = _SEQUENCE.fullmatch(text.strip())  # [1, 2] is [1,2], but not (1, 2)
+    words = spaced(text.replace(",", ", ") if is_sequence else text)
+    if not is_sequence and (bracketed := _BRACKETED.fullmatch(words)):
         words = bracketed[1].strip()
     return _NEEDLESS_SPACE.sub("", _ARTICLE.sub("", words)) or "".join(text.split())
 
