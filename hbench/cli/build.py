@@ -144,7 +144,7 @@ def _checked(value: Any, hint: Any, key: str) -> Any:
     try:
         return msgspec.convert(value, hint, strict=False)
     except msgspec.ValidationError as error:
-        shown = value if isinstance(value, str) else msgspec.json.encode(value).decode()
+        shown = value if isinstance(value, str | float) else msgspec.json.encode(value).decode()
         raise InputError(f"{key}={shown} is not allowed. {_in_words(error)}.") from None
     except TypeError:  # a type that msgspec does not model, which the class must check for itself
         return value

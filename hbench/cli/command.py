@@ -1,6 +1,7 @@
 """The main command's arguments."""
 
 import argparse
+import os
 import re
 import shlex
 from dataclasses import dataclass, replace
@@ -120,11 +121,15 @@ class Command:
         ):
             joined = re.sub(r"\0?=\0?", "=", "\0".join(words)).split("\0")
             return f"Write KEY=VALUE with no space round the sign: {replace(self, overrides=tuple(joined))}"
+        before, after = words[:place], words[place + 1 :]
+        if _OVERRIDE.match(plain := word.replace("＝", "=", 1)):
+            return f"Write the sign as a plain =: {replace(self, overrides=(*before, plain, *after))}"
+        is_file = os.path.isfile(word)  # noqa: PTH113 (Path.is_file raises on a word too long for a name)
+        if is_file and not (before and key_of(before[-1]).endswith("path")):
+            return f"A file needs a key: {replace(self, overrides=(*before, f'dataset.path={word}', *after))}"
         if place == 0:
             if close := get_close_matches(word, SUBCOMMANDS, n=1):
                 return f"{word} is no subcommand. Did you mean hbench {close[0]}?"
-            if Path(word).is_file():
-                return f"A file needs a key: {replace(self, overrides=(f'dataset.path={word}', *words[1:]))}"
             return (
                 f"{word} is neither KEY=VALUE nor a subcommand ({', '.join(SUBCOMMANDS)}). See hbench --help."
             )

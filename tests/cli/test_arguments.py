@@ -259,3 +259,13 @@ def test_scoring_again_takes_the_runs_own_settings_but_not_its_cluster(hbench, s
 
     assert (before, again.headline["value"]) == (0, 100)
     assert "runner.retries" not in (again.run_dir / "run.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("word", "corrected"),
+    [("q.csv", "dataset.path=q.csv"), ("dataset.limit＝2", "dataset.limit=2")],
+)
+def test_a_stray_word_after_a_setting_is_corrected_in_place(hbench, word, corrected):
+    Path("q.csv").touch()
+
+    assert f"seed=1 {corrected}" in hbench("seed=1", word, status=2).stderr
