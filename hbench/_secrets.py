@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, AnyStr
 from urllib.parse import quote, unquote
 
@@ -22,6 +23,7 @@ VENDOR_KEY = re.compile(
     r"sk-(?=[\w-]*[^\W_]{16})[\w-]+|hf_[A-Za-z0-9]{30,}|gsk_[A-Za-z0-9]{30,}|AIza[\w-]{35}"
 )
 _RANDOM_LOOKING = re.compile(r"(?=.*\d)(?=.*[A-Za-z])[\w+/=.-]{20,}")
+_RANDOM_STEP = re.compile(r"(?=[^\W_]*\d)[^\W_]{16}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}")
 ADDRESS_SETTING = re.compile(r"(.*_)?(url|uri|proxy|address)")
 _USER_INFO = re.compile(
     r"(?:^|://)(?!\w+://)([^/\s]+|[^/:\s\[]+:(?!\d+/)\S+)@"
@@ -38,8 +40,16 @@ def register(secret: str) -> None:
 
 def scrub(text: str) -> str:
     for secret in _known:
-        text = text.replace(secret, MASK)
+        text = _however_escaped(secret).sub(MASK, text)
     return text
+
+
+@cache
+def _however_escaped(secret: str) -> re.Pattern[str]:
+    """A server that repeats a key may write its signs as JSON, HTML or a URL does, or as several in turn."""
+    escapes = r"\\{1,8}[ux][0-9a-fA-F]{2,4}?|&(?:amp;)?#?\w{1,8};|%(?:25)?[0-9a-fA-F]{2}"
+    signs = {sign: rf"(?:\\{{0,8}}{re.escape(sign)}|{escapes})" for sign in secret if not sign.isalnum()}
+    return re.compile("".join(signs.get(character, character) for character in secret))
 
 
 def scrub_unmistakable(data: AnyStr) -> AnyStr:
@@ -75,6 +85,8 @@ def masked(settings: Any, name: str = "") -> Any:
     for secret in list(secrets_in_address(settings)):
         register(secret)
         settings = re.sub(rf"(?<![^:/=]){re.escape(secret)}(?![^@&#])", MASK, settings)
+    for secret in _secrets_in_path(settings):
+        register(secret)
     return scrub_unmistakable(settings)
 
 
@@ -89,6 +101,13 @@ def is_variable_name(text: str) -> bool:
 
 def _holds_secret(name: str, value: str) -> bool:
     return bool(SECRET_HEADER_OR_PARAMETER.search(name) or _RANDOM_LOOKING.fullmatch(value))
+
+
+def _secrets_in_path(address: str) -> list[str]:
+    """A path also holds the ids of accounts and models, so only what was kept in a variable counts."""
+    steps = re.split(r"[?#]", address)[0].split("/")[3:] if address.startswith("http") else []
+    random = [step for step in steps if _RANDOM_STEP.search(step)]
+    return [step for step in random if any(step in value for value in os.environ.values())]
 
 
 def secrets_in_address(address: str) -> Iterator[str]:

@@ -10,6 +10,7 @@ from hbench.reports import MlflowLogger
 from hbench.reports.publishing import publish_comparison
 from hbench.stages.baseline import compared, named_and_matched
 from hbench.stages.lookup import opened
+from hbench.store.folder import refuse_others_reports
 
 __all__ = ["compare"]
 
@@ -26,6 +27,8 @@ def compare(
 
     A run is a folder or an MLflow run id. With `out`, the report is written in that folder.
     """
+    if out is not None:
+        refuse_others_reports(Path(out), ["report.html"], ours=["comparison.json", "summary.json"])
     with ExitStack() as stack:
         named, matches = named_and_matched([stack.enter_context(opened([run], mlflow)) for run in runs])
         comparison = compared(named, matches)

@@ -18,7 +18,9 @@ from hbench.cli.run import run, show
 from hbench.errors import GateError, HbenchError, InputError, RunError
 from hbench.experiment import Experiment
 from hbench.models import ApiModel
+from hbench.stages.lookup import sweep_jobs
 from hbench.stages.sweep_summary import publish_sweep
+from hbench.store.folder import REPORTS, refuse_others_reports
 from hbench.store.naming import new_folder
 
 
@@ -56,6 +58,8 @@ def sweep(command: Command, composer: Composer) -> int:
     path = Path(values.read_text(given) or new_folder("sweep-")).expanduser()
     if (path / "run.json").exists():
         raise InputError(f"{path} holds a single run, and a sweep needs a folder of its own. Change run_dir.")
+    if not sweep_jobs(path):
+        refuse_others_reports(path, REPORTS)
     jobs = [_Job(p.label, p.command, p.configs, path / p.folder_name) for p in grid(command, composer)]
     composer.warn_of_hidden()
     if command.cfg:

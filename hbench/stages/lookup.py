@@ -42,15 +42,16 @@ def _open(runs: Sequence[str | Path], mlflow: MlflowLogger, scratch: Path) -> li
         elif path.is_file() and (path.parent / "run.json").exists():
             folders.append(RunFolder.open(path.parent))
         else:
-            folders += map(RunFolder.open, _jobs_of_sweep(path) or [path])
+            begun = [job for job in sweep_jobs(path) if (job / "run.json").exists()]
+            folders += map(RunFolder.open, begun or [path])
     return folders
 
 
-def _jobs_of_sweep(path: Path) -> list[Path]:
+def sweep_jobs(path: Path) -> list[Path]:
+    """The folders of its jobs, if `path` holds a sweep."""
     if (path / "run.json").exists():
         return []
     try:
-        jobs = [path / job["folder"] for job in json.loads((path / "summary.json").read_bytes())["jobs"]]
+        return [path / job["folder"] for job in json.loads((path / "summary.json").read_bytes())["jobs"]]
     except (OSError, ValueError, LookupError, TypeError):
         return []
-    return [job for job in jobs if (job / "run.json").exists()]

@@ -14,13 +14,14 @@ from typing import Any, Literal, Self
 import msgspec
 
 from hbench import __version__
-from hbench._secrets import masked
+from hbench._secrets import masked, scrub_unmistakable
 from hbench._settings import digest
 from hbench.errors import InputError
 from hbench.records import Entry, Prediction, Score
 from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically, writing
 
 FORMAT = 1
+REPORTS = ("summary.json", "summary.csv", "summary.md", "report.html")
 _MAY_HOLD_SECRETS = ("command", "config", "mlflow", "notes", "details")
 _VERSIONED = ("hydra-core", "aiohttp", "torch", "transformers", "tokenizers")
 
@@ -98,6 +99,7 @@ class RunFolder:
             elif any((path / name).exists() for name in ("predictions", "scores", "summary.json")):
                 raise InputError(f"{path} holds results but no run.json. Choose another run_dir.")
             else:
+                refuse_others_reports(path, REPORTS)
                 yield cls(path, Manifest(versions=_versions()))
         finally:
             lock.release()
@@ -116,7 +118,8 @@ class RunFolder:
     def add_entry(self, entry: Entry) -> Entry:
         """List `entry`, under a file name that no other has."""
         parts = [entry.model, entry.dataset + (f"@{entry.step}" if entry.step else "")]
-        stem = "/".join(re.sub(r"[^\w.@=+-]+", "_", part).strip(".")[:60] or "_" for part in parts)
+        safe = (re.sub(r"[^\w.@=+-]+", "_", scrub_unmistakable(part)) for part in parts)
+        stem = "/".join(part.strip(".")[:60] or "_" for part in safe)
         taken = {other.file.casefold() for other in self.entries}
         names = (f"{stem}{f'-{number}' if number > 1 else ''}.jsonl" for number in range(1, len(taken) + 2))
         entry.file = next(name for name in names if name.casefold() not in taken)
@@ -144,7 +147,7 @@ class RunFolder:
 
     def append_predictions(self, entry: Entry, save_every: int = 1) -> Appender:
         # Scores and summaries of fewer predictions would look current.
-        for stale in (self.scores_path(entry), *self.path.glob("summary.*"), self.path / "report.html"):
+        for stale in (self.scores_path(entry), *(self.path / name for name in REPORTS)):
             with writing(stale):
                 stale.unlink(missing_ok=True)
         return Appender(self.predictions_path(entry), save_every)
@@ -155,6 +158,13 @@ class RunFolder:
 
     def write_scores(self, entry: Entry, scores: Iterable[Score]) -> None:
         write_atomically(self.scores_path(entry), map(encode_line, scores))
+
+
+def refuse_others_reports(path: Path, names: Iterable[str], ours: Iterable[str] = ()) -> None:
+    """A file in `ours` shows that hbench wrote the rest."""
+    if not any(os.path.exists(path / name) for name in ours):  # noqa: PTH110
+        for file in filter(os.path.exists, (path / name for name in names)):
+            raise InputError(f"{file} is not hbench's, and would be replaced. Choose another folder.")
 
 
 def _folded(draws: list[Prediction]) -> Prediction:

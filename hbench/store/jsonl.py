@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -65,6 +66,8 @@ def read_lines(path: Path, kind: type[Record], rarer: type[Record] | None = None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
     with file:
+        if file.read(len(BOM_UTF8)) != BOM_UTF8:  # an editor may have added one
+            file.seek(0)
         for number, line in enumerate(file, 1):
             if line.isspace():
                 continue

@@ -4,6 +4,7 @@ import asyncio
 import json
 import shlex
 import signal
+from pathlib import Path
 
 import pytest
 from aiohttp import web
@@ -248,3 +249,31 @@ def test_two_sets_of_answers_cannot_change_places(hbench, server):
     refused = hbench("mode=eval", "datasets=b.jsonl,a.jsonl", "run_dir=run", status=2)
 
     assert "a would be scored by the answers of b" in refused.stderr
+
+
+@pytest.mark.parametrize("flags", [[], ["-m", "seed=1,2"]], ids=["run", "sweep"])
+@pytest.mark.parametrize("name", ["summary.json", "summary.csv", "summary.md", "report.html"])
+def test_a_users_file_is_not_replaced_by_a_report(hbench, server, flags, name):
+    Path("mine").mkdir()
+    Path("mine", name).write_text("my own")
+
+    hbench(*flags, *server.arguments, "run_dir=mine", status=2)
+
+    assert Path("mine", name).read_text() == "my own" and not server.bodies
+
+
+def test_a_users_file_is_not_taken_for_a_stale_summary_or_comparison(hbench, server):
+    Path("mine").mkdir()
+    for name in ("mine/summary.xlsx", "report.html"):
+        Path(name).write_text("my own")
+
+    hbench(*server.arguments, write_sums(1), "run_dir=mine")
+    hbench("compare", "mine", "mine", "--out", ".", status=2)
+
+    assert Path("mine/summary.xlsx").read_text() == Path("report.html").read_text() == "my own"
+
+
+def test_a_byte_order_mark_is_no_damage(tmp_path):
+    (tmp_path / "a.jsonl").write_text('{"a": 1}\n{"a": 2}\n', encoding="utf-8-sig")
+
+    assert list(read_lines(tmp_path / "a.jsonl", dict)) == [{"a": 1}, {"a": 2}]

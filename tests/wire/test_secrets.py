@@ -6,7 +6,7 @@ from base64 import b64encode
 import pytest
 from aiohttp import web
 
-from hbench._secrets import masked, scrub
+from hbench._secrets import masked, register, scrub
 from hbench.cli.keys import refuse_literal_keys
 from hbench.errors import InputError
 from hbench.models import OpenAIChat
@@ -46,14 +46,16 @@ def leaks(hbench, result):
         ["model.url=URL", "+model.extra_body.api_key=${oc.env:KEY}"],
         ["model.url=${oc.env:WITH_PASSWORD}"],
         ["model.url=${oc.env:WITH_QUERY}"],
+        ["model.url=${oc.env:WITH_PATH}", "model.name=served"],
     ],
-    ids=["variable", "header", "body", "password", "query"],
+    ids=["variable", "header", "body", "password", "query", "path"],
 )
 def test_a_key_reaches_only_its_server(hbench, serve, monkeypatch, settings, mode):
     server = serve(kind=Echo)
     monkeypatch.setenv("KEY", KEY)
     monkeypatch.setenv("WITH_PASSWORD", server.url.replace("//", f"//me:{KEY}@"))
     monkeypatch.setenv("WITH_QUERY", f"{server.url}/v1?key={KEY}")
+    monkeypatch.setenv("WITH_PATH", f"{server.url}/{KEY}/v1")
     command = [
         "model=vllm_api",
         *(s.replace("=URL", f"={server.url}") for s in settings),
@@ -196,3 +198,30 @@ def test_a_short_key_spoils_neither_an_answer_nor_a_resumption(hbench, serve, mo
 def test_a_key_in_place_of_the_variables_name_is_not_repeated():
     with pytest.raises(InputError, match=r"^model.api_key_env looks like a key[^0-9]*$"):
         OpenAIChat(api_key_env=VENDOR_KEY).check()
+
+
+@pytest.mark.parametrize(
+    "signs", [("&#x2F;", "&#43;"), (r"\/", r"\u002B"), (r"\\\/", "%2b"), ("%252F", "&plus;")]
+)
+def test_a_key_is_masked_however_its_signs_are_escaped(signs):
+    register("Tt5/Rr3+PpLlMm8842")
+
+    assert scrub("bad key Tt5{}Rr3{}PpLlMm8842.".format(*signs)) == "bad key ***."
+
+
+def test_ids_and_model_names_in_a_path_are_no_keys(monkeypatch):
+    named, typed = (
+        "http://h/deployments/gpt-4o-mini-2024-07-18/v1",
+        "http://h/accounts/0a1b2c3d4e5f6a7b8c9d/v1",
+    )
+    monkeypatch.setenv("MY_URL", named)
+
+    assert masked({"url": named, "judge_url": typed}) == {"url": named, "judge_url": typed}
+
+
+def test_a_key_in_the_served_name_is_in_no_file_name(hbench, serve, monkeypatch):
+    monkeypatch.setenv("KEY", f"{KEY}/x")
+
+    result = hbench(*serve().arguments, "model.api_key_env=KEY", "model.name=m-${oc.env:KEY}", write_sums(1))
+
+    assert leaks(hbench, result) == [] and not list(hbench.folder.rglob(f"*{KEY}*"))

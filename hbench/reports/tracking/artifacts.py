@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from hbench.errors import InputError
 from hbench.reports.text import clipped, plain_text, prompt_text
 from hbench.store import RunFolder
+from hbench.store.folder import REPORTS
 from hbench.store.jsonl import encode_line
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ _COMPARED = ("run.json", "summary.json", "predictions", "scores")
 
 
 def upload_reports(client: "MlflowClient", run_id: str, path: Path) -> None:
-    for file in (*path.glob("summary.*"), *path.glob("report.html"), *path.glob("run.json")):
+    for file in filter(Path.exists, (path / name for name in (*REPORTS, "run.json"))):
         client.log_artifact(run_id, str(file))
 
 
