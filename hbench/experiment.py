@@ -64,7 +64,7 @@ class Experiment:
             planned = self._plan(path, conclusion)
             folder = stack.enter_context(RunFolder.claim(path))
             if planned:
-                resume.check_resumable(folder, planned)
+                resume.check_resumable(folder, self.jobs, planned)
             elif self.mode == "eval":
                 resume.check_rescorable(folder, self.jobs)
             try:

@@ -3,11 +3,9 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from hbench._settings import digest, settings_of
 from hbench.analysis.members import Contents, Groups, check_groups, check_members
-from hbench.records import Entry
 from hbench.stages.job import Job
-from hbench.stages.labels import label_entries
+from hbench.stages.labels import dataset_labels
 from hbench.store import RunFolder
 
 
@@ -22,20 +20,10 @@ def check(groups: Groups | None, jobs: Sequence[Job]) -> None:
     if groups and jobs:
         datasets = {
             label: Contents(Counter(sample.subset for sample in job.scored_samples), _own(job))
-            for job, label in zip(jobs, _labels(jobs), strict=True)
+            for job, label in zip(jobs, dataset_labels(jobs), strict=True)
             if job.scored_samples
         }
         check_members(groups, "groups", datasets)
-
-
-def _labels(jobs: Sequence[Job]) -> list[str]:
-    """As the results will name each job's dataset. A server is not yet asked for its model's name."""
-    entries = [
-        Entry(model=digest([settings_of(job.model)]), dataset=job.dataset.label, file="", fingerprint={})
-        for job in jobs
-    ]
-    label_entries(jobs, entries)
-    return [entry.dataset for entry in entries]
 
 
 def record(folder: RunFolder, groups: Groups | None, jobs: Sequence[Job]) -> None:

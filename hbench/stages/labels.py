@@ -23,6 +23,34 @@ def label_entries(jobs: Sequence[Job], entries: Sequence[Entry]) -> None:
     for alike in _collisions(entries):
         for number, place in enumerate(alike, 1):
             entries[place].model += f" #{number}"
+    _note_twins(jobs, entries, "model", _model_side)
+    _note_twins(jobs, entries, "dataset", _dataset_side)
+
+
+def dataset_labels(jobs: Sequence[Job]) -> list[str]:
+    """As `label_entries` would give them, without asking a server for its model's name."""
+    entries = [
+        Entry(model=digest([settings_of(job.model)]), dataset=job.dataset.label, file="", fingerprint={})
+        for job in jobs
+    ]
+    label_entries(jobs, entries)
+    return [entry.dataset for entry in entries]
+
+
+def _note_twins(
+    jobs: Sequence[Job], entries: Sequence[Entry], side: str, describe: Callable[[Job], dict[str, Any]]
+) -> None:
+    """A setting that goes to every entry, such as `model.url`, can leave two labels on one thing."""
+    if not any(getattr(job, f"{side}_label") for job in jobs):
+        return
+    alike = defaultdict(list)
+    for job, entry in zip(jobs, entries, strict=True):
+        alike[digest([describe(job)])].append((getattr(job, f"{side}_label"), entry))
+    for twins in alike.values():
+        if len({label for label, _ in twins}) > 1:
+            names = " and ".join(dict.fromkeys(getattr(entry, side) for _, entry in twins))
+            for _, entry in twins:
+                entry.note(f"{names} have the same settings, so they are one {side} under different names.")
 
 
 def _collisions(entries: Sequence[Entry]) -> list[list[int]]:

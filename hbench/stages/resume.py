@@ -1,26 +1,25 @@
 """Whether a run folder holds the run that is to be carried on."""
 
 import shlex
+import sys
 from collections.abc import Sequence
 
 from hbench.errors import InputError
 from hbench.records import Entry
 from hbench.stages.job import Job
+from hbench.stages.labels import dataset_labels
 from hbench.stages.plan import model_and_data
 from hbench.store import RunFolder
 from hbench.store.fingerprint import changes
 
 
-def check_resumable(folder: RunFolder, planned: Sequence[Entry]) -> None:
+def check_resumable(folder: RunFolder, jobs: Sequence[Job], planned: Sequence[Entry]) -> None:
     for entry in folder.entries:
         now = planned[entry.job] if entry.job < len(planned) else None
         _refuse(folder, changes(entry.fingerprint, now.fingerprint) if now else [_dropped(entry)])
-    # Two servers may give one name, as before and after quantisation, and then only the address tells.
-    addresses = {entry.endpoint: entry.model for entry in folder.entries}
     for entry in folder.entries:
-        address = planned[entry.job].endpoint
-        if address != entry.endpoint and address in addresses:
-            _refuse(folder, [f"{entry.model} would go on at {address}, the server of {addresses[address]}"])
+        _refuse(folder, _other_server(folder, entry, jobs[entry.job], planned))
+    _rename(folder, [(entry.model, entry.dataset) for entry in planned], jobs, models=True)
     for entry in folder.entries:
         now = planned[entry.job]
         if now.endpoint != entry.endpoint:
@@ -47,6 +46,44 @@ def check_rescorable(folder: RunFolder, jobs: Sequence[Job]) -> None:
             entry.note("The dataset's answers were changed after inference.")
         if job.scored_samples:
             job.evaluator.check(job.scored_samples)
+    models = {entry.job: entry.model for entry in folder.entries}
+    names = [(models.get(place, ""), label) for place, label in enumerate(dataset_labels(jobs))]
+    _rename(folder, names, jobs, models=False)
+    if (left_out := len(jobs) - len(models)) > 0:
+        warning = f"{left_out} of the {len(jobs)} jobs have sent nothing, so mode=eval leaves them out."
+        print(f"Warning: {warning}", file=sys.stderr)
+
+
+def _other_server(folder: RunFolder, entry: Entry, job: Job, planned: Sequence[Entry]) -> list[str]:
+    """Two servers may give one name, as before and after quantisation, and then only the address tells."""
+    address = planned[entry.job].endpoint
+    if address == entry.endpoint:
+        return []
+    moves = f"{entry.model} would go on at {address}"
+    for other in folder.entries:
+        if other.endpoint == address:
+            return [f"{moves}, the server of {other.model}"]
+    for other in planned:
+        if other.endpoint == entry.endpoint and not changes(entry.fingerprint, other.fingerprint):
+            return [f"{moves}, while its own server is elsewhere in the list (put new models last)"]
+    return [f"{moves} as {job.model_label}"] if job.model_label not in (None, entry.model) else []
+
+
+def _rename(
+    folder: RunFolder, names: Sequence[tuple[str, str]], jobs: Sequence[Job], *, models: bool
+) -> None:
+    """Jobs that differ only in how they are scored have one fingerprint, so their names must follow them."""
+    stored = {(entry.model, entry.dataset): entry.job for entry in folder.entries}
+    for place, (model, dataset) in enumerate(names):
+        if stored.get((model, dataset), place) != place:
+            _refuse(folder, [f"{model} on {dataset} has another place in the list (put new entries last)"])
+    # A name that only comes from a file's stays, so that the file can move.
+    if any(
+        job.dataset_label or dataset != job.dataset.label or (models and model != job.model.label)
+        for job, (model, dataset) in zip(jobs, names, strict=True)
+    ):
+        for entry in folder.entries:
+            entry.model, entry.dataset = names[entry.job]
 
 
 def _dropped(entry: Entry) -> str:

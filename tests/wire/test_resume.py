@@ -277,3 +277,74 @@ def test_a_byte_order_mark_is_no_damage(tmp_path):
     (tmp_path / "a.jsonl").write_text('{"a": 1}\n{"a": 2}\n', encoding="utf-8-sig")
 
     assert list(read_lines(tmp_path / "a.jsonl", dict)) == [{"a": 1}, {"a": 2}]
+
+
+def named_scores(result):
+    return {(row["model"], row["dataset"]): row["correct"] for row in result.summary["results"]}
+
+
+STRICT, LAX = "{path:sums.jsonl,evaluator:exact,label:strict}", "{path:sums.jsonl,evaluator:number,label:lax}"
+
+
+@pytest.fixture
+def wordy(hbench, serve):
+    """Right by its number, and wrong by exact match."""
+    write_sums(6)
+    return serve(lambda body: f"It makes {2 * number_in(prompt_of(body))} in all")
+
+
+@pytest.mark.parametrize(
+    ("mode", "first"),
+    [("mode=all", f"{STRICT},{LAX}"), ("mode=eval", f"{STRICT},{LAX}"), ("mode=all", STRICT)],
+    ids=["swapped", "swapped in scoring", "pushed back"],
+)
+def test_datasets_that_differ_only_in_scoring_cannot_change_places(hbench, wordy, mode, first):
+    before = contents(hbench(*wordy.arguments, f"datasets=[{first}]", "run_dir=run").run_dir)
+
+    refused = hbench(*wordy.arguments, f"datasets=[{LAX},{STRICT}]", "run_dir=run", mode, status=2)
+
+    assert "has another place in the list" in refused.stderr
+    assert contents(hbench.folder / "run") == before
+
+
+@pytest.mark.parametrize("mode", ["mode=all", "mode=eval"])
+def test_a_name_follows_its_evaluator(hbench, wordy, mode):
+    hbench(*wordy.arguments, f"datasets=[{STRICT}]", "run_dir=run")
+
+    result = hbench(*wordy.arguments, f"datasets=[{LAX}]", "run_dir=run", mode)
+
+    assert (named_scores(result), len(wordy.bodies)) == ({("served", "lax"): 6}, 6)
+
+
+def test_a_second_server_of_one_name_goes_last(hbench, serve, server):
+    other, data = serve(lambda body: "2"), write_sums(6)
+    hbench(f"models={server.url}", data, "run_dir=run")
+
+    refused = hbench(f"models={other.url},{server.url}", data, "run_dir=run", status=2)
+    result = hbench(f"models={server.url},{other.url}", data, "run_dir=run")
+
+    assert "put new models last" in refused.stderr
+    assert named_scores(result) == {
+        (f"served (127.0.0.1:{each.port})", "sums"): correct for each, correct in ((server, 6), (other, 1))
+    }
+    assert len(server.bodies) == len(other.bodies) == 6
+
+
+def test_another_label_at_another_address_is_another_model(hbench, serve, server):
+    other, data = serve(), write_sums(6)
+    hbench(f"models=[{{url:'{server.url}',label:fp16}}]", data, "run_dir=run")
+
+    refused = hbench(f"models=[{{url:'{other.url}',label:int4}}]", data, "run_dir=run", status=2)
+    renamed = hbench(f"models=[{{url:'{server.url}',label:half}}]", data, "run_dir=run")
+
+    assert f"fp16 would go on at {other.url}" in refused.stderr
+    assert named_scores(renamed) == {("half", "sums"): 6}
+
+
+def test_scoring_says_when_a_job_was_never_sent(hbench, wordy):
+    hbench(*wordy.arguments, f"datasets=[{STRICT}]", "run_dir=run")
+
+    result = hbench(*wordy.arguments, f"datasets=[{STRICT},{LAX}]", "run_dir=run", "mode=eval")
+
+    assert named_scores(result) == {("served", "strict"): 0}
+    assert "1 of the 2 jobs have sent nothing" in result.stderr
