@@ -84,7 +84,11 @@ def against_first(sides: Sequence[Side]) -> list[Match]:
     for side in sides:
         entry = side.entry
         lone_model = len({other.model for other in side.folder.entries}) == 1
-        base = first.setdefault((entry.dataset, entry.step, lone_model or entry.model), side)
+        name = entry.dataset, entry.step, lone_model or entry.model
+        # One name may stand for several sets of rows, as in a sweep over dataset.limit or two folders.
+        base = first.setdefault((name, entry.fingerprint["data"]), side)
+        if base is side:
+            base = first.setdefault(name, side)
         if base is not side:
             matches.append(Match(base, side))
     return matches

@@ -18,6 +18,7 @@ from hbench.cli.run import run, show
 from hbench.errors import GateError, HbenchError, InputError, RunError
 from hbench.experiment import Experiment
 from hbench.models import ApiModel
+from hbench.stages.conclude import refuse_idle_gates
 from hbench.stages.lookup import sweep_jobs
 from hbench.stages.sweep_summary import publish_sweep
 from hbench.store.folder import REPORTS, refuse_others_reports
@@ -40,6 +41,14 @@ class _Job:
         if experiment.mlflow:
             experiment.mlflow.parent_run_id = self.parent_run_id
         return experiment
+
+    def summary_stamp(self) -> tuple[int, int] | None:
+        """Changes whenever the job reports."""
+        try:
+            found = (self.folder / "summary.json").stat()
+        except OSError:
+            return None
+        return found.st_ino, found.st_mtime_ns
 
     def __call__(self) -> int:
         print(f"\n== {self.label} ==", file=sys.stderr, flush=True)
@@ -70,6 +79,9 @@ def sweep(command: Command, composer: Composer) -> int:
     experiments = [job.experiment() for job in jobs]  # a slip in the last job is found before the first runs
     if all(experiment.dry_run for experiment in experiments):
         return max(job() for job in jobs)
+    for each in experiments:
+        if not each.baseline and each.mode not in ("eval", "viz"):
+            refuse_idle_gates(each.max_drop, each.max_slowdown, stepped=each.load.stepped)
     launch = Launch(composer, path, [job.configs for job in jobs])
     if launch.parallel:
         _warn_of_shared_servers(jobs, experiments)
@@ -79,11 +91,19 @@ def sweep(command: Command, composer: Composer) -> int:
         job.parent_run_id = parent_run_id
 
     again = command.without(*FOLDER_KEYS).plus(f"run_dir={values.quoted(str(path))}")
+    before, statuses = [job.summary_stamp() for job in jobs], [1] * len(jobs)
     try:
         try:
             statuses = launch.run({job.folder.name: job for job in jobs})
         finally:
-            publish_sweep(path, [(job.label, job.folder) for job in jobs], mlflow, parent_run_id)
+            # A job that was refused, or never began, still holds the results of an earlier command.
+            outdated = {
+                job.folder
+                for job, stamp, status in zip(jobs, before, statuses, strict=True)
+                if status and stamp and stamp == job.summary_stamp()
+            }
+            if len(outdated) < len(jobs):
+                publish_sweep(path, [(j.label, j.folder) for j in jobs], outdated, mlflow, parent_run_id)
         if failed := [job.label for job, status in zip(jobs, statuses, strict=True) if status]:
             kind = _kind_of_failure(set(statuses))
             raise kind(f"{len(failed)} of {len(jobs)} jobs failed: {'; '.join(failed)}. {launch.where_logs}")

@@ -18,6 +18,7 @@ _BOOKKEEPING = {"mode", "run_dir", "mlflow", "baseline", "max_drop", "max_slowdo
 _DIGESTS = {"data", "answers", "prompts", "load.salt"}
 _LIKE_LENGTHS = 0.05
 _LIKE_WORKLOADS = 0.10
+_LIKE_LOADS = 0.25
 
 
 @dataclass
@@ -134,6 +135,13 @@ def _compare_timings(match: Match, found: _Findings) -> None:
         found.notes.append(
             f"Replies in {sides[1].name} are {ratio:.2f} times as long, which itself moves end-to-end "
             "latency and throughput."
+        )
+    in_flight = [row["achieved_concurrency"] for row in (rows[0], rows[1])]
+    unpaced = not any(side.entry.load.get("rate") for side in sides)
+    if unpaced and max(in_flight) > max(min(in_flight) + 1, min(in_flight) * (1 + _LIKE_LOADS)):
+        found.notes.append(
+            f"On average {sides[0].name} had {in_flight[0]:.3g} requests in flight and {sides[1].name} had "
+            f"{in_flight[1]:.3g}, which itself moves latency and throughput."
         )
     if paced := [side.name for side in sides if side.entry.load.get("rate")]:
         found.notes.append(

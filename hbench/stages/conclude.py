@@ -27,8 +27,7 @@ class Conclusion:
     def check(self, planned: Sequence[Entry], *, stepped: bool) -> None:
         """Before any request, since a comparison that cannot be made is found out only at the end."""
         if self.baseline is None:
-            if self.max_slowdown is not None or (self.max_drop is not None and not stepped):
-                raise InputError("max_drop and max_slowdown need a run to compare with. Set baseline=RUN.")
+            refuse_idle_gates(self.max_drop, self.max_slowdown, stepped=stepped)
             return
         stored = [entry.replace(step=None) for entry in self.baseline.entries if bool(entry.step) == stepped]
         if not any(
@@ -76,6 +75,12 @@ class Conclusion:
             raise RunError(f"The run is saved, but the baseline is of no use. {refusal}")
         enforce(gates)
         return summary
+
+
+def refuse_idle_gates(max_drop: float | None, max_slowdown: float | None, *, stepped: bool) -> None:
+    """For a run without a baseline. Only the steps of a load can be held against each other."""
+    if max_slowdown is not None or (max_drop is not None and not stepped):
+        raise InputError("max_drop and max_slowdown need a run to compare with. Set baseline=RUN.")
 
 
 def _add_under_load(folder: RunFolder, summary: dict[str, Any]) -> list[Match]:

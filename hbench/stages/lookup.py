@@ -11,6 +11,7 @@ from hbench.records import names_in
 from hbench.reports import MlflowLogger
 from hbench.store import RunFolder
 
+NOT_RUN = "not run"  # the status of a sweep's job whose folder is from an earlier command
 _MLFLOW_ID = re.compile(r"(?:runs:/)?([0-9a-f]{32})/?")
 
 
@@ -48,10 +49,11 @@ def _open(runs: Sequence[str | Path], mlflow: MlflowLogger, scratch: Path) -> li
 
 
 def sweep_jobs(path: Path) -> list[Path]:
-    """The folders of its jobs, if `path` holds a sweep."""
+    """The folders of the jobs that ran, if `path` holds a sweep."""
     if (path / "run.json").exists():
         return []
     try:
-        return [path / job["folder"] for job in json.loads((path / "summary.json").read_bytes())["jobs"]]
+        jobs = json.loads((path / "summary.json").read_bytes())["jobs"]
+        return [path / job["folder"] for job in jobs if job["status"] != NOT_RUN]
     except (OSError, ValueError, LookupError, TypeError):
         return []

@@ -2,14 +2,14 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 from hbench._pairing import Side, against_first
 from hbench.reports import MlflowLogger
 from hbench.reports.publishing import publish_jobs
-from hbench.stages.lookup import describe
+from hbench.stages.lookup import NOT_RUN, describe
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
 
@@ -17,15 +17,23 @@ _LISTS = ("results", "perf", "notes", "failures", "capacity", "under_load")
 
 
 def publish_sweep(
-    path: Path, jobs: Sequence[tuple[str, Path]], mlflow: MlflowLogger | None, parent_run_id: str | None
+    path: Path,
+    jobs: Sequence[tuple[str, Path]],
+    outdated: Collection[Path],
+    mlflow: MlflowLogger | None,
+    parent_run_id: str | None,
 ) -> None:
-    """`jobs` has each job's label and run folder, which a failed job may lack."""
+    """`jobs` has each job's label and run folder, which a failed job may lack or have left `outdated`."""
     summary: dict[str, Any] = {"format": FORMAT, "jobs": []} | {name: [] for name in _LISTS}
     folders: dict[str, RunFolder] = {}
     for place, (label, job_path) in enumerate(jobs):
         label = label if label and label not in folders else f"{label} (job {place})".strip()
         status = "failed"
-        if (job_path / "summary.json").exists():
+        if job_path in outdated:
+            status = NOT_RUN
+            text = f"{label} did not run. Its folder holds an earlier command's results, which are left out."
+            summary["notes"].append({"job": label, "text": text})
+        elif (job_path / "summary.json").exists():
             folders[label] = RunFolder.open(job_path)
             status = folders[label].manifest.status
             own = json.loads((job_path / "summary.json").read_bytes())
@@ -41,6 +49,6 @@ def publish_sweep(
         summary["baseline"] = {"runs": runs, **compare(matches), "refused": []}
     publish_jobs(path, summary, sides, matches)
     if mlflow and parent_run_id:
-        statuses = {job["status"] for job in summary["jobs"]}
+        statuses = {"failed" if job["status"] == NOT_RUN else job["status"] for job in summary["jobs"]}
         worst = next((status for status in ("interrupted", "failed", "running") if status in statuses), None)
         mlflow.end_parent(parent_run_id, path, worst or "finished")

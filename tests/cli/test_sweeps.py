@@ -143,3 +143,56 @@ def test_submitit_is_not_given_a_key_from_a_file(hbench, serve):
 
     assert "a config file holds a key" in result.stderr
     assert not result.run_dir.exists()
+
+
+def test_a_refused_job_does_not_show_an_earlier_commands_results(hbench, serve):
+    sweep = ["-m", *serve(adder).arguments, *sums("a.jsonl", 3), "run_dir=sweep"]
+    before = hbench(*sweep, "seed=1,2").summary
+
+    all_refused = hbench(*sweep, "seed=1,2", "model.temperature=0.5", status=2)
+    assert "Across the jobs" not in all_refused.stdout
+    assert json.loads(Path("sweep/summary.json").read_text()) == before
+
+    result = hbench(*sweep, "seed=2,3,4", "model.temperature=0.5", status=1)
+    assert [job["status"] for job in result.summary["jobs"]] == ["not run", "finished", "finished"]
+    assert rows(result) == [("seed=3", 3), ("seed=4", 3)]
+    assert "seed=2 did not run" in Path("sweep/summary.md").read_text()
+    compared = json.loads(hbench("compare", "sweep", "--json").stdout)
+    assert [Path(run["source"]).name for run in compared["runs"]] == ["seed=3", "seed=4"]
+
+
+def test_a_job_is_held_against_the_first_on_its_own_rows(hbench, serve):
+    for folder, first in (("a", 1), ("b", 11)):
+        Path(folder).mkdir()
+        sums(f"{folder}/test.jsonl", 3, first)
+
+    result = hbench("-m", *serve(adder).arguments, "dataset.path=a/test.jsonl,b/test.jsonl", "seed=1,2")
+
+    assert [(row["run"], row["against"]) for row in result.summary["baseline"]["accuracy"]] == [
+        (f"dataset.path={name}/test.jsonl seed=2", f"dataset.path={name}/test.jsonl seed=1") for name in "ab"
+    ]
+
+
+def test_a_jobs_rows_name_their_dataset_even_where_its_label_holds_the_name(hbench, serve):
+    sums("s.jsonl", 3), sums("e.jsonl", 6)
+
+    result = hbench("-m", *serve(adder).arguments, "datasets=[s.jsonl,e.jsonl]", "seed=1,2")
+
+    assert "| seed=2 | e |" in (result.run_dir / "summary.md").read_text()
+
+
+def test_a_gate_without_a_baseline_is_refused_before_any_job(hbench, serve):
+    refused = hbench("-m", *serve().arguments, "seed=1,2", "max_drop=1", "run_dir=sweep", status=2)
+
+    assert refused.stderr.count("Set baseline=RUN") == 1 and not Path("sweep").exists()
+
+
+def test_a_comparison_says_when_the_loads_differed(hbench, serve):
+    async def slowly(body):
+        await asyncio.sleep(0.05)
+        return adder(body)
+
+    result = hbench("-m", *serve(slowly).arguments, *sums("a.jsonl", 16), "load.concurrency=1,16", "seed=1,2")
+
+    noted = [note["run"] for note in result.summary["baseline"]["notes"] if "in flight" in note["text"]]
+    assert noted == ["load.concurrency=16 seed=1", "load.concurrency=16 seed=2"]

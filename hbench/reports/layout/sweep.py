@@ -14,7 +14,12 @@ def across_jobs(summary: Row) -> list[Block]:
         rows += [{**row, **job} for row in merged.values()] or [job]
     title, labels = placed("Across the jobs, with latencies in ms", [row for row in rows if "model" in row])
     # A job's label already shows what was swept.
-    labels = [c for c in labels if c[0] != "job" and not all(c[1](row) in row["job"] for row in rows)]
+    one_row_each = len(rows) == len(summary["jobs"])
+    labels = [
+        (name, read)
+        for name, read in labels
+        if name != "job" and not (one_row_each and all(read(row) in row["job"] for row in rows))
+    ]
     speeds = [column for column in SPEED_COLUMNS if column[0] not in ("TPOT p99", "E2E p99")]
     figures = [*SCORE_COLUMNS, *map(count_column, ("n", "failed")), *speeds]
     if any(row["status"] != "finished" for row in rows):
