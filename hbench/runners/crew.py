@@ -46,6 +46,10 @@ class Crew(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def whereabouts(self, worker: str) -> str | None:
+        """For an error, where workers may differ from the driver and each other."""
+        return None
+
     def send(self, worker: str, kind: str, value: object = None) -> None:
         self.deliver(worker, pickle.dumps(Message(kind, value)))
 

@@ -55,6 +55,9 @@ class DaskCrew(Crew):
         except Exception as error:
             raise _scheduler_lost(error) from None
 
+    def whereabouts(self, worker: str) -> str | None:
+        return next((address for address, name in list(self._names.items()) if name == worker), None)
+
     def tend(self) -> None:
         if self._broken:
             raise _scheduler_lost(self._broken)

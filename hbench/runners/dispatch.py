@@ -14,7 +14,7 @@ from hbench.runners.base import Shard, raise_first
 from hbench.runners.crew import Crew, packed
 from hbench.runners.messages import Failure, Message
 from hbench.runners.partitioners import Partitioner
-from hbench.runners.work import Share
+from hbench.runners.work import Notes, Share
 from hbench.runners.worker import Worker
 
 
@@ -46,6 +46,10 @@ class Dispatch:
         for number, shard in enumerate(self._shards):
             self._waiting += (_Task(number, shard, left) for left in _pieces(partitioner, shard, workers))
         sharers = min(workers, len(self._waiting))
+        for number, shard in enumerate(self._shards):
+            sizes = [len(task.left) for task in self._waiting if task.number == number]
+            if texts := shard.work.shortfall(sizes, sharers):
+                self._emit(shard, Notes("the driver", texts))
         while self._waiting or self._running:
             self._hand_out(sharers)
             self._take(*self._crew.receive())
@@ -83,7 +87,10 @@ class Dispatch:
             task.in_flight = 0
         if message.kind == "failed":
             self._sent.discard((worker, task.number))  # it may be the work that would not load
-            self._again(task, message.value)
+            error, foreseen = message.value
+            if where := self._crew.whereabouts(worker):
+                error.args = (f"On the worker at {where}: {error}",)
+            self._again(task, Failure(error, foreseen))
         elif message.kind == "lost" and task.left:
             print(f"A worker {message.value}. Its {len(task.left)} samples go to another.", file=sys.stderr)
             if len(task.left) < task.left_at_start:  # workers may come and go, so long as the task shrinks

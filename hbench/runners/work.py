@@ -52,6 +52,10 @@ class Work(ABC):
         """How many tasks can share the load."""
         return None
 
+    def shortfall(self, sizes: Sequence[int], sharers: int) -> list[str]:
+        """Notes, if tasks of these sizes cannot make up the whole load."""
+        return []
+
     def __call__(self, items: Sequence[Any], emit: Emit, share: Share = (0, 1)) -> None:
         if not self._source:
             self._source, self._inherited = secrets.token_hex(8), self._notes()

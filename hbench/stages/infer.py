@@ -19,6 +19,8 @@ from hbench.stages.job import Job
 from hbench.stages.recorder import Recorder
 from hbench.store import RunFolder
 
+_NEARLY_ALL = 0.9
+
 
 @dataclass
 class _Inference(Work):
@@ -47,6 +49,18 @@ class _Inference(Work):
         if not isinstance(self.model, ApiModel):
             return None
         return 1 if self.load.replays(self.first) else self.load.cap(self.model.batch_size)
+
+    def shortfall(self, sizes: Sequence[int], sharers: int) -> list[str]:
+        if not isinstance(self.model, ApiModel):
+            return []
+        cap = self.most_at_once() or sharers  # a rate has no cap, and any task can keep up its share
+        reached = sum(min(cap / sharers, size) for size in sorted(sizes)[-sharers:]) / min(cap, self.count)
+        if reached >= _NEARLY_ALL:
+            return []
+        return [
+            f"Its tasks could send at most {reached:.0%} of the load that was asked for, so its timings "
+            "are not those of that load. Use partitioner=workers, or mode=perf."
+        ]
 
     def _part_of_load(self, share: Share, first: Request) -> Load:
         load, sharers = self.load, share[1]

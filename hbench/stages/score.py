@@ -22,6 +22,9 @@ from hbench.store import RunFolder
 from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically
 
 _Pair = tuple[Sample, Prediction]
+_EARLIER_SCORES = (
+    "Scoring did not finish, so these scores are an earlier command's, perhaps by another evaluator."
+)
 
 
 class _Verdict(Struct):
@@ -52,6 +55,8 @@ class _Sheet:
 
     def __init__(self, folder: RunFolder, entry: Entry, job: Job, stack: ExitStack) -> None:
         self._folder, self._entry, self.evaluator = folder, entry, job.evaluator
+        if folder.scores_path(entry).exists():
+            entry.note(_EARLIER_SCORES)  # until they are replaced
         self._pairs = _pairs(folder, entry, job)
         self._scores = {
             prediction.key: self.evaluator.failure(sample, prediction, prediction.error)
@@ -91,6 +96,7 @@ class _Sheet:
         extras = self._folder.scores_path(self._entry).with_suffix("")
         self._entry.metric = self.evaluator.metric
         self._entry.figures = self.evaluator.overall(self._pairs, scores, extras)
+        self._entry.notes = [text for text in self._entry.notes if text != _EARLIER_SCORES]
         self._entry.note(*self.evaluator.notes(), *merged(self._notes))
 
 

@@ -1,5 +1,6 @@
 import asyncio
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -116,3 +117,13 @@ def test_a_scheduler_that_is_not_there_is_reported(hbench, monkeypatch):
     result = hbench("runner=dask", f"runner.address=tcp://127.0.0.1:{free_port()}", status=2)
 
     assert "Cannot reach a Dask scheduler" in result.stderr
+
+
+def test_a_worker_that_lacks_the_key_is_named(hbench, serve, cluster, monkeypatch):
+    cluster.add_worker()
+    monkeypatch.setenv("KEY", "key-of-the-driver")
+    work = [*serve(adder).arguments, *sums("sums.jsonl", 2), "model.api_key_env=KEY"]
+
+    result = hbench(*work, *cluster.arguments, status=2)
+
+    assert re.search(r"On the worker at tcp://127\.0\.0\.1:\d+: .*KEY", result.stderr)

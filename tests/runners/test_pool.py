@@ -42,7 +42,7 @@ def test_workers_share_out_both_stages_and_keep_one_copy_of_their_work(hbench, s
         return adder(body)
 
     watching = [*plug_in("inferencer", "Watched"), *plug_in("evaluator", "WatchedScoring")]
-    tasks = ["partitioner=size", "partitioner.size=5", "runner.gpus=3,5"]
+    tasks = ["partitioner=size", "partitioner.size=5", "runner.gpus=3,5", "load.concurrency=8"]
 
     result = hbench(*serve(once_both_have_begun).arguments, *sums("sums.jsonl", 40), POOL, *watching, *tasks)
 
@@ -242,3 +242,33 @@ def test_a_load_run_that_loses_a_worker_fails(hbench, serve):
     result = hbench(*serve(adder).arguments, *sums("sums.jsonl", 12), POOL, "mode=perf", *dying, status=1)
 
     assert "the load was not what was asked for" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("settings", "share"),
+    [
+        (["partitioner=size", "partitioner.size=2", "load.concurrency=16"], "25%"),
+        (["partitioner=naive", "load.concurrency=16"], "50%"),
+        (["partitioner=naive", "load.rate=500"], "50%"),
+        (["load.concurrency=64"], None),
+    ],
+    ids=["small tasks", "one task", "one task at a rate", "the default"],
+)
+def test_tasks_that_cannot_make_up_the_load_say_so(hbench, serve, settings, share):
+    sums("a.jsonl", 32), sums("b.jsonl", 32)
+
+    result = hbench(*serve(adder).arguments, "datasets=a.jsonl,b.jsonl", "runner.workers=2", *settings)
+
+    said = [note["text"] for note in result.summary["notes"] if "of the load" in note["text"]]
+    assert [f"at most {share} of the load" in text for text in said] == [True, True] * bool(share)
+
+
+def test_scores_that_a_failed_scoring_leaves_are_marked_as_earlier(hbench, serve):
+    run = [*serve(adder).arguments, *sums("a.jsonl", 3), "run_dir=run"]
+    hbench(*run)
+
+    failed = hbench(*run, "mode=eval", *plug_in("evaluator", "WatchedScoring", raise_on="'2 +'"), status=1)
+    mended = hbench(*run)
+
+    assert "these scores are an earlier command's" in failed.stdout
+    assert "earlier command" not in str(mended.summary)
