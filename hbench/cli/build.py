@@ -152,6 +152,7 @@ def _checked(value: Any, hint: Any, key: str) -> Any:
 
 def _in_words(error: msgspec.ValidationError) -> str:
     text = re.sub(r"`([a-z| ]+)`", lambda found: found[1].replace(" | ", " or "), str(error))
+    text = text.replace("got float", "got a decimal")
     return re.sub(r"\b(int|float|str|bool|array|object)\b", lambda found: _TYPE_WORDS[found[1]], text)
 
 

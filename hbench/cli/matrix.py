@@ -103,7 +103,7 @@ def _spelled_out(override: str, composer: Composer) -> list[str]:
     key, text = key_of(override), text_of(override)
     if key == "hydra.run.dir":
         return [f"run_dir={text}"]
-    if key == "dataset" and not composer.is_option(key, text) and _is_data_file(values.read_text(text)):
+    if key == "dataset" and not composer.is_option(key, text) and _is_data(key, values.read_text(text)):
         return ["dataset=custom", f"dataset.path={text}"]
     if key in _SIDES and (len(values.split(text)) > 1 or text.startswith("[")):
         return [f"{key}s={text}"]
@@ -112,8 +112,10 @@ def _spelled_out(override: str, composer: Composer) -> list[str]:
     return [override]
 
 
-def _is_data_file(text: str | None) -> bool:
-    return text is not None and values.is_path(text, Path.is_file) and not text.endswith((".yaml", ".yml"))
+def _is_data(side: str, text: str | None) -> bool:
+    """A folder of files is a dataset, but no set of recorded replies."""
+    is_there = Path.exists if side == "dataset" else Path.is_file
+    return bool(text and values.is_path(text, is_there) and not text.endswith((".yaml", ".yml")))
 
 
 def _entries(
@@ -162,7 +164,7 @@ def _entry(side: str, item: Any, composer: Composer, *, typed: bool) -> _Entry:
         name = str(item)
         if side == "model" and "://" in name:
             item = {"url": name}
-        elif not composer.is_option(side, name) and _is_data_file(name):
+        elif not composer.is_option(side, name) and _is_data(side, name):
             item = {side: "custom" if side == "dataset" else "replay", "path": name}
         else:
             item = {side: name}
@@ -185,7 +187,8 @@ def _whole_key(side: str, name: str) -> str:
 def _give(entries: list[_Entry], override: str) -> None:
     """`NAME.KEY=VALUE`, where NAME is an entry's label, option, file name or place from 0."""
     side, key, text = entries[0].side, key_of(override), text_of(override)
-    known = [[*entry.names(), str(place)] for place, entry in enumerate(entries)]
+    taken = {name for entry in entries for name in entry.names()}
+    known = [[*entry.names(), *({str(place)} - taken)] for place, entry in enumerate(entries)]
     matches = [name for names in known for name in names if key.startswith(f"{name}.")]
     if not matches:
         remedy = suggest(key.split(".")[0], {name for names in known for name in names})

@@ -36,7 +36,8 @@ def publish_run(
         verdicts.insert(0, Line("This run is unfinished, so its figures are partial. Resume it.", "bad"))
     elif folder.manifest.status == "failed" and not summary["failures"]:
         verdicts.insert(0, Line("This run ended in an error, so its figures may be partial.", "bad"))
-    overview, gates = run.matrix(summary["results"]), comparing.gate_lines(summary.get("gates", []))
+    unscored = [side.entry.place for side in sides if not side.scores]
+    overview, gates = run.matrix(summary["results"], unscored), comparing.gate_lines(summary.get("gates", []))
     compared, verdict = _compared(summary.get("baseline"))
     page = [*(verdicts or run.all_clear(summary)), *verdict, *gates, *overview, *figures, *compared, *notes]
     _write_summaries(folder.path, summary, page)

@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
+from aiohttp import web
 
 from hbench.cli import matrix
 from hbench.cli.command import Command
@@ -115,3 +116,45 @@ def test_choosing_an_option_narrows_an_experiment(composed):
 )
 def test_a_slip_in_a_matrix(hbench, arguments, said):
     assert said in hbench(*arguments, status=2).stderr
+
+
+def test_two_labels_on_one_server_are_noted(hbench, serve):
+    one, two = serve(adder), serve(adder)
+    arguments = [
+        f"models=[{{url:'{one.url}',label:fp16}},{{url:'{two.url}',label:int8}}]",
+        *sums("a.jsonl", 3),
+    ]
+
+    apart = hbench(*arguments, "run_dir=apart")
+    twins = hbench(*arguments, f"models.int8.url={one.url}", "run_dir=twins")
+
+    assert "same settings" not in apart.stdout
+    assert "fp16 and int8 have the same settings" in twins.stdout
+
+
+def test_a_folder_among_the_datasets_is_a_custom_one(hbench, serve):
+    Path("parts").mkdir()
+    sums("a.jsonl", 3), sums("parts/low.jsonl", 3), sums("parts/high.jsonl", 3, 7)
+
+    result = hbench(*serve(adder).arguments, "datasets=a.jsonl,parts")
+
+    whole = [row for row in result.summary["results"] if "correct" in row and not row.get("subset")]
+    assert [(row["dataset"], row["correct"]) for row in whole] == [("a", 2), ("parts", 4)]
+
+
+def test_a_label_outranks_a_place(hbench):
+    listed = "datasets=[{dataset:gsm8k,label:'1'},{dataset:mmlu,label:'0'}]"
+
+    jobs = matrix.compose(Command.parse([listed, "datasets.0.limit=7"]))
+
+    assert [job["dataset"]["limit"] for job in jobs] == [None, 7]
+
+
+def test_a_model_without_scores_keeps_its_column(hbench, serve):
+    good, refusing = serve(adder), serve(lambda body: web.Response(status=401))
+    models = f"models=[{{url:'{good.url}',label:fp16}},{{url:'{refusing.url}',label:int8}}]"
+
+    result = hbench(models, *sums("a.jsonl", 3), status=1)
+
+    table = (result.run_dir / "summary.md").read_text().partition("Datasets by models")[2]
+    assert "| fp16 | int8 |" in table and "| no score |" in table

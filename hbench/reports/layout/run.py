@@ -89,17 +89,21 @@ def note_lines(summary: Row) -> list[Block]:
     return [*_merged(cautions, places, "Warning"), *_merged([*fuzzy, *summary["notes"]], places, "Note")]
 
 
-def matrix(results: Sequence[Row]) -> list[Block]:
-    """Datasets by models."""
+def matrix(results: Sequence[Row], unscored: Sequence[Row]) -> list[Block]:
+    """Datasets by models. One that has no score keeps its place, or the table would look whole."""
     rows = [row for row in headlines(results) if not row.get("step")]
-    if len(rows) < 2:
+    unscored = [place for place in unscored if not place.get("step")]
+    if not rows or len(rows) + len(unscored) < 2:
         return []
-    models = list(dict.fromkeys(row["model"] for row in rows))
+    models = list(dict.fromkeys(row["model"] for row in (*rows, *unscored)))
     cells: dict[tuple[str, str], dict[str, str]] = {}
     for row in rows:
         failed = f" ({row['failed']:,} failed)" if row.get("failed") else ""
         text = f"{number(row['value'])} {interval(row['ci95'])}" if row["value"] is not None else MISSING
         cells.setdefault((row["dataset"], row["metric"]), {})[row["model"]] = text + failed
+    for gap in unscored:
+        metric = next((metric for dataset, metric in cells if dataset == gap["dataset"]), MISSING)
+        cells.setdefault((gap["dataset"], metric), {})[gap["model"]] = "no score"
     body = [
         [*place, *(by_model.get(model, MISSING) for model in models)] for place, by_model in cells.items()
     ]
