@@ -26,10 +26,14 @@ _EXPRESSIONS = 2000
 _CONCURRENCY = 64
 _RUNS = 9  # the ratio of a single pair varies by a fifth
 _MMLU = SHARED / "data/mmlu"
-# As `python -m hbench`, but it ends by printing the driver's own CPU time, without its workers'.
-_DRIVER = (
-    "import sys, time, hbench.cli; status = hbench.cli.main(); print(time.process_time()); sys.exit(status)"
-)
+# As `python -m hbench`, but it ends by printing the driver's own CPU seconds and peak kB. The peak that
+# wait4 gives is no use for that: it is never below that of a child, or of the process that forked.
+_DRIVER = """
+import sys, time, hbench.cli
+status = hbench.cli.main()
+print(time.process_time(), open("/proc/self/status").read().partition("VmHWM:")[2].split()[0])
+sys.exit(status)
+"""
 
 
 @dataclass(frozen=True)
@@ -110,9 +114,12 @@ def _mmlu(url: str, folder: Path, data: Path = _MMLU) -> Iterator[Target]:
     yield Target("ten times the rows", measured, "at most 11", large.wall_s <= 11 * ours_s)
 
     for runner in (["runner.workers=2"], ["runner=dask"]):
-        few, whole = (run(data, *runner, "mlflow.enabled=false", f"dataset.limit={n}") for n in (1, "null"))
-        cpu_ms = 1e3 * (float(whole.last_line) - float(few.last_line)) / count
-        measured = f"{cpu_ms:.2f} ms of CPU time and {1024 * (whole.peak_mb - few.peak_mb) / count:.0f} KB"
+        few, whole = (
+            map(float, run(data, *runner, "mlflow.enabled=false", f"dataset.limit={n}").last_line.split())
+            for n in (1, "null")
+        )
+        cpu_s, peak_kb = ((much - little) / count for little, much in zip(few, whole, strict=True))
+        measured = f"{1e3 * cpu_s:.2f} ms of CPU time and {peak_kb:.0f} KB"
         yield Target(f"the driver's cost for each sample with {runner[0]}", measured)
 
 
