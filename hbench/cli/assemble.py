@@ -49,6 +49,8 @@ def assemble(configs: Sequence[dict[str, Any]], command: Command) -> Experiment:
         for each in settings:
             if not isinstance(each.get(key), dict) or "_target_" not in each[key]:
                 raise InputError(f"{key} names no class. Choose {key}=OPTION, or give it a _target_.")
+    for key in ("partitioner", "sandbox"):  # other parts hold copies, whose keys the user never typed
+        build(first.get(key), key, first["seed"])
     arguments = {
         key: build(first[key], key, first["seed"]) for key in _RUN_WIDE if first.get(key) is not None
     }

@@ -143,6 +143,8 @@ def test_a_datasets_usual_parts_are_overridden_without_a_plus(hbench):
         ("mode=pref", "Did you mean perf?"),
         ("mode.x=1", "mode has no x inside it"),
         ("seed=x", "seed=x is not allowed"),
+        ("sandbox.workers=0", "Error: sandbox.workers=0 is not allowed"),
+        ("partitioner=size partitioner.size=0", "Error: partitioner.size=0 is not allowed"),
         ("load.concurrency=0", "a whole number >= 1"),
         ("load.concurrency=1,64", "hbench -m load.concurrency=1,64"),
         ("runner=local,dask", "Add -m"),
