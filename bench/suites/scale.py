@@ -23,6 +23,7 @@ from hbench.cli.assemble import assemble
 from hbench.cli.command import Command
 
 _EXPRESSIONS = 2000
+_SCORING_RUNS = 3  # one slow minute can make two workers look more than twice as fast
 _CONCURRENCY = 64
 _RUNS = 9  # the ratio of a single pair varies by a fifth
 _MMLU = SHARED / "data/mmlu"
@@ -63,12 +64,15 @@ def _scoring(folder: Path, count: int = _EXPRESSIONS) -> Target:
         rows.append({"question": f"Simplify {gold}", "answer": gold, "prediction": rf"\boxed{{{answer}}}"})
     (path := folder / "algebra.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     work = [*HBENCH, "model=replay", f"model.path={path}", f"dataset.path={path}", "evaluator=math"]
-    one, two = (
-        _run([*work, "mlflow.enabled=false", f"runner.workers={n}", f"run_dir={folder}/{n}"]).wall_s
-        for n in (1, 2)
-    )
+
+    def wall_s(workers: int) -> float:
+        shutil.rmtree(run_dir := folder / str(workers), ignore_errors=True)
+        return _run([*work, "mlflow.enabled=false", f"runner.workers={workers}", f"run_dir={run_dir}"]).wall_s
+
+    pairs = [(wall_s(1), wall_s(2)) for _ in range(_SCORING_RUNS)]
+    one, two = (median(times) for times in zip(*pairs, strict=True))
     scores = [next((folder / n).glob("scores/*/*.jsonl")).read_bytes() for n in "12"]
-    measured = f"{one / two:.2f} times as fast ({one:.1f} s and {two:.1f} s)"
+    measured = f"{one / two:.2f} times as fast ({one:.1f} s and {two:.1f} s, medians of {_SCORING_RUNS})"
     measured += "" if scores[0] == scores[1] else ", with OTHER SCORES"
     met = one / two >= 1.7 and scores[0] == scores[1]
     return Target(f"two workers against one, scoring {count:,} expressions", measured, "at least 1.7", met)
