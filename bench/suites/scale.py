@@ -69,10 +69,19 @@ def _scoring(folder: Path, count: int = _EXPRESSIONS) -> Target:
         shutil.rmtree(run_dir := folder / str(workers), ignore_errors=True)
         return _run([*work, "mlflow.enabled=false", f"runner.workers={workers}", f"run_dir={run_dir}"]).wall_s
 
-    pairs = [(wall_s(1), wall_s(2)) for _ in range(_SCORING_RUNS)]
+    pairs, busy_cores = [], []
+    for _ in range(_SCORING_RUNS):
+        alone_s = wall_s(1)
+        psutil.cpu_percent()  # starts the count
+        pairs.append((alone_s, wall_s(2)))
+        busy_cores.append(psutil.cpu_percent() / 100 * (os.cpu_count() or 1))
     one, two = (median(times) for times in zip(*pairs, strict=True))
     scores = [next((folder / n).glob("scores/*/*.jsonl")).read_bytes() for n in "12"]
-    measured = f"{one / two:.2f} times as fast ({one:.1f} s and {two:.1f} s, medians of {_SCORING_RUNS})"
+    # Busy cores tell a worker that waits from a machine that has slowed.
+    each = ", ".join(
+        f"{a / b:.2f} on {cores:.2f} cores" for (a, b), cores in zip(pairs, busy_cores, strict=True)
+    )
+    measured = f"{one / two:.2f} times as fast ({one:.1f} s and {two:.1f} s, medians; each pair: {each})"
     measured += "" if scores[0] == scores[1] else ", with OTHER SCORES"
     met = one / two >= 1.7 and scores[0] == scores[1]
     return Target(f"two workers against one, scoring {count:,} expressions", measured, "at least 1.7", met)
