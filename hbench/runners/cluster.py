@@ -9,7 +9,8 @@ from hbench.errors import InputError
 
 _CONNECT_S = 5
 NO_DASHBOARD = "127.0.0.1:0"  # Dask serves some pages even without one, by default to every network
-_DASK_LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
+_LOGGERS_IN_USE = ("distributed.client", "tornado.application", "asyncio")
+_SILENT = logging.CRITICAL + 1
 
 
 def close_quietly(closable: Any) -> None:
@@ -19,9 +20,11 @@ def close_quietly(closable: Any) -> None:
 
 
 def quieten_dask(stack: ExitStack) -> None:
-    for logger in map(logging.getLogger, _DASK_LOGGERS):
+    """Dask's own log stays off, since its loop outlives a cluster and reports each closed connection."""
+    logging.getLogger("distributed").setLevel(_SILENT)
+    for logger in map(logging.getLogger, _LOGGERS_IN_USE):
         stack.callback(logger.setLevel, logger.level)
-        logger.setLevel(logging.CRITICAL + 1)
+        logger.setLevel(_SILENT)
 
 
 def require(module: str, extra: str) -> None:

@@ -127,3 +127,17 @@ def test_a_worker_that_lacks_the_key_is_named(hbench, serve, cluster, monkeypatc
     result = hbench(*work, *cluster.arguments, status=2)
 
     assert re.search(r"On the worker at tcp://127\.0\.0\.1:\d+: .*KEY", result.stderr)
+
+
+def test_dask_says_nothing_after_the_run(tmp_path):
+    late = "logging.getLogger('distributed.batched').info('Batched Comm Closed')"
+    program = f"import logging, sys, hbench.cli; status = hbench.cli.main(); {late}; sys.exit(status)"
+    rows = tmp_path / "rows.jsonl"
+    rows.write_text('{"question": "1 + 1?", "answer": "2", "prediction": "2"}\n')
+    work = ["model=replay", f"model.path={rows}", f"dataset.path={rows}", "mlflow.enabled=false"]
+
+    result = subprocess.run(
+        [sys.executable, "-c", program, *work, "runner=dask"], cwd=tmp_path, capture_output=True, text=True
+    )
+
+    assert result.returncode == 0 and "Comm Closed" not in result.stderr
