@@ -43,12 +43,11 @@ class Dispatch:
     def run(self, partitioner: Partitioner) -> None:
         limits = [shard.work.most_at_once() or self._crew.size for shard in self._shards]
         workers = min(self._crew.size, *limits)
-        for number, shard in enumerate(self._shards):
-            self._waiting += (_Task(number, shard, left) for left in _pieces(partitioner, shard, workers))
-        sharers = min(workers, len(self._waiting))
-        for number, shard in enumerate(self._shards):
-            sizes = [len(task.left) for task in self._waiting if task.number == number]
-            if texts := shard.work.shortfall(sizes, sharers):
+        pieces = [_pieces(partitioner, shard, workers) for shard in self._shards]
+        sharers = min(workers, sum(map(len, pieces)))
+        for number, (shard, own) in enumerate(zip(self._shards, pieces, strict=True)):
+            self._waiting += (_Task(number, shard, left) for left in own)
+            if texts := shard.work.shortfall([len(left) for left in own], sharers):
                 self._emit(shard, Notes("the driver", texts))
         while self._waiting or self._running:
             self._hand_out(sharers)

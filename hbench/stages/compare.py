@@ -136,16 +136,15 @@ def _compare_timings(match: Match, found: _Findings) -> None:
             f"Replies in {sides[1].name} are {ratio:.2f} times as long, which itself moves end-to-end "
             "latency and throughput."
         )
-    in_flight = [row["achieved_concurrency"] for row in (rows[0], rows[1])]
-    unpaced = not any(side.entry.load.get("rate") for side in sides)
-    if unpaced and max(in_flight) > max(min(in_flight) + 1, min(in_flight) * (1 + _LIKE_LOADS)):
-        found.notes.append(
-            f"On average {sides[0].name} had {in_flight[0]:.3g} requests in flight and {sides[1].name} had "
-            f"{in_flight[1]:.3g}, which itself moves latency and throughput."
-        )
+    in_flight = rows[0]["achieved_concurrency"], rows[1]["achieved_concurrency"]
     if paced := [side.name for side in sides if side.entry.load.get("rate")]:
         found.notes.append(
             f"Throughput in {' and '.join(paced)} follows load.rate, not what the server can do."
+        )
+    elif max(in_flight) > max(min(in_flight) + 1, min(in_flight) * (1 + _LIKE_LOADS)):
+        found.notes.append(
+            f"On average {sides[0].name} had {in_flight[0]:.3g} requests in flight and {sides[1].name} had "
+            f"{in_flight[1]:.3g}, which itself moves latency and throughput."
         )
     if a.token_source != b.token_source:
         counted = f"{a.token_source} and {b.token_source}"

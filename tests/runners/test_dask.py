@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.runners.support import adder, logged, number_in, outcomes_of, plug_in, sums
-from tests.support import ROOT, free_port, wait_until
+from tests.support import ROOT, free_port, wait_until, write_jsonl
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -133,7 +133,7 @@ def test_dask_says_nothing_after_the_run(tmp_path):
     late = "logging.getLogger('distributed.batched').info('Batched Comm Closed')"
     program = f"import logging, sys, hbench.cli; status = hbench.cli.main(); {late}; sys.exit(status)"
     rows = tmp_path / "rows.jsonl"
-    rows.write_text('{"question": "1 + 1?", "answer": "2", "prediction": "2"}\n')
+    write_jsonl(rows, [{"question": "1 + 1?", "answer": "2", "prediction": "2"}])
     work = ["model=replay", f"model.path={rows}", f"dataset.path={rows}", "mlflow.enabled=false"]
 
     result = subprocess.run(
