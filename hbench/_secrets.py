@@ -1,12 +1,14 @@
-"""Keeps keys out of everything that is shown or saved."""
+"""Keeps API keys and passwords off the command line, and out of everything that is shown or saved."""
 
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any, AnyStr
 from urllib.parse import quote, unquote
+
+from hbench.errors import InputError
 
 MASK = "***"
 # Masking a placeholder would mangle ordinary text.
@@ -30,8 +32,11 @@ _USER_INFO = re.compile(
 )  # a password may hold a slash
 _PARAMETER = re.compile(r"[?&]([^=&\s]+)=([^&#\s]+)")
 
+_INTERPOLATION = re.compile(r"\$\{[^{}]*\}")
+_INLINE_SETTING = re.compile(r"""([\w-]+)['"]?\s*:\s*('[^']*'|"[^"]*"|[^,{}]*)""")
 
-def register(secret: str) -> None:
+
+def register_secret(secret: str) -> None:
     if len(secret) >= _SHORTEST_SECRET and secret not in _PLACEHOLDERS and secret not in _known:
         escaped = json.dumps(secret)[1:-1]
         spellings = {secret, escaped, escaped.replace("/", r"\/"), quote(secret, safe=""), unquote(secret)}
@@ -71,22 +76,22 @@ def masked(settings: Any, name: str = "") -> Any:
         for header, value in settings.items():
             if _holds_secret(str(header), str(value)):
                 for part in (str(value), *re.split(r"[\s;]+", str(value))[-1:]):
-                    register(part)
+                    register_secret(part)
         return dict.fromkeys(settings, MASK)
     if isinstance(settings, list | tuple):
         return [masked(item, name) for item in settings]
     if not isinstance(settings, str) or not settings:
         return settings
     if SECRET_SETTING.fullmatch(name):
-        register(settings)
+        register_secret(settings)
         return MASK
     if not ADDRESS_SETTING.fullmatch(name):
         return scrub_unmistakable(settings)
     for secret in list(secrets_in_address(settings)):
-        register(secret)
+        register_secret(secret)
         settings = re.sub(rf"(?<![^:/=]){re.escape(secret)}(?![^@&#])", MASK, settings)
     for secret in _secrets_in_path(settings):
-        register(secret)
+        register_secret(secret)
     return scrub_unmistakable(settings)
 
 
@@ -118,3 +123,47 @@ def secrets_in_address(address: str) -> Iterator[str]:
             yield password or user
     yield from (value for name, value in _PARAMETER.findall(address) if _holds_secret(name, value))
     yield from VENDOR_KEY.findall(address)
+
+
+def refuse_literal_keys(arguments: Iterable[str]) -> None:
+    """A command line is kept in shell histories, process lists and run folders. No error repeats the key."""
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        key = key.lstrip("+~-")
+        if VENDOR_KEY.fullmatch(key):
+            raise InputError(f"An argument looks like a key. {_key_remedy('model.api_key')}")
+        settings = [(key, value)]
+        if value.startswith(("{", "[")) or key.endswith("headers"):
+            inline = _INLINE_SETTING.findall(_INTERPOLATION.sub("\0", value).replace("{", ",{,"))
+            inside = f"{key}.headers" if re.search(r"headers\s*:", value) else key
+            settings += [(f"{inside}.{name}", text) for name, text in inline]
+        for setting, text in settings:
+            if ".headers." in setting and text.strip(" '\"") == "***":  # from a command that hbench printed
+                raise InputError(f"{setting} is ***, which stands for a hidden value. Put the value back.")
+            if _is_literal_key(setting, text.strip().strip("'\""), bare="=" not in argument):
+                raise InputError(f"{setting} puts a key on the command line. {_key_remedy(setting)}")
+
+
+def _is_literal_key(setting: str, value: str, *, bare: bool) -> bool:
+    *parents, name = setting.split(".")
+    if bare:  # as in --api-key KEY
+        return name.lower() in ("api-key", "api_key")
+    if name == "api_key_env":
+        return (
+            value not in ("", "null") and not value.startswith(("${", "\0")) and not is_variable_name(value)
+        )
+    if ADDRESS_SETTING.fullmatch(name):
+        return any("\0" not in secret for secret in secrets_in_address(_INTERPOLATION.sub("\0", value)))
+    if "${" in value or "\0" in value or value.lower() in ("", "null", "true", "false"):
+        return False
+    if parents[-1:] == ["headers"]:
+        return bool(SECRET_HEADER_OR_PARAMETER.search(name) or VENDOR_KEY.search(value))
+    return bool(SECRET_SETTING.fullmatch(name) or VENDOR_KEY.fullmatch(value))
+
+
+def _key_remedy(setting: str) -> str:
+    if ".headers." in setting:
+        return f"""Export it, and name the variable: '+{setting}="${{oc.env:MY_KEY}}"'."""
+    if ADDRESS_SETTING.fullmatch(setting.rpartition(".")[2]):
+        return f"Export the whole address, and name the variable: '{setting}=${{oc.env:MY_URL}}'."
+    return "Export it (export MY_KEY=...), and give the variable's name: model.api_key_env=MY_KEY."

@@ -1,7 +1,14 @@
-"""The words of messages, and text that is safe to save."""
+"""Text for people to read: the wording of errors, and stored values made safe to show or save."""
 
+import json
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
+
+from hbench.records import Prompt
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
@@ -25,3 +32,31 @@ def unbroken(error: object) -> str:
 def well_formed(text: str) -> str:
     """Text that can be saved: split surrogate pairs are joined, and lone ones become U+FFFD."""
     return text if text.isascii() else text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def one_line(text: str) -> str:
+    """With control characters spelled out, so that they cannot steer a terminal or break a table."""
+    return _CONTROLS.sub(lambda found: " " if found[0].isspace() else ascii(found[0])[1:-1], text)
+
+
+def plain_text(value: Any) -> str:
+    return "" if value is None else value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def prompt_text(prompt: Prompt) -> str:
+    if isinstance(prompt, str):
+        return prompt
+    return "\n\n".join(
+        "\n".join(
+            [f"[{message.role}]", *(f"[{m.type}: {m.source[:200]}]" for m in message.media), message.content]
+        )
+        for message in prompt
+    )
+
+
+def clipped(text: str, characters: int) -> str:
+    """The start and the end, which is where a question or an answer is."""
+    if len(text) <= characters:
+        return text
+    head = characters // 4
+    return f"{text[:head]}\n[… {len(text) - characters:,} characters left out …]\n{text[head - characters :]}"

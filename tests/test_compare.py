@@ -5,8 +5,8 @@ import pytest
 from aiohttp import web
 from scipy import stats
 
-from hbench.analysis.flips import accuracy_rows
-from hbench.analysis.shares import sample_metric
+from hbench.analysis.paired import accuracy_rows
+from hbench.analysis.scores import sample_metric
 from hbench.records import Entry, Score
 from tests.support import read_jsonl, shared, write_jsonl
 from tests.support.runs import number_asked, replay_sums, right_answer, write_sums

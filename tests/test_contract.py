@@ -2,7 +2,7 @@
 
 import pytest
 
-from hbench.cli.exits import INTERRUPTED
+from hbench._process import INTERRUPTED
 from hbench.errors import GateError, InputError, RunError
 from tests.support import surface
 

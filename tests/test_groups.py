@@ -4,13 +4,15 @@ import random
 
 import pytest
 
-from hbench.analysis.accuracy import result_rows
-from hbench.analysis.groups import run_group_rows
-from hbench.analysis.intervals import wilson
-from hbench.analysis.shares import weighted_share
+from hbench.analysis.groups import own_group_rows, run_group_rows
+from hbench.analysis.scores import result_rows, weighted_share, wilson
 from hbench.records import Entry, Figure, Score
 from tests.support import shared, write_jsonl
 from tests.support.benchmarks import dataset
+
+
+def rows_of(entry, scores):
+    return result_rows(entry, scores, own_group_rows(entry, scores))
 
 
 def sheet(name, parts, model="m", groups=None, **entry):
@@ -42,7 +44,7 @@ SUITE = [sheet("exam", EXAM, groups={"physics": ["optics", "waves"]}), sheet("su
 
 
 def test_subsets_roll_up_by_sample_and_by_subset():
-    rows = result_rows(*SUITE[0])
+    rows = rows_of(*SUITE[0])
     assert list(figures(rows).items()) == [
         ((None, "accuracy"), 24),
         ((None, "accuracy_by_subset"), pytest.approx(140 / 3)),
@@ -58,17 +60,17 @@ def test_subsets_roll_up_by_sample_and_by_subset():
 
 
 def test_subsets_of_one_size_give_the_same_figure_both_ways():
-    by_sample, by_subset = result_rows(*sheet("exam", {"a": (3, 20), "b": (17, 20), "c": (20, 20)}))[:2]
+    by_sample, by_subset = rows_of(*sheet("exam", {"a": (3, 20), "b": (17, 20), "c": (20, 20)}))[:2]
     assert (by_subset["value"], by_subset["ci95"]) == (by_sample["value"], by_sample["ci95"])
 
 
 def test_a_bare_figure_claims_no_sample_count():
-    rows = result_rows(*sheet("db", {None: (1, 4)}, figures=[Figure(metric="ranking", value=50.0)]))
+    rows = rows_of(*sheet("db", {None: (1, 4)}, figures=[Figure(metric="ranking", value=50.0)]))
     assert [(row["metric"], row["n"]) for row in rows] == [("accuracy", 4), ("ranking", None)]
 
 
 def test_a_datasets_own_group_is_left_out_when_it_lacks_a_subset():
-    rows = result_rows(*sheet("exam", EXAM, groups={"science": ["optics", "waves", "cells"]}))
+    rows = rows_of(*sheet("exam", EXAM, groups={"science": ["optics", "waves", "cells"]}))
     assert not any("group" in row for row in rows)
 
 
@@ -106,7 +108,7 @@ def test_a_subset_of_plain_texts_does_not_pass_its_probability_off_as_a_perplexi
     figures = [Figure(metric="perplexity", value=31.0, headline=True)]
     entry, scores = sheet("text", {"news": (1, 5), "code": (2, 5)}, figures=figures)
     entry.metric = "perplexity"
-    rows = result_rows(entry, scores) + run_group_rows({"mine": ["text/news"]}, [(entry, scores)])[0]
+    rows = rows_of(entry, scores) + run_group_rows({"mine": ["text/news"]}, [(entry, scores)])[0]
     assert [row["metric"] for row in rows] == ["perplexity", *["token_probability"] * 3]
 
 

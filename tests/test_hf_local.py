@@ -9,8 +9,10 @@ import weakref
 import pytest
 from safetensors.numpy import load_file, save_file
 
-from hbench.models import HuggingFace, huggingface
-from hbench.models.tool_text import split_tool_calls
+from hbench.models import HuggingFace
+from hbench.models.local import network
+from hbench.models.local.huggingface import _engines
+from hbench.models.local.tool_text import split_tool_calls
 from hbench.records import Message, Request, ToolCall
 from tests.support import shared, write_jsonl
 from tests.support.tiny import CHAT_TEMPLATE, WINDOW, Reference, byte_tokenizer, save_tiny
@@ -148,7 +150,6 @@ def test_the_reply_gives_way_before_the_prompt_and_each_prompt_is_checked(base):
 
 
 def test_a_process_loads_a_model_once_and_frees_it_before_the_next(base, chat, monkeypatch):
-    from hbench.models.engine import network
 
     model = HuggingFace(name=base)
     first = weakref.ref(model._engine().network.model)
@@ -161,10 +162,10 @@ def test_a_process_loads_a_model_once_and_frees_it_before_the_next(base, chat, m
 
 
 def test_checks_and_dry_runs_load_no_weights(hbench, chat):
-    huggingface._engines.clear()
+    _engines.clear()
     HuggingFace(name=chat).check()
     assert "<|user|>\nQuestion:" in hbench(f"model.name={chat}", "dry_run=true").stdout
-    assert not huggingface._engines
+    assert not _engines
 
 
 def test_changed_weights_are_not_resumed_and_scoring_needs_none(hbench, tmp_path):

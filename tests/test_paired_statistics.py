@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hbench.analysis.columns import request_columns
-from hbench.analysis.flips import decide, paired_row
-from hbench.analysis.intervals import ratio_interval
-from hbench.analysis.paired import difference, holm
+from hbench.analysis.paired import decide, difference, holm, paired_row
+from hbench.analysis.scores import ratio_interval
 from hbench.analysis.speed import latency_rows, throughput_rows
+from hbench.analysis.timings import request_columns
 from hbench.records import Prediction, Score, Timings
 
 

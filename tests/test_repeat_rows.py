@@ -6,7 +6,7 @@ from statistics import fmean
 
 import pytest
 
-from hbench.analysis.repeats import majority, pass_at
+from hbench.analysis.scores import majority, pass_at
 from hbench.records import Score
 from tests.support import write_jsonl
 

@@ -6,7 +6,7 @@ import json
 import pytest
 
 from hbench.records import Entry, Prediction, Score
-from hbench.reports.html import samples
+from hbench.reports.html import page as html_page
 from hbench.store import RunFolder
 from tests.support import write_jsonl
 from tests.support.runs import replay_sums, right_answer, write_sums
@@ -132,7 +132,7 @@ def test_fourteen_thousand_samples_are_all_there(hbench, page):
 
 @pytest.mark.parametrize(("limit", "value"), [("_MOST_SAMPLES", 40), ("_MOST_CHARACTERS", 30_000)])
 def test_a_page_that_holds_only_some_says_so_and_keeps_the_rare_ones(hbench, page, monkeypatch, limit, value):
-    monkeypatch.setattr(samples, limit, value)
+    monkeypatch.setattr(html_page, limit, value)
     stored_run(hbench.folder / "run", five_shot(300), lambda place: "unparsed" if place == 299 else "correct")
 
     open_report(page, hbench("mode=viz", "run_dir=run").run_dir).select_option("#outcome", "unparsed")

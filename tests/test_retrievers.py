@@ -8,7 +8,7 @@ import pytest
 
 from hbench.datasets import Dataset
 from hbench.errors import InputError
-from hbench.models.meter import Meter
+from hbench.models.base import _LengthEstimator
 from hbench.prompts import BM25Retriever, EmbeddingRetriever, FixedRetriever, RandomRetriever, Retriever
 from hbench.records import Sample
 from tests.support import free_port, shared, write_jsonl
@@ -97,7 +97,7 @@ def test_embeddings_go_by_meaning():
 
 
 def test_the_meter_agrees_with_counting_the_whole_text():
-    tokenizer, meter, draw = byte_tokenizer(), Meter(), random.Random(0)
+    tokenizer, meter, draw = byte_tokenizer(), _LengthEstimator(), random.Random(0)
     for _ in range(200):
         text = "".join(draw.choices(["\n", "\n\n", " ", "Answer", " cats.", "中"], k=draw.randint(1, 40)))
         size = len(tokenizer.tokenize(text))

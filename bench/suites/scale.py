@@ -18,9 +18,9 @@ import psutil
 
 from bench.clock import clock_server
 from bench.targets import HBENCH, ROOT, SHARED, WORK, Target
-from hbench.cli import matrix
-from hbench.cli.assemble import assemble
-from hbench.cli.command import Command
+from hbench.config.command import Command
+from hbench.config.compose import compose
+from hbench.config.instantiate import to_experiment
 
 _EXPRESSIONS = 2000
 _SCORING_RUNS = 3  # one slow minute can make two workers look more than twice as fast
@@ -139,7 +139,7 @@ def _mmlu(url: str, folder: Path, data: Path = _MMLU) -> Iterator[Target]:
 def _write_bodies(overrides: list[str], path: Path) -> int:
     """The very bytes that hbench sends."""
     command = Command.parse(overrides)
-    (job,) = assemble(matrix.compose(command), command).jobs
+    (job,) = to_experiment(compose(command), command).jobs
     job.model.check()
     path.write_bytes(b"".join(job.model.encode(request) + b"\n" for request in job.requests))
     return len(job.requests)

@@ -1,21 +1,31 @@
-"""One episode, from the task's first word to the record that is saved."""
+"""Plays one episode, shortening its history where the model's context window needs that."""
 
 import asyncio
+import re
 import traceback
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import Any
 
 from hbench._crashes import describe_briefly
 from hbench._secrets import scrub
 from hbench._settings import derive_seed
-from hbench.agents.history import segments, shortenings
-from hbench.agents.records import AgentOutput, AgentOutputStatus, ChatHistoryItem, SampleStatus, as_json
-from hbench.agents.task import Session, Task
+from hbench.agents.task import (
+    AgentOutput,
+    AgentOutputStatus,
+    ChatHistoryItem,
+    SampleStatus,
+    Session,
+    Task,
+    as_json,
+)
 from hbench.models import Model
-from hbench.records import Reply, Request
+from hbench.records import Message, Reply, Request
 
 _GRACE_S = 2.0  # for a task to end by itself once it is told CANCELLED
 _MOST_CANCELLED_ACTIONS = 100
+
+# AgentBench's measure of size, which needs no tokenizer: up to seven letters, or one other character.
+_SEGMENT = re.compile(r"[^\W\d_]{1,7}|[^ \n]")
 
 
 class Episode:
@@ -151,3 +161,40 @@ class Episode:
         return Reply(
             text=last.text, finish_reason=last.finish_reason, error=error, turns=self._turns, details=details
         )
+
+
+def segments(messages: Sequence[Message]) -> int:
+    return sum(len(_SEGMENT.findall(message.content)) for message in messages)
+
+
+def shortenings(history: Sequence[ChatHistoryItem], opening: int) -> Iterator[tuple[list[Message], int]]:
+    """The whole history, then ever shorter ones, each with the number of messages that it leaves out.
+
+    The `opening` items, which the task gave before the model's first turn, always stay, as does the
+    latest exchange. The first exchange goes last, since some tasks ask their question only then.
+    """
+    exchanges: list[list[ChatHistoryItem]] = []
+    for item in history[opening:]:
+        if not exchanges or (item.role == "agent" and exchanges[-1][-1].role == "user"):
+            exchanges.append([])
+        exchanges[-1].append(item)
+    yield _messages(history), 0
+    cuts = [(1, end) for end in range(2, len(exchanges))] + [(0, len(exchanges) - 1)] * (len(exchanges) > 1)
+    for start, end in cuts:
+        before, gone, after = (
+            [item for exchange in part for item in exchange]
+            for part in (exchanges[:start], exchanges[start:end], exchanges[end:])
+        )
+        notice = ChatHistoryItem("user", f"[NOTICE] {len(gone)} messages are omitted.")
+        yield _messages([*history[:opening], *before, notice, *after]), len(gone)
+
+
+def _messages(history: Sequence[ChatHistoryItem]) -> list[Message]:
+    """Neighbours of one role are joined, because many chat templates insist on taking turns."""
+    messages: list[Message] = []
+    for item in history:
+        role, content = "user" if item.role == "user" else "assistant", item.content
+        if messages and messages[-1].role == role:
+            content = f"{messages.pop().content}\n\n{content}"
+        messages.append(Message(role, content))
+    return messages

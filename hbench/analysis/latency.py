@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from hbench.analysis.columns import (
-    Columns,
+from hbench.analysis.timings import (
     Floats,
     Mask,
+    TimingColumns,
+    latency_statistics,
     mean_in_flight,
     measured,
     peak_in_flight,
     request_columns,
     steady_window_s,
 )
-from hbench.analysis.series import statistics
-from hbench.analysis.verdict import overloaded, stamp_error_ms, verdict
+from hbench.analysis.validity import overloaded, stamp_error_ms, validity
 from hbench.records import ClientHealth, Entry, Prediction
 
 LATENCIES = ("ttft_ms", "ttfa_ms", "tpot_ms", "itl_ms", "e2e_ms", "queued_ms")
@@ -27,7 +27,7 @@ def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] 
     return perf_row_of(entry, request_columns(predictions))
 
 
-def perf_row_of(entry: Entry, columns: Columns) -> dict[str, Any] | None:
+def perf_row_of(entry: Entry, columns: TimingColumns) -> dict[str, Any] | None:
     if not len(columns):
         return None
     # The pause before a resume is no part of the run.
@@ -60,17 +60,17 @@ def perf_row_of(entry: Entry, columns: Columns) -> dict[str, Any] | None:
         "overloaded": overloaded(columns) if entry.load.get("rate") and level else None,
         "client": _client(entry.client, columns),
     }
-    faults, cautions = verdict(entry, columns)
+    faults, cautions = validity(entry, columns)
     return row | {"valid": not faults, "faults": faults, "warnings": [*faults, *cautions]}
 
 
-def _latencies(columns: Columns, concurrency: float) -> dict[str, Any]:
+def _latencies(columns: TimingColumns, concurrency: float) -> dict[str, Any]:
     # Requests in flight together share their luck, so a stretch holds at least that many.
     waves = int(len(columns) / max(1.0, concurrency))
-    return {name: statistics(getattr(columns, name), waves) for name in LATENCIES}
+    return {name: latency_statistics(getattr(columns, name), waves) for name in LATENCIES}
 
 
-def _total(columns: Columns, name: str) -> int | None:
+def _total(columns: TimingColumns, name: str) -> int | None:
     counts = getattr(columns, name)[~columns.failed]
     # Some servers leave out the cached count when it is zero. Any other gap would understate the total.
     known = measured(counts)
@@ -78,7 +78,9 @@ def _total(columns: Columns, name: str) -> int | None:
     return int(known.sum()) if len(known) and complete else None
 
 
-def _throughput(columns: Columns, of_call: Floats, of_output: Floats, duration_s: float) -> dict[str, Any]:
+def _throughput(
+    columns: TimingColumns, of_call: Floats, of_output: Floats, duration_s: float
+) -> dict[str, Any]:
     """`of_call` and `of_output` are the shares of each call, and of its output, that fall in the period."""
     good = ~columns.failed
     inputs = (columns.input_tokens * of_call)[good].sum() if good.any() else np.nan
@@ -95,13 +97,13 @@ def _per_s(amount: float, duration_s: float) -> float | None:
     return None if np.isnan(amount) else round(float(amount) / duration_s, 3)
 
 
-def _achieved_rate(columns: Columns) -> float | None:
+def _achieved_rate(columns: TimingColumns) -> float | None:
     sent_s = columns.sent_s[columns.opens]
     return _per_s(len(sent_s) - 1, float(np.ptp(sent_s))) if np.ptp(sent_s) else None
 
 
 def _goodput(
-    columns: Columns, entry: Entry, judged: Mask, of_call: Floats, of_output: Floats, duration_s: float
+    columns: TimingColumns, entry: Entry, judged: Mask, of_call: Floats, of_output: Floats, duration_s: float
 ) -> dict[str, Any] | None:
     limits = {name: limit for name, limit in (entry.load.get("limits") or {}).items() if limit is not None}
     if not limits:
@@ -134,7 +136,7 @@ def _percent(chosen: Mask) -> float:
     return round(100 * float(chosen.mean()), 6)
 
 
-def _steady(columns: Columns, entry: Entry) -> dict[str, Any] | None:
+def _steady(columns: TimingColumns, entry: Entry) -> dict[str, Any] | None:
     """Latencies are those of the requests sent in the window, throughput is the work done in it."""
     if (window := steady_window_s(columns)) is None:
         return None
@@ -163,7 +165,7 @@ def _steady(columns: Columns, entry: Entry) -> dict[str, Any] | None:
     }
 
 
-def _client(processes: list[ClientHealth], columns: Columns) -> dict[str, Any] | None:
+def _client(processes: list[ClientHealth], columns: TimingColumns) -> dict[str, Any] | None:
     """The worst of the processes that sent the load."""
     if not processes:
         return None

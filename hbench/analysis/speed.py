@@ -12,23 +12,23 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from hbench.analysis.columns import Columns, Floats, measured
-from hbench.analysis.flips import UNDECIDED
-from hbench.analysis.shares import Row
-from hbench.analysis.verdict import AT_ONCE_MS
+from hbench.analysis.paired import UNDECIDED
+from hbench.analysis.scores import Row
+from hbench.analysis.timings import Floats, TimingColumns, measured
+from hbench.analysis.validity import AT_ONCE_MS
 
-_FEWEST_STRETCHES, _MOST_STRETCHES = 3, 10
+_FEWEST_SEGMENTS, _MOST_SEGMENTS = 3, 10
 _FEWEST_AT_ONCE = 16
 # Each statistic, and the fewest requests that give its ratio an interval.
 _STATISTICS: dict[str, tuple[Callable[[Floats], Any], int]] = {
-    "mean": (np.mean, _FEWEST_STRETCHES),
-    "p50": (np.median, _FEWEST_STRETCHES),
+    "mean": (np.mean, _FEWEST_SEGMENTS),
+    "p50": (np.median, _FEWEST_SEGMENTS),
     "p99": (partial(np.percentile, q=99), 1_000),
 }
 
 
-def latency_rows(a: Columns, b: Columns) -> list[Row]:
-    rows, stretches = [], _stretches(a, b)
+def latency_rows(a: TimingColumns, b: TimingColumns) -> list[Row]:
+    rows, stretches = [], _segments(a, b)
     for name in ("ttft_ms", "tpot_ms", "e2e_ms"):
         both = [measured(getattr(columns, name)) for columns in (a, b)]
         if not (n := min(map(len, both))):
@@ -45,9 +45,9 @@ def latency_rows(a: Columns, b: Columns) -> list[Row]:
 
 
 def throughput_rows(
-    a: Columns, b: Columns, perf_a: Mapping[str, Any], perf_b: Mapping[str, Any]
+    a: TimingColumns, b: TimingColumns, perf_a: Mapping[str, Any], perf_b: Mapping[str, Any]
 ) -> list[Row]:
-    rows, stretches = [], _stretches(a, b)
+    rows, stretches = [], _segments(a, b)
     answered = [columns.where(~columns.failed) for columns in (a, b)]
     for name in ("output_tokens_per_s", "requests_per_s"):
         if not (perf_a[name] and perf_b[name]):
@@ -62,34 +62,34 @@ def throughput_rows(
     return rows
 
 
-def _ending_s(columns: Columns, alike: bool) -> float:
+def _ending_s(columns: TimingColumns, alike: bool) -> float:
     """What a run's end adds to its duration by chance: a straggler, or if the counts differ a last wave."""
     straggler_s = float(np.ptp(np.sort(columns.ended_s)[-2:]))
     return straggler_s if alike else max(straggler_s, float(np.median(columns.ended_s - columns.sent_s)))
 
 
-def _work_per_ms(columns: Columns, name: str, stretches: int) -> list[float]:
+def _work_per_ms(columns: TimingColumns, name: str, stretches: int) -> list[float]:
     """Throughput is this times the number in flight, by Little's law, and so varies as this does."""
     work = columns.output_tokens if name == "output_tokens_per_s" else np.ones(len(columns))
     parts = zip(np.array_split(work, stretches), np.array_split(columns.e2e_ms, stretches), strict=True)
     return [done.sum() / max(spent_ms.sum(), 1e-9) for done, spent_ms in parts]
 
 
-def _stretches(a: Columns, b: Columns) -> int:
+def _segments(a: TimingColumns, b: TimingColumns) -> int:
     """Each as long as the number in flight, if the runs are long enough."""
-    return int(np.clip(min(_waves(a), _waves(b)), _FEWEST_STRETCHES, _MOST_STRETCHES))
+    return int(np.clip(min(_waves(a), _waves(b)), _FEWEST_SEGMENTS, _MOST_SEGMENTS))
 
 
-def _waves(columns: Columns) -> float:
+def _waves(columns: TimingColumns) -> float:
     busy_s = float((columns.ended_s - columns.sent_s).sum())
     span_s = float(columns.ended_s.max() - columns.sent_s.min())
     return len(columns) / max(1.0, busy_s / max(span_s, 1e-9))
 
 
-def _replicated(a: Columns, b: Columns) -> bool:
+def _replicated(a: TimingColumns, b: TimingColumns) -> bool:
     """A local model's batch is one measurement, and so are a few requests that were all in flight at once."""
     return all(
-        len(np.unique(columns.sent_s)) >= _FEWEST_STRETCHES
+        len(np.unique(columns.sent_s)) >= _FEWEST_SEGMENTS
         and (len(columns) >= _FEWEST_AT_ONCE or columns.sent_s.max() >= columns.ended_s.min())
         for columns in (a, b)
     )

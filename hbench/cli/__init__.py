@@ -1,4 +1,4 @@
-"""Arguments in, exit status out. Only this package knows Hydra."""
+"""Arguments in, exit status out."""
 
 from hbench.cli.entry import main
 

@@ -11,7 +11,7 @@ from hbench.analysis.gates import enforce
 from hbench.comparison import compare
 from hbench.reports import MlflowLogger
 from hbench.reports.publishing import show_comparison
-from hbench.store.naming import new_folder
+from hbench.store.folder import new_folder
 
 
 def main(arguments: list[str]) -> int:

@@ -1,14 +1,17 @@
+"""The `hbench` command: its help, and the dispatch to a subcommand or a run."""
+
 import atexit
 import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
 from hbench import __version__
-from hbench._processes import interrupt_on_signals
-from hbench.cli.command import SUBCOMMANDS
-from hbench.cli.exits import exit_status
-from hbench.cli.keys import refuse_literal_keys
+from hbench._process import exit_status, interrupt_on_signals
+from hbench._secrets import refuse_literal_keys, scrub
+from hbench.config import aisbench
+from hbench.config.command import SUBCOMMANDS, Command
 
 _HELP = """\
 Evaluate language models: accuracy, serving performance and agent tasks.
@@ -46,13 +49,44 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(words: list[str]) -> int:
-    refuse_literal_keys(words)
     if words and words[0] in SUBCOMMANDS:
+        refuse_literal_keys(words)
         return int(import_module(f"hbench.cli.{SUBCOMMANDS[words[0]]}").main(words[1:]))
     if {"-h", "--help"} & set(words) or words[:1] == ["help"]:
         print(_HELP)
     elif "--version" in words:
         print(f"hbench {__version__}")
     else:
-        return int(import_module("hbench.cli.start").main(words))
+        run_command(words)
     return 0
+
+
+def run_command(words: list[str]) -> dict[str, Any]:
+    """Run the experiment or multirun that these arguments describe, and return its summary."""
+    # Imported here, so that --help is instant.
+    from hbench.cli.run import run_experiment, show_config, with_stored_settings
+    from hbench.config.compose import Composer, compose
+    from hbench.config.instantiate import to_experiment
+
+    refuse_literal_keys(words)
+    command = with_stored_settings(_parsed(words))
+    composer = Composer(command)
+    if command.multirun or composer.sweeps():
+        from hbench.cli.multirun import run_multirun
+
+        return run_multirun(command, composer)
+    configs = compose(command, composer)
+    composer.warn_of_hidden()
+    if command.cfg:
+        show_config(configs, command, composer)
+        return {}
+    return run_experiment(to_experiment(configs, command))
+
+
+def _parsed(words: list[str]) -> Command:
+    if not any(word.partition("=")[0] in aisbench.FLAGS for word in words):
+        return Command.parse(words)
+    translated, notes = aisbench.translate(words)
+    command = Command.parse(translated)
+    print(scrub(f"In hbench's own terms: {command}"), *notes, sep="\n", file=sys.stderr)
+    return command

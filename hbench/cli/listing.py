@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from hbench._text import suggest
-from hbench.cli.options import options
+from hbench.config.compose import options
 from hbench.errors import InputError
 
 _FIRST = ("dataset", "model", "experiment")

@@ -1,4 +1,4 @@
-"""One experiment: run it, or show its settings."""
+"""Runs one experiment for the command line, or prints its settings."""
 
 import shlex
 from pathlib import Path
@@ -9,16 +9,36 @@ import yaml
 from hbench._secrets import masked, scrub
 from hbench._settings import plain
 from hbench._text import suggest
-from hbench.cli import values
-from hbench.cli.assemble import overview, resolved
-from hbench.cli.command import Command, key_of
-from hbench.cli.composing import Composer
+from hbench.config.command import Command, key_of
+from hbench.config.compose import Composer
+from hbench.config.instantiate import overview, resolved
+from hbench.config.overrides import quoted, read_text_value
 from hbench.errors import InputError, RunError
 from hbench.experiment import Experiment
 from hbench.store import RunFolder
 
+# How a run was carried out, which says nothing of how it is to be scored again.
+_NOT_INHERITED = ("runner", "partitioner", "dry_run")
 
-def run(experiment: Experiment) -> dict[str, Any]:
+
+def with_stored_settings(command: Command) -> Command:
+    """`mode=eval run_dir=X` means X's own dataset and model, unless the command says otherwise."""
+    run_dir = Path(read_text_value(command.text("run_dir") or "null") or "").expanduser()
+    if command.text("mode") not in ("eval", "viz") or not command.text("run_dir"):
+        return command
+    if command.multirun:
+        return command
+    if not (run_dir / "run.json").exists():
+        inside = sorted(path.parent.name for path in run_dir.glob("*/run.json"))
+        remedy = f"Name one of those inside it: {', '.join(inside[:5])}." if inside else "Check the path."
+        raise InputError(f"mode={command.text('mode')} needs an earlier run, and {run_dir} is none. {remedy}")
+    stored = Command.parse(RunFolder.open(run_dir).manifest.command[1:], stored=True)
+    left = [key for key in map(key_of, stored.overrides) if key.startswith(_NOT_INHERITED)]
+    return command.over(stored.without(*left))
+
+
+def run_experiment(experiment: Experiment) -> dict[str, Any]:
+    """Run it, and add the command that resumes it to any error that stops it."""
     try:
         return experiment.run()
     except (KeyboardInterrupt, RunError) as error:
@@ -26,7 +46,7 @@ def run(experiment: Experiment) -> dict[str, Any]:
             again = [word for word in experiment.command if key_of(word) != "run_dir"]
             if experiment.mode == "eval" and (mode := _mode_that_sends(experiment.run_dir)):
                 again = [f"mode={mode}" if key_of(word) == "mode" else word for word in again]
-            folder = values.quoted(str(experiment.run_dir))
+            folder = quoted(str(experiment.run_dir))
             error.add_note(f"To resume: {shlex.join([*again, f'run_dir={folder}'])}")
         raise
 
@@ -40,8 +60,8 @@ def _mode_that_sends(run_dir: str | Path) -> str | None:
     return None
 
 
-def show(configs: list[dict[str, Any]], command: Command, composer: Composer) -> None:
-    """For --cfg."""
+def show_config(configs: list[dict[str, Any]], command: Command, composer: Composer) -> None:
+    """Print the composed settings, for --cfg."""
     config: Any = overview([resolved(each) for each in configs] if command.resolve else configs)
     if command.cfg != "job":
         config = {"hydra": plain(composer.hydra())} | (config if command.cfg == "all" else {})

@@ -1,14 +1,19 @@
+"""The base classes of datasets: any source of samples, and those that read a user's own file."""
+
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import cycle
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 from hbench._settings import PositiveInt
 from hbench._text import suggest
+from hbench.datasets.meta import MetaFile, read_meta
 from hbench.errors import InputError
+from hbench.files import ColumnLayout, Row, as_text, listed, read_table, shown, split_suffix
 from hbench.records import Sample
 
 
@@ -91,3 +96,151 @@ class Dataset(ABC):
             if self.limit is None or seen[sample.subset] <= self.limit:
                 kept.append(sample)
         return kept
+
+
+@dataclass(kw_only=True)
+class FileDataset(Dataset):
+    """Reads `path` as it was saved, and keeps a note of all that it guessed or left out."""
+
+    columns: dict[str, Any] = field(default_factory=dict)  # the file's names for `_COLUMNS`
+    encoding: str | None = None
+    sheet: str | None = None
+
+    _COLUMNS: ClassVar[tuple[str, ...]]
+    _WHAT: ClassVar[str]  # the file that `path` must name
+
+    @property
+    def label(self) -> str:
+        return self.name or (self.path and split_suffix(Path(self.path))[0]) or super().label
+
+    def notes(self, *, load_run: bool) -> list[str]:
+        _ = self.samples  # reading them is what leaves the notes
+        return list(dict.fromkeys(self._notes))
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        return []
+
+    @property
+    def _file(self) -> Path:
+        if not self.path:
+            raise InputError(f"This dataset has no data of its own. Set dataset.path to {self._WHAT}.")
+        return Path(self.path).expanduser()
+
+    def _column_names(self) -> dict[str, Any]:
+        for ours in self.columns:
+            if ours not in self._COLUMNS:
+                raise InputError(f"dataset.columns.{ours} is not known. {suggest(ours, self._COLUMNS)}")
+        return {ours: ours for ours in self._COLUMNS} | self.columns
+
+    def _read(self, path: Path, columns: Mapping[str, Any], anchors: Sequence[str]) -> list[Row]:
+        names = {ours: None if theirs is None else str(theirs) for ours, theirs in columns.items()}
+        layout = ColumnLayout(
+            columns=names, anchors=anchors, group="dataset", encoding=self.encoding, sheet=self.sheet
+        )
+        table = read_table(path, layout)
+        self._notes.extend(table.notes)
+        return table.rows
+
+    def _note_rows(self, rows: Sequence[Row], what: str) -> None:
+        if rows:
+            places = f"{rows[0].path.name}, {rows[0].unit} {listed((row.line for row in rows), 5)}"
+            self._notes.append(f"{len(rows)} {'rows' if len(rows) > 1 else 'row'} {what} ({places}).")
+
+
+@dataclass(kw_only=True)
+class QuestionFile(FileDataset):
+    """A file of questions, whose load runs a `.meta.json` may shape."""
+
+    meta_path: str | None = None
+    ignore_eos: bool | None = None  # in a load run; by default, where a length is drawn for each reply
+
+    @abstractmethod
+    def load(self) -> list[Sample]: ...
+
+    def check(self, *, load_run: bool) -> None:
+        if load_run:
+            _ = self._meta
+        elif self.meta_path and not Path(self.meta_path).expanduser().exists():
+            raise InputError(f"dataset.meta_path={self.meta_path} does not exist. Check the path.")
+
+    def workload(self, salt: str, count: int | None) -> Iterator[Sample]:
+        size = count or self.workload_size()
+        samples = self._workload_samples(size)
+        while True:
+            lengths = self._meta.output_lengths(size, self.seed) if self._meta.output else cycle([None])
+            for place, length in zip(self._meta.order(len(samples), size, self.seed), lengths, strict=False):
+                yield self._with_length(samples[place], length)
+
+    def workload_size(self) -> int:
+        return self._meta.request_count or len(self.samples)
+
+    def workload_identity(self) -> Any:
+        return {"meta": self._meta, "ignore_eos": self.ignore_eos}
+
+    def notes(self, *, load_run: bool) -> list[str]:
+        notes = super().notes(load_run=load_run)
+        if self._meta_file and not load_run:
+            return [*notes, f"{self._meta_file.name} shapes only mode=perf, and was left aside."]
+        if self._meta_file:
+            notes.append(f"{self._meta_file.name} shaped the load: {self._meta.describe()}.")
+        held = load_run and (self.ignore_eos or (self.ignore_eos is None and self._meta.output))
+        if held and any(sample.gold is not None for sample in self.samples):
+            notes.append("Replies were held at a set length, so the score is not that of an accuracy run.")
+        return notes
+
+    def _workload_samples(self, size: int) -> Sequence[Sample]:
+        return self.samples
+
+    def _with_length(self, sample: Sample, length: int | None) -> Sample:
+        if length is None:
+            return sample if self.ignore_eos is None else sample.replace(ignore_eos=self.ignore_eos)
+        turns = tuple(turn.replace(max_out_len=length) for turn in sample.turns)
+        return sample.replace(max_out_len=length, turns=turns, ignore_eos=self.ignore_eos is not False)
+
+    @cached_property
+    def _meta_file(self) -> Path | None:
+        if self.meta_path:
+            return Path(self.meta_path).expanduser()
+        if not self.path:
+            return None
+        file = self._file.absolute()
+        beside = file.with_name(f"{file.name}.meta.json")
+        if beside.exists():
+            return beside
+        in_any_case = "".join(f"[{letter}{letter.upper()}]" for letter in "meta") + ".[jJ][sS][oO][nN]"
+        alike = (each for each in file.parent.glob(f"*.{in_any_case}"))
+        return next((each for each in alike if each.name.casefold() == beside.name.casefold()), None)
+
+    @cached_property
+    def _meta(self) -> MetaFile:
+        return read_meta(self._meta_file) if self._meta_file else MetaFile()
+
+
+def row_ids(rows: Sequence[Row]) -> list[str]:
+    """The `id` column, or else each row's place from 0."""
+    ids = [row.text("id") for row in rows]
+    if not any(ids):
+        return [str(place) for place in range(len(rows))]
+    first: dict[str, Row] = {}
+    for name, row in zip(ids, rows, strict=True):
+        remedy = "Give each row its own, or number the rows with dataset.columns.id=null."
+        if not name:
+            raise row.error(f"no id, although other rows have one. {remedy}", "id")
+        if first.setdefault(name, row) is not row:
+            raise row.error(f"{shown(name)} is also the id on {first[name].place}. {remedy}", "id")
+    return ids
+
+
+def open_answer(row: Row) -> str | list[str] | None:
+    """A list holds several acceptable answers."""
+    answer = row.values.get("answer")
+    if not isinstance(answer, list):
+        return row.text("answer") or None
+    if any(isinstance(each, list | dict) or not as_text(each).strip() for each in answer):
+        raise row.error(f"{shown(answer)} is not a list of answers. Write strings or numbers.", "answer")
+    return [as_text(each).strip() for each in answer] or None
+
+
+def row_limit(row: Row) -> int | None:
+    return row.whole("max_tokens", least=1) if row.text("max_tokens") else None

@@ -10,7 +10,7 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any, Literal
 
-from hbench.datasets.userfile import QuestionFile, open_answer, row_ids, row_limit
+from hbench.datasets.base import QuestionFile, open_answer, row_ids, row_limit
 from hbench.errors import InputError
 from hbench.files import SUFFIXES, Doubtful, Row, as_text, listed, parse_whole, shown, split_suffix
 from hbench.records import Sample

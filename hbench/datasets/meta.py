@@ -47,7 +47,7 @@ class _Shares:
 
 
 @dataclass(frozen=True)
-class Meta:
+class MetaFile:
     request_count: int | None = None
     sampling_mode: str = "default"
     output: _Uniform | _Shares | None = None
@@ -75,13 +75,13 @@ class Meta:
         return "; ".join(part for part in parts if part)
 
 
-def read_meta(path: Path) -> Meta:
+def read_meta(path: Path) -> MetaFile:
     reader = _Reader(path)
     fields = reader.fields(
         read_json(path, careful=True), "", ("request_count", "sampling_mode", "output_config")
     )
     count, output = fields.get("request_count"), fields.get("output_config")
-    return Meta(
+    return MetaFile(
         None if count is None else reader.whole(count, "request_count", limits.MOST_REQUESTS),
         reader.choice(fields.get("sampling_mode") or "default", "sampling_mode", _MODES),
         None if output in (None, {}) else reader.output(output),

@@ -6,7 +6,7 @@ from itertools import zip_longest
 from typing import Any, Literal
 
 from hbench._settings import PositiveInt
-from hbench.datasets.userfile import QuestionFile, open_answer, row_ids, row_limit
+from hbench.datasets.base import QuestionFile, open_answer, row_ids, row_limit
 from hbench.errors import InputError
 from hbench.files import Row, as_text, shown
 from hbench.files.tokenizer import count_tokens, load_tokenizer

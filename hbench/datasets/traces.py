@@ -9,8 +9,8 @@ from decimal import Decimal
 from typing import Any
 
 from hbench._settings import NonNegativeFloat, PositiveFloat, PositiveInt
+from hbench.datasets.base import FileDataset
 from hbench.datasets.filler import Piece, filler_for, length_note
-from hbench.datasets.userfile import FileDataset
 from hbench.errors import InputError
 from hbench.files import Row, as_text, limits, parse_whole, shown
 from hbench.records import Sample

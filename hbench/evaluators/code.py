@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, field
 
-from hbench._processes import usable_cores
+from hbench._process import usable_cores
 from hbench._settings import PositiveFloat
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator

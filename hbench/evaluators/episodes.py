@@ -13,8 +13,8 @@ from typing import Any
 from hbench._crashes import describe_briefly
 from hbench._text import suggest
 from hbench.agents import ChatHistoryItem, SampleStatus, TaskOutput
-from hbench.agents.records import as_json
-from hbench.analysis.intervals import ratio_interval
+from hbench.agents.task import as_json
+from hbench.analysis.scores import ratio_interval
 from hbench.errors import InputError, RunError
 from hbench.evaluators.base import Evaluator
 from hbench.records import Figure, Prediction, Sample, Score

@@ -1,7 +1,9 @@
-"""Scoring by another model."""
+"""Scores replies by asking another model, and reads its verdicts."""
 
+import asyncio
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from string import ascii_uppercase
@@ -11,11 +13,9 @@ from msgspec import Meta
 
 from hbench._settings import derive_seed, settings_of
 from hbench._text import suggest
-from hbench.analysis.intervals import ratio_interval
-from hbench.errors import InputError
-from hbench.evaluators.asking import answered, of_the_judge
+from hbench.analysis.scores import ratio_interval
+from hbench.errors import InputError, RunError
 from hbench.evaluators.base import Evaluator, references, shortened
-from hbench.evaluators.verdicts import defused, read_decision, read_rating
 from hbench.files import read_text
 from hbench.models import ApiModel, LocalModel, Model, Replay
 from hbench.models.reasoning import split_reasoning
@@ -38,6 +38,26 @@ _RATE = (
     "Rate how correct, complete and useful the reply is, from 1 (worthless) to {scale} (flawless). "
     'Length is no merit. Give your reasons briefly, then end with "Rating: [[n]]", n being your rating.'
 )
+
+_GAP = r"[\s*_`\"'\[(✅❌]{0,8}"
+_LABEL = rf"(?<![^\W_])(?:verdict|grade|judge?ment|rating|score){_GAP}(?:[:：=]|is\b:?|(?<=verdict\n))"
+_WORD = r"(?:(?P<right>correct|(?-i:C))|incorrect|wrong|not correct|(?-i:I))"
+_NUMBER = r"(?P<number>-?\d{1,4}(?:\.\d{1,4})?)(?: ?(?:/|out of) ?(?P<out_of>\d{1,4}))?"
+# A verdict ends its clause, so that "Verdict: correct or incorrect" and "Grade: I think" are none.
+_END = (
+    r"(?=[*_`\"'\])]{0,6} {0,2}(?:[.!}](?!\d)|,\s{0,8}\"|[-–—(] ?[a-z]|[✅❌]|\r?$"
+    r"|(?:[,;] )?(?<= )(?:because|since)\b|[,;] (?:as|the|it)\b))"
+)
+_FLAGS = re.IGNORECASE | re.MULTILINE
+_DECISION = re.compile(rf"(?:{_LABEL}{_GAP}|(?P<bracketed>\[\[) ?){_WORD}(?(bracketed) ?\]\]|{_END})", _FLAGS)
+_RATING = re.compile(rf"{_LABEL}{_GAP}{_NUMBER}{_END}", _FLAGS)
+_BRACKETED_RATING = re.compile(rf"\[\[ ?{_NUMBER} ?\]\]", _FLAGS)
+_BARE_DECISION = re.compile(rf"{_GAP}({_WORD})[\s*_.\])]{{0,8}}", re.IGNORECASE)
+_BARE_RATING = re.compile(rf"{_GAP}{_NUMBER}[\s*_.\])]{{0,8}}")
+
+_LABELLED = re.compile(rf"({_LABEL})(?={_GAP}(?:{_WORD}\b|-?\d))", re.IGNORECASE)
+_DOUBLE_BRACKET = re.compile(rf"\[(?=\[ ?(?:{_WORD}|{_NUMBER}) ?\])", re.IGNORECASE)
+_CLOSING_TAG = re.compile(r"</(?=(?:question|reference|reply)\w{0,2}>)", re.IGNORECASE)
 
 
 @dataclass(kw_only=True)
@@ -207,3 +227,75 @@ def _reference(sample: Sample) -> str:
     return "\nor\n".join(
         f"{gold}. {options[gold]}" if gold in options else gold for gold in references(sample)
     )
+
+
+def defused(text: str) -> str:
+    """`text`, such that no quotation of it reads as a verdict or closes its place in the prompt."""
+    text = _LABELLED.sub(r"\1 (sic)", _DOUBLE_BRACKET.sub("[ ", text))
+    return _CLOSING_TAG.sub("< /", text)
+
+
+def read_decision(said: str, judged: str) -> bool | None:
+    """The judge's last "Verdict: correct" or the like; None if there is none."""
+    found = _last(said, judged, _BARE_DECISION, _DECISION)
+    return None if found is None else found["right"] is not None
+
+
+def read_rating(said: str, judged: str, scale: int) -> float | None:
+    """The judge's last "Rating: [[7]]" or the like; None if there is none from 1 to `scale`."""
+    found = _last(said, judged, _BARE_RATING, _BRACKETED_RATING, _RATING)
+    if found is None or int(found["out_of"] or scale) != scale:
+        return None
+    return float(found["number"]) if 1 <= float(found["number"]) <= scale else None
+
+
+def _last(said: str, judged: str, bare: re.Pattern[str], *forms: re.Pattern[str]) -> re.Match[str] | None:
+    for form in forms:
+        if found := list(form.finditer(said)):
+            return found[-1]
+    # A judge that writes only "7" may be repeating the reply.
+    alone = bare.fullmatch(said)
+    repeated = alone and re.search(rf"(?<![^\W_]){re.escape(alone[1])}(?![^\W_])", judged, re.IGNORECASE)
+    return None if repeated else alone
+
+
+def of_the_judge(error: Exception) -> str:
+    return "The judge: " + re.sub(r"(?<![\w/.-])model\.(?=[a-z_]{3})", "judge.", str(error))
+
+
+def answered(model: Model, requests: list[Request]) -> Iterator[tuple[Request, Reply]]:
+    """Each reply as it arrives, so that its verdict is saved at once."""
+    if not requests:
+        return
+    try:
+        if isinstance(model, ApiModel):
+            yield from _served(model, requests)
+        elif isinstance(model, LocalModel):
+            for batch in model.batches(requests):
+                yield from zip(batch, model.generate(batch), strict=True)
+    except RunError as error:
+        raise RunError(of_the_judge(error)) from None
+
+
+def _served(model: ApiModel, requests: list[Request]) -> Iterator[tuple[Request, Reply]]:
+    async def ask(request: Request) -> tuple[Request, Reply]:
+        return request, await model.generate(request)
+
+    waiting, connection = requests[::-1], AsyncExitStack()
+    in_flight: set[asyncio.Task[tuple[Request, Reply]]] = set()
+    with asyncio.Runner() as runner:
+        runner.run(connection.enter_async_context(model.connect()))
+        try:
+            while waiting or in_flight:
+                while waiting and len(in_flight) < model.batch_size:
+                    in_flight.add(runner.get_loop().create_task(ask(waiting.pop())))
+                done, _ = runner.run(asyncio.wait(in_flight, return_when=asyncio.FIRST_COMPLETED))
+                for task in done:
+                    yield task.result()
+                    in_flight.remove(task)
+        finally:
+            for task in in_flight:
+                task.cancel()
+            if in_flight:
+                runner.get_loop().run_until_complete(asyncio.gather(*in_flight, return_exceptions=True))
+            runner.run(connection.aclose())

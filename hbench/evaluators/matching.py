@@ -9,7 +9,7 @@ from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator, references, shortened
 from hbench.evaluators.extract import extract_choice, extract_number, normalise, parse_number
 from hbench.evaluators.extract.markers import answer_part, declines, plain
-from hbench.evaluators.extract.number_words import SCALES
+from hbench.evaluators.extract.numbers import SCALES
 from hbench.evaluators.extract.text import extract_polar, mentions, polar_pair, spaced, text_readings
 from hbench.models.reasoning import split_reasoning
 from hbench.records import Prediction, Sample, Score

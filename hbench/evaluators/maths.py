@@ -1,10 +1,19 @@
-"""Mathematical equivalence, decided by math-verify."""
+"""Scores mathematical equivalence, which math-verify decides in a process of its own."""
 
+import atexit
+import json
+import os
 import re
+import signal
+import subprocess
+import sys
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 from hbench._settings import PositiveFloat
 from hbench.errors import InputError
@@ -12,7 +21,6 @@ from hbench.evaluators.base import Evaluator, references
 from hbench.evaluators.extract import extract_number, last_boxed, normalise, parse_number
 from hbench.evaluators.extract.formulas import as_latex, extract_formula
 from hbench.evaluators.extract.text import unwrapped
-from hbench.evaluators.maths_process import ask_math_verify
 from hbench.records import Figure, Prediction, Sample, Score
 
 _LONGEST_FORMULA = 2000
@@ -107,3 +115,53 @@ class Math(Evaluator):
 
 def _is_working(gold: str) -> bool:
     return last_boxed(gold) is None and len(_PROSE_WORD.findall(gold)) >= _FEWEST_WORDS_OF_WORKING
+
+
+def ask_math_verify(name: str, texts: list[str], timeout_s: float) -> Any:
+    """Raises `TimeoutError` past `timeout_s` of processor time, and `ChildProcessError` if it crashes."""
+    return _worker(os.getpid()).ask(name, texts, timeout_s)
+
+
+class _Worker:
+    """The process that runs math-verify. It is started when needed, and again after a time-out ends it."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[str] | None = None
+        self._lock = threading.Lock()
+        atexit.register(self._stop)
+
+    def ask(self, name: str, texts: list[str], timeout_s: float) -> Any:
+        with self._lock:
+            process = self._process = self._process or subprocess.Popen(
+                [sys.executable, "-P", str(Path(__file__).with_name("_maths_worker.py"))],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                text=True,
+            )
+            assert process.stdin and process.stdout
+            line = ""
+            try:
+                with suppress(BrokenPipeError):
+                    print(json.dumps([name, texts, timeout_s]), file=process.stdin, flush=True)
+                if line := process.stdout.readline():
+                    return json.loads(line)
+                status = process.wait()
+            finally:
+                if not line:  # also after Ctrl-C, or its late answer would be taken for the next one
+                    self._stop()
+        if status == -signal.SIGPROF:
+            raise TimeoutError
+        raise ChildProcessError(f"math-verify ended with status {status}. Check that it can be imported.")
+
+    def _stop(self) -> None:
+        if self._process:
+            with suppress(BrokenPipeError), self._process as process:
+                process.kill()
+        self._process = None
+
+
+@cache
+def _worker(pid: int) -> _Worker:
+    """One for each process, since a forked one must not share its parent's pipes."""
+    return _Worker()

@@ -1,12 +1,12 @@
 """The one place where users' files are decoded. Private to hbench."""
 
 from hbench.files.reading import SUFFIXES, read_json, read_rows, read_table, read_text, split_suffix
-from hbench.files.rows import Doubtful, Layout, Row, as_text, listed, parse_number, parse_whole, shown
+from hbench.files.rows import ColumnLayout, Doubtful, Row, as_text, listed, parse_number, parse_whole, shown
 
 __all__ = [
     "SUFFIXES",
+    "ColumnLayout",
     "Doubtful",
-    "Layout",
     "Row",
     "as_text",
     "listed",

@@ -1,8 +1,7 @@
 """What is asked of a model for each sample."""
 
 from hbench.inferencers.agent import AgentInferencer
-from hbench.inferencers.base import BaseApiInferencer, BaseInferencer, BaseLocalInferencer
-from hbench.inferencers.gen import GenInferencer
+from hbench.inferencers.base import BaseApiInferencer, BaseInferencer, BaseLocalInferencer, GenInferencer
 from hbench.inferencers.multi_turn import MultiTurnGenInferencer
 from hbench.inferencers.ppl import PPLInferencer
 

@@ -5,15 +5,14 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from hbench._process import run_async
 from hbench._settings import PositiveFloat, PositiveInt, settings_of
 from hbench.agents.batching import Batcher
-from hbench.agents.dataset import AgentDataset
+from hbench.agents.dataset import AgentDataset, TaskSource
 from hbench.agents.episode import Episode
-from hbench.agents.source import TaskSource
 from hbench.errors import InputError
 from hbench.inferencers.base import BaseApiInferencer, BaseLocalInferencer, Emit
 from hbench.load import Load
-from hbench.load.loop import run_async
 from hbench.models import ApiModel, LocalModel, Model
 from hbench.prompts import Retriever
 from hbench.records import Prediction, Reply, Request

@@ -1,4 +1,7 @@
-"""The base classes do the pacing, counting and timing, so that a plug-in writes only its requests."""
+"""The inferencers' base classes, and plain generation.
+
+The base classes do the pacing, counting and timing, so that a plug-in writes only its requests.
+"""
 
 import asyncio
 from abc import ABC, abstractmethod
@@ -6,13 +9,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from hbench._clock import epoch_s
+from hbench._process import epoch_s, run_async
 from hbench._settings import PositiveInt, settings_of
 from hbench.errors import InputError, RunError
 from hbench.load import Load
-from hbench.load.health import watching
-from hbench.load.loop import run_async
-from hbench.load.pacer import Pacer
+from hbench.load.pacer import Pacer, watching
 from hbench.load.shape import Schedule
 from hbench.models import ApiModel, LocalModel, Model
 from hbench.models.api import CALLS
@@ -125,3 +126,31 @@ def _with_calls(reply: Reply, calls: list[Reply]) -> Reply:
     if len(calls) <= len(reply.turns) or (len(calls) == 1 and reply.timings):
         return reply
     return reply.replace(turns=sorted(calls, key=lambda call: call.timings.sent_s if call.timings else 0))
+
+
+class GenInferencer(BaseApiInferencer, BaseLocalInferencer):
+    """One prompt, one generated reply."""
+
+    def get_data_list(self, retriever: Retriever) -> list[Request]:
+        for sample in retriever.samples:
+            if len(sample.turns) > 1 and sample.gold is not None:
+                raise InputError(
+                    f"The answer of sample {sample.id} is to the last of {len(sample.turns)} turns, but "
+                    "inferencer=gen asks only the first. Use inferencer=multi_turn."
+                )
+        return [retriever.request(sample) for sample in retriever.samples]
+
+    async def do_request(self, request: Request, model: ApiModel) -> Reply:
+        return await model.generate(request)
+
+    def batch_inference(self, requests: Sequence[Request], model: LocalModel) -> list[Reply]:
+        return model.generate(requests)
+
+    def _run_local(self, requests: Sequence[Request], model: LocalModel, emit: Emit) -> None:
+        if type(self).batch_inference is not GenInferencer.batch_inference:
+            return super()._run_local(requests, model, emit)
+        # With no batch to wait for, a slow reply holds up neither the next prompt nor the saving of others.
+        for request, reply in model.generate_each(requests, lambda count: emit(Traffic(sent=count))):
+            emit(Traffic.of(reply))
+            emit(Prediction.of(request, reply))
+        return None

@@ -7,7 +7,7 @@ from itertools import islice
 from math import isnan
 from typing import Any, Literal
 
-from hbench._clock import elapsed_ms, epoch_s, now_ns
+from hbench._process import elapsed_ms, epoch_s, now_ns
 from hbench.errors import InputError
 from hbench.inferencers.base import BaseApiInferencer, BaseLocalInferencer
 from hbench.models import ApiModel, LocalModel, Model

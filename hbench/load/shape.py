@@ -1,7 +1,10 @@
 """One level of load: when each request is sent, and when to stop."""
 
+import math
+import random
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate, islice, repeat
 from typing import Annotated, Any, Literal, get_args
 
 from msgspec import Meta
@@ -9,13 +12,54 @@ from msgspec import Meta
 from hbench._text import suggest
 from hbench.errors import InputError
 from hbench.files.limits import MOST_REQUESTS
-from hbench.load.arrivals import Ramp, arrivals_s
 from hbench.records import Request
 
 Concurrency = Annotated[int, Meta(gt=0, le=100_000)]
 Rate = Annotated[float, Meta(ge=1e-4, le=1_000_000)]
 Limited = Literal["ttft_ms", "ttfa_ms", "tpot_ms", "e2e_ms"]
 Schedule = Iterable[tuple[float | None, Request]]
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """A rate that moves from `first` to `last` requests a second. With the two equal, it is level."""
+
+    first: float
+    last: float
+    exponential: bool = False
+
+    @property
+    def mean_rate(self) -> float:
+        if self.exponential and self.first != self.last:
+            return (self.last - self.first) / math.log(self.last / self.first)
+        return (self.first + self.last) / 2
+
+    def time_share(self, sent_share: float) -> float:
+        """The share of the ramp's time by which this share of its requests is due."""
+        if self.first == self.last:
+            return sent_share
+        if self.exponential:
+            growth = self.last / self.first
+            return math.log1p(sent_share * (growth - 1)) / math.log(growth)
+        rate = math.sqrt(self.first**2 + sent_share * (self.last**2 - self.first**2))
+        return sent_share * (self.first + self.last) / (self.first + rate)
+
+
+def arrivals_s(count: int, ramp: Ramp, burstiness: float, seed: int) -> Iterator[float]:
+    """`count` times from 0, with gamma-distributed gaps of shape `burstiness`, or even gaps at 0.
+
+    The gaps are scaled to their expected sum. Otherwise chance would put the rate of a run of
+    400 requests 5% off the one asked for.
+    """
+
+    def gaps() -> Iterator[float]:
+        draw = random.Random(f"arrivals/{seed}")
+        drawn = iter(lambda: draw.gammavariate(burstiness, 1.0), None) if burstiness else repeat(1.0)
+        return islice(drawn, count - 1)
+
+    total = math.fsum(gaps()) or 1.0
+    for position in accumulate(gaps(), initial=0.0):
+        yield ramp.time_share(position / total * (count - 1) / count) * count / ramp.mean_rate
 
 
 def share_of(cap: int | None, share: tuple[int, int]) -> int | None:

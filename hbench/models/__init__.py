@@ -2,14 +2,14 @@
 
 from hbench.models.api import ApiModel
 from hbench.models.base import LocalModel, Model
-from hbench.models.completions import OpenAICompletions
-from hbench.models.huggingface import HuggingFace
-from hbench.models.mindie import MindIE
-from hbench.models.openai import OpenAIChat
+from hbench.models.codecs.completions import OpenAICompletions
+from hbench.models.codecs.mindie import MindIE
+from hbench.models.codecs.openai import OpenAIChat
+from hbench.models.codecs.tgi import TGI
+from hbench.models.codecs.triton import Triton
+from hbench.models.decoding import Delta
+from hbench.models.local.huggingface import HuggingFace
 from hbench.models.replay import Replay
-from hbench.models.stream import Delta
-from hbench.models.tgi import TGI
-from hbench.models.triton import Triton
 
 __all__ = [
     "TGI",

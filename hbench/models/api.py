@@ -1,4 +1,4 @@
-"""A model behind a server: everything that its wire protocol does not decide."""
+"""A model behind a server: connections, retries and all else that its wire protocol does not decide."""
 
 import asyncio
 import re
@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -17,24 +17,65 @@ from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
 from hbench.datasets import Dataset
 from hbench.errors import InputError, RunError
 from hbench.files.tokenizer import count_tokens
-from hbench.models import decoding
+from hbench.http.aiohttp import AiohttpTransport
+from hbench.http.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls
+from hbench.http.exchange import Exchange, Transport
+from hbench.http.thin import ThinTransport
 from hbench.models.base import Model, Pair
-from hbench.models.bodies import merged, parse_json_or_text
-from hbench.models.failures import RETRIED, backoff_s
-from hbench.models.media import media_of
-from hbench.models.session import Session, ask_before_run
-from hbench.models.stream import Delta
-from hbench.models.transports.base import Exchange, Transport
-from hbench.models.transports.choice import transport_to
-from hbench.models.transports.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint
-from hbench.models.transports.general import GeneralTransport
-from hbench.models.transports.thin import ThinTransport
-from hbench.models.transports.tls import Tls
+from hbench.models.codecs.media import media_of
+from hbench.models.decoding import (
+    RETRIED,
+    Delta,
+    backoff_s,
+    decode_exchange,
+    merged_body,
+    parse_json_or_text,
+    refusal,
+)
 from hbench.records import Likelihood, Media, Reply, Request, Traffic
 
 _REPLY_BYTES_PER_TOKEN = 1024
 # Where `generate` lists its replies for the sample that is being answered.
 CALLS: ContextVar[list[Reply] | None] = ContextVar("calls", default=None)
+
+_CHECK_TIMEOUT_S = 5.0
+_PROBE_TIMEOUT_S = 30.0  # a busy server must not pass for a dead one
+_CHECK_PAUSES_S = (0.1, 0.4)
+_GATEWAY_STATUSES = (502, 503, 504)
+
+
+@dataclass
+class ServerConnection:
+    endpoint: Endpoint
+    transport: Transport
+    retries: int
+    on_traffic: Callable[[Traffic], None]
+    alive_ns: int = 0  # when the server last showed life
+    _probe: asyncio.Task[Exchange] | None = None
+
+    async def send(self, path: str, body: bytes) -> Exchange:
+        exchange = await self.transport.send(path, body)
+        if not _is_silent(exchange):
+            self.alive_ns = exchange.ended_ns
+        return exchange
+
+    async def raise_if_gone(self, failed: Exchange, probe_path: str) -> None:
+        """After a request's last attempt. Otherwise every request left would wait out its retries in turn."""
+        if self.alive_ns >= failed.sent_ns:
+            return
+        if self._probe is None or self._probe.done():
+            self._probe = asyncio.create_task(_probe_once(self.endpoint, probe_path, None, _PROBE_TIMEOUT_S))
+        probe = await asyncio.shield(self._probe)
+        if not _is_silent(probe):
+            self.alive_ns = probe.ended_ns
+        elif self.alive_ns < probe.sent_ns:
+            raise RunError(f"The server at {self.endpoint.url} has gone away ({_cause(probe)}). Start it.")
+
+    async def aclose(self) -> None:
+        if self._probe:
+            self._probe.cancel()
+            await asyncio.gather(self._probe, return_exceptions=True)
+        await self.transport.close()
 
 
 @dataclass(kw_only=True)
@@ -78,7 +119,7 @@ class ApiModel(Model, ABC):
         self._longest_out_len = self.max_out_len or 0
         self._has_answered = False
         self._resent = 0
-        self._session: Session | None = None
+        self._session: ServerConnection | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_session": None}
@@ -124,7 +165,7 @@ class ApiModel(Model, ABC):
 
     async def call(self, body: dict[str, Any], parse: Callable[[Any], Reply], path: str = "") -> Reply:
         """As `generate`, with a body, a parser and perhaps a path of the caller's own."""
-        decode = partial(decoding.decode, whole=lambda body, _: parse(body), event=self.parse_stream_response)
+        decode = partial(decode_exchange, whole=lambda body, _: parse(body), event=self.parse_stream_response)
         return await self._ask(path or self.request_path(), partial(self._encoded, body), decode)
 
     @asynccontextmanager
@@ -138,7 +179,9 @@ class ApiModel(Model, ABC):
         """Keep connections open for the `generate` calls inside."""
         endpoint, outer = self.endpoint(), self._session
         transport = transport or transport_to(endpoint)
-        self._session = session = Session(endpoint, transport, self.retries if retry else 0, on_traffic)
+        self._session = session = ServerConnection(
+            endpoint, transport, self.retries if retry else 0, on_traffic
+        )
         try:
             yield
         finally:
@@ -158,7 +201,7 @@ class ApiModel(Model, ABC):
             max_reply_bytes=max(MIN_REPLY_LIMIT_BYTES, _REPLY_BYTES_PER_TOKEN * self._longest_out_len),
         )
 
-    def load_transport(self) -> ThinTransport | GeneralTransport:
+    def load_transport(self) -> ThinTransport | AiohttpTransport:
         """The transport for a load run, which must say if it cannot have the thin one."""
         endpoint = self.endpoint()
         if endpoint.proxy:
@@ -194,9 +237,9 @@ class ApiModel(Model, ABC):
         exchange = ask_before_run(self.endpoint(), path, None if body is None else msgspec.json.encode(body))
         # A key may be allowed to generate but not to list, so 403 counts only when there is no name to try.
         if exchange.status == 401 or (exchange.status == 403 and self.name is None):
-            raise InputError(self._key_refused(decoding.refusal(exchange)))
+            raise InputError(self._key_refused(refusal(exchange)))
         if exchange.status in (429, 500) and self.name is None:
-            raise InputError(f"Cannot read {path} ({decoding.refusal(exchange).error}). Set model.name.")
+            raise InputError(f"Cannot read {path} ({refusal(exchange).error}). Set model.name.")
         return parse_json_or_text(b"".join(exchange.pieces)) if exchange.status == 200 else None
 
     def adapt_to(self, reply: Reply) -> bool:
@@ -218,7 +261,7 @@ class ApiModel(Model, ABC):
         return self._encoded(self.request_body(request))
 
     def decode(self, exchange: Exchange, request: Request) -> Reply:
-        reply = decoding.decode(
+        reply = decode_exchange(
             exchange, self.parse_response, self.parse_stream_response, marks_end=self.marks_stream_end
         )
         if reply.error is not None:
@@ -234,13 +277,13 @@ class ApiModel(Model, ABC):
         path: str,
         encode: Callable[[], bytes],
         decode: Callable[[Exchange], Reply],
-        session: Session | None = None,
+        session: ServerConnection | None = None,
         *,
         heavy: bool = False,
     ) -> Reply:
         if (session := session or self._session) is None:
             endpoint = self.endpoint()
-            own = Session(endpoint, transport_to(endpoint), self.retries, lambda traffic: None)
+            own = ServerConnection(endpoint, transport_to(endpoint), self.retries, lambda traffic: None)
             async with aclosing(own):
                 return await self._ask(path, encode, decode, own, heavy=heavy)
         attempt = 1
@@ -267,7 +310,7 @@ class ApiModel(Model, ABC):
 
     def _encoded(self, body: dict[str, Any]) -> bytes:
         self._optional_sent.update(name for name in self.optional_fields if body.get(name) is not None)
-        return msgspec.json.encode(merged(body | dict.fromkeys(self._refused), self.extra_body))
+        return msgspec.json.encode(merged_body(body | dict.fromkeys(self._refused), self.extra_body))
 
     def _count(self, reply: Reply, request: Request) -> None:
         if reply.output_tokens is not None:
@@ -286,3 +329,63 @@ class ApiModel(Model, ABC):
         if self.api_key_env:
             return f"The server refused the key in {self.api_key_env} ({reply.error}). Put a valid key there."
         return f"The server wants a key ({reply.error}). Set model.api_key_env to the variable that holds it."
+
+
+def ask_before_run(endpoint: Endpoint, path: str, body: bytes | None) -> Exchange:
+    """Raises `InputError` if the server cannot be reached."""
+    exchange = asyncio.run(_probe_once(endpoint, path, body, _CHECK_TIMEOUT_S))
+    if _is_silent(exchange):
+        cause = _cause(exchange)
+        raise InputError(
+            f"Cannot reach {endpoint.url} ({cause}). {_unreachable_remedy(endpoint, exchange, cause)}"
+        )
+    location = exchange.headers.get("location", "") if 300 <= exchange.status < 400 else ""
+    if location.startswith("http") and not location.startswith(f"{endpoint.origin}/"):
+        raise InputError(f"Cannot use {endpoint.url}. {refusal(exchange).error}")
+    return exchange
+
+
+async def _probe_once(endpoint: Endpoint, path: str, body: bytes | None, timeout_s: float) -> Exchange:
+    transport = transport_to(replace(endpoint, timeout_s=timeout_s))
+    try:
+        exchange = await transport.send(path, body)
+        for pause_s in _CHECK_PAUSES_S:
+            if exchange.error_kind == "connection" or exchange.status == 429 or exchange.status >= 500:
+                await asyncio.sleep(pause_s)
+                exchange = await transport.send(path, body)
+        return exchange
+    finally:
+        await transport.close()
+
+
+def _is_silent(exchange: Exchange) -> bool:
+    return exchange.error_kind in ("connection", "timeout") or exchange.status in _GATEWAY_STATUSES
+
+
+def _cause(exchange: Exchange) -> str:
+    if exchange.error_kind == "timeout":
+        return "it does not answer"
+    return (refusal(exchange).error or "").removeprefix("Connection failed: ")[:300]
+
+
+def _unreachable_remedy(endpoint: Endpoint, exchange: Exchange, cause: str) -> str:
+    if exchange.status:
+        return "Wait until the server is ready, or check model.url."
+    if endpoint.proxy:
+        return (
+            "The request went through a proxy. Check that and the server, or go direct with model.proxy=''."
+        )
+    if "not trusted" in cause:
+        return "Set model.ca_cert to its authority's PEM file, and use the host name that it was issued for."
+    if "wrong version" in cause or "record layer" in cause:
+        return "It does not speak TLS. Write model.url with http://."
+    if "refused" in cause or exchange.error_kind == "timeout" or "Name or service" in cause:
+        return "Start the server, or set model.url."
+    if endpoint.tls:
+        return "If it wants a client certificate, set model.client_cert and model.client_key."
+    return "Check model.url, and whether it should begin with https://."
+
+
+def transport_to(endpoint: Endpoint) -> ThinTransport | AiohttpTransport:
+    """Only aiohttp goes through a proxy."""
+    return AiohttpTransport(endpoint) if endpoint.proxy else ThinTransport(endpoint)

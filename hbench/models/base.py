@@ -1,3 +1,6 @@
+"""What every model has: settings, a context window, and one way to be asked."""
+
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,10 +12,14 @@ from hbench._settings import NonNegativeFloat, PositiveFloat, PositiveInt, setti
 from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.files.tokenizer import count_tokens
-from hbench.models.meter import Meter
 from hbench.models.reasoning import split_reasoning
 from hbench.prompts.meta import MetaTemplate
 from hbench.records import Likelihood, Message, Prompt, Reply, Request, as_messages
+
+_BREAK = re.compile(r"\n\n(?<=\S\n\n)")
+# The most tokens that joining two paragraphs can save, and add.
+_SAVED_PER_JOIN, _ADDED_PER_JOIN = 2, 1
+_PARAGRAPHS_KEPT = 50_000
 
 # A context and the continuation to score. With None for that, the context itself is scored.
 Pair = tuple[Prompt, str | None]
@@ -20,6 +27,29 @@ OnStart = Callable[[int], None]  # told how many requests have just been begun
 
 NOT_A_NUMBER = "The model's output is not a number. Try model.dtype=bfloat16 or float32."
 CUT_OFF_REASONS = ("length", "max_tokens", "max_output_tokens", "model_length")  # each API has its word
+
+
+class _LengthEstimator:
+    """Few-shot prompts repeat their paragraphs, so each is counted once. A close call is counted whole."""
+
+    def __init__(self) -> None:
+        self._counts: dict[str, int] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_counts": {}}
+
+    def within(self, text: str, room: int, count: Callable[[str], int]) -> bool:
+        if len(text.encode(errors="replace")) < room:  # no token is less than a byte
+            return True
+        if len(self._counts) > _PARAGRAPHS_KEPT:
+            self._counts.clear()
+        first, *rest = _BREAK.split(text)
+        paragraphs = [first, *(f"\n\n{each}" for each in rest)]
+        self._counts |= {each: count(each) for each in paragraphs if each not in self._counts}
+        estimate = sum(self._counts[each] for each in paragraphs)
+        joins = len(paragraphs) - 1
+        close = estimate - _SAVED_PER_JOIN * joins <= room < estimate + _ADDED_PER_JOIN * joins
+        return (count(text) if close else estimate) <= room
 
 
 def pairs_of(request: Request) -> list[Pair]:
@@ -121,8 +151,8 @@ class Model:
         return MetaTemplate(self.meta_template)
 
     @cached_property
-    def _meter(self) -> Meter:
-        return Meter()
+    def _meter(self) -> _LengthEstimator:
+        return _LengthEstimator()
 
     def _count_tokens(self, text: str) -> int:
         return count_tokens(str(self.tokenizer), text)

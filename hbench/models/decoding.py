@@ -1,30 +1,246 @@
-"""An exchange to a reply that is either whole and safe to save, or a failure with no text."""
+"""Decodes a server's time-stamped bytes into a timed reply, or into a failure of a known kind."""
 
-from collections.abc import Callable, Iterator, Mapping
+import json
+import random
+import re
+import time
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from email.utils import parsedate_to_datetime
+from itertools import accumulate, pairwise
 from typing import Any
 
-from hbench._clock import elapsed_ms, epoch_s
+import msgspec
+from msgspec import Struct
+
+from hbench._process import elapsed_ms, epoch_s
 from hbench._secrets import scrub, scrub_unmistakable
 from hbench._text import well_formed
+from hbench.http.exchange import Exchange
 from hbench.models.base import CUT_OFF_REASONS
-from hbench.models.bodies import PastLimit, parse_json, parse_json_or_text
-from hbench.models.failures import failure, redirection, reported_error
-from hbench.models.stream import Delta, ErrorEvent, StrayText, assemble, events, is_json_lines
-from hbench.models.transports.base import Exchange
-from hbench.records import Reply, Timings, ToolCall
+from hbench.models.reasoning import answer_start
+from hbench.records import ErrorKind, Reply, Timings, ToolCall
+
+MAX_DEPTH = 100
+_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_decode = msgspec.json.Decoder().decode
+
+MAX_LINE_BYTES = 16 << 20
 
 ParseWhole = Callable[[Any, Mapping[str, str]], Reply]
-ParseEvent = Callable[[Any], Delta]
 
 _CUT_SHORT = "The stream ended before the reply was complete."
 _FAILED_REASONS = ("abort", "aborted", "error", "cancelled")
+
+RETRIED: frozenset[ErrorKind] = frozenset({"connection", "rate_limit", "server", "timeout"})
+_FIRST_WAIT_S = 0.5
+_LONGEST_BACKOFF_S = 30.0
+_LONGEST_WAIT_S = 600.0
+_LONGEST_MESSAGE = 1000
+# No server has a status for an overflowing window, so it is known by each one's wording.
+_OVERFLOW = re.compile(
+    r"maximum context length|maximum model length|max_model_len|context_length_exceeded|max-model-len"
+    r"|exceeds the (available )?context|maximum input ids length|must have less than"
+    r"|max_new_tokens`? must be <=|longer than the model's context",
+    re.IGNORECASE,
+)
+# What an error under status 200 would have been, by TGI's and MindIE's `error_type`.
+_STATUS_OF_TYPE = {"validation": 422, "input validation error": 422, "overloaded": 429}
+_LONGEST_PAGE = 20_000
+_PAGE = re.compile(r"\s*<(!doctype html|html)", re.IGNORECASE)
+_MARKUP = re.compile(r"<(head|style|script)\b.*?(</\1>|\Z)|<[^<>]*>", re.IGNORECASE | re.DOTALL)
+_CONTROL = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
+
+
+class PastLimit(ValueError):
+    """A reply passed one of the stated limits."""
+
+
+def parse_json(data: bytes) -> Any:
+    if len(data) > 2 * MAX_DEPTH and data.count(b"[") + data.count(b"{") > MAX_DEPTH:
+        _check_depth(data)
+    try:
+        return _decode(data)
+    except (ValueError, RecursionError):
+        _check_depth(data)
+        # Byte-level tokenisers give broken UTF-8 and lone surrogates, and Python servers write NaN.
+        return json.loads(data.decode("utf-8-sig", errors="replace"), strict=False)
+
+
+def parse_json_or_text(data: bytes) -> Any:
+    try:
+        return parse_json(data)
+    except ValueError:
+        return data.decode(errors="replace")
+
+
+def merged_body(body: Mapping[str, Any], extra: Mapping[str, Any]) -> dict[str, Any]:
+    """`extra` over `body`, level by level. None means "do not send"."""
+    result = dict(body)
+    for name, value in extra.items():
+        nested = isinstance(value, dict) and isinstance(body.get(name), dict)
+        result[name] = merged_body(body[name], value) if nested else value
+    return without_none(result)
+
+
+def without_none(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _check_depth(data: bytes) -> None:
+    brackets = _STRING.sub(b"", data).translate(None, _NOT_BRACKETS)
+    if any(depth > MAX_DEPTH for depth in accumulate(1 if mark in b"[{" else -1 for mark in brackets)):
+        raise PastLimit(f"The reply is nested past the limit of {MAX_DEPTH} levels.")
+
+
+class Delta(Struct, kw_only=True):
+    """What one event of a stream adds to the reply."""
+
+    text: str = ""
+    reasoning: str = ""
+    # Parts of the call at each index. Without an index, a name begins a new call.
+    tool_calls: tuple[tuple[int | None, ToolCall], ...] = ()
+    whole_text: str | None = None  # replaces all text so far
+    finish_reason: str | None = None  # "length" when the output limit cut the reply off
+    unfinished: bool = False  # the event says that more will follow
+    input_tokens: int | None = None
+    output_tokens: int | None = None  # so far
+    new_tokens: int | None = None  # in this event alone
+    cached_tokens: int | None = None
+
+    def as_reply(self) -> Reply:
+        """The reply of which this is the only event."""
+        return assemble([(0, self)], 0, Timings(sent_s=0, e2e_ms=0)).replace(timings=None)
+
+
+class StrayText(ValueError):
+    """A stream held something that is not a server-sent event."""
+
+
+class ErrorEvent(Exception):
+    """Carries the data of an event whose name is `error`."""
+
+
+def is_json_lines(exchange: Exchange) -> bool:
+    """Whether each line is an event, with no `data:` before it."""
+    return any(kind in exchange.headers.get("content-type", "") for kind in ("ndjson", "jsonl"))
+
+
+def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
+    """Each event's data, with the arrival time of the piece that completed it."""
+    unfinished: list[bytes] = []
+    data: list[bytes] = []
+    data_ns, json_lines, is_error = 0, is_json_lines(exchange), False
+    # The closing line ends let a last event count without its blank line.
+    ending = (exchange.arrivals_ns[-1] if exchange.arrivals_ns else 0, b"\n\n")
+    for arrived_ns, piece in [*zip(exchange.arrivals_ns, exchange.pieces, strict=True), ending]:
+        if b"\n" not in piece:
+            unfinished.append(piece)
+            continue
+        if unfinished:
+            piece = b"".join([*unfinished, piece])
+        *lines, rest = piece.split(b"\n")
+        unfinished = [rest] if rest else []
+        if len(piece) > MAX_LINE_BYTES and max(map(len, lines)) > MAX_LINE_BYTES:
+            raise PastLimit(f"A line of the stream passed the limit of {MAX_LINE_BYTES >> 20} MiB.")
+        for line in lines:
+            if line.startswith((b"data:", b"\xef\xbb\xbfdata:")):
+                data.append(line.partition(b":")[2].strip())
+                data_ns = arrived_ns
+            elif not line.strip():
+                if is_error:
+                    raise ErrorEvent(b"\n".join(data))
+                if any(data):
+                    yield data_ns, b"\n".join(data)
+                data = []
+            elif json_lines:
+                yield arrived_ns, line
+            elif line.startswith(b"event:"):
+                is_error = line.partition(b":")[2].strip() == b"error"
+            elif not line.startswith((b":", b"id:", b"retry:")):
+                raise StrayText(line.decode(errors="replace"))
+
+
+def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings) -> Reply:
+    reply = Reply(timings=timings)
+    texts: list[str] = []
+    thoughts: list[str] = []
+    texts_ns: list[int] = []
+    outputs_ns: list[int] = []
+    call_parts: list[tuple[int | None, ToolCall]] = []
+    first_call_ns = whole_text = None
+    for arrived_ns, delta in deltas:
+        text = delta.text
+        if delta.whole_text is not None:
+            whole_text = delta.whole_text
+            so_far = "".join(texts)
+            if texts and not whole_text.startswith(so_far) and whole_text.startswith(texts[-1]):
+                so_far = texts[-1]  # each event repeated all the text before it
+            text = text or whole_text[len(so_far) :]
+        # A role-only chunk can arrive before prefill ends, so it must not stop the clock.
+        if text or delta.reasoning or delta.tool_calls:
+            outputs_ns.append(arrived_ns)
+        if text:
+            texts.append(text)
+            texts_ns.append(arrived_ns)
+        if delta.reasoning:
+            thoughts.append(delta.reasoning)
+        if delta.tool_calls:
+            call_parts += delta.tool_calls
+            first_call_ns = first_call_ns or arrived_ns
+        if delta.finish_reason:
+            reply.finish_reason = delta.finish_reason
+        if delta.output_tokens is not None:
+            reply.output_tokens = delta.output_tokens
+        elif delta.new_tokens is not None:
+            reply.output_tokens = (reply.output_tokens or 0) + delta.new_tokens
+        if delta.input_tokens is not None:
+            reply.input_tokens = delta.input_tokens
+        if delta.cached_tokens is not None:
+            reply.cached_tokens = delta.cached_tokens
+
+    reply.text, reply.reasoning = "".join(texts) if whole_text is None else whole_text, "".join(thoughts)
+    reply.tool_calls = _tool_calls(call_parts)
+    if outputs_ns:
+        timings.ttft_ms = elapsed_ms(sent_ns, outputs_ns[0])
+        timings.gaps_ms = [elapsed_ms(before, after) for before, after in pairwise(outputs_ns)]
+    if answer_ns := _first_answer_ns(texts, texts_ns) or first_call_ns:
+        timings.ttfa_ms = elapsed_ms(sent_ns, answer_ns)
+    return reply
+
+
+def _tool_calls(parts: list[tuple[int | None, ToolCall]]) -> list[ToolCall]:
+    calls: dict[int, list[ToolCall]] = {}
+    latest = -1
+    for index, part in parts:
+        latest = latest + bool(part.name) if index is None else index
+        calls.setdefault(latest, []).append(part)
+    # Some servers repeat the whole name in every part.
+    return [
+        ToolCall("".join(dict.fromkeys(part.name for part in call)), "".join(part.arguments for part in call))
+        for _, call in sorted(calls.items())
+    ]
+
+
+def _first_answer_ns(texts: list[str], texts_ns: list[int]) -> int | None:
+    start = answer_start("".join(texts))
+    if start is None:
+        return None
+    index = bisect_right(list(accumulate(map(len, texts))), start) if start else 0
+    return texts_ns[index] if index < len(texts_ns) else None
+
+
+ParseEvent = Callable[[Any], Delta]
 
 
 class _Reported(Exception):
     """Carries the error body that a server sent under status 200."""
 
 
-def decode(exchange: Exchange, whole: ParseWhole, event: ParseEvent, *, marks_end: bool = True) -> Reply:
+def decode_exchange(
+    exchange: Exchange, whole: ParseWhole, event: ParseEvent, *, marks_end: bool = True
+) -> Reply:
     ended_ns = exchange.arrivals_ns[-1] if exchange.pieces and not exchange.error else exchange.ended_ns
     timings = Timings(sent_s=epoch_s(exchange.sent_ns), e2e_ms=elapsed_ms(exchange.sent_ns, ended_ns))
     try:
@@ -127,3 +343,76 @@ def _text(value: object) -> str:
 
 def _count(value: Any, least: int) -> int | None:
     return int(value) if type(value) in (int, float) and least <= value < 2**31 else None
+
+
+def reported_error(body: Any) -> Any:
+    """The error inside a reply or event, which may come under status 200."""
+    if not isinstance(body, dict):
+        return None
+    return body.get("error") or (body if body.get("object") == "error" else None)
+
+
+def failure(status: int, body: Any) -> Reply:
+    """The reply for an error `body`: parsed JSON, or text."""
+    error = reported_error(body) or (body.get("detail", body) if isinstance(body, dict) else body)
+    code = error.get("code") if isinstance(error, dict) else None
+    text = _one_line(_message(error)) or "no reason given"
+    meant = status
+    if status == 200 and isinstance(body, dict):
+        by_type = _STATUS_OF_TYPE.get(str(body.get("error_type")).lower(), 200)
+        meant = code if isinstance(code, int) and 400 <= code < 600 else by_type
+    prefix = "The server reported" if status == 200 else f"HTTP {status}"
+    if status in (404, 405):
+        text = f"{text.rstrip('.')}. Check model.url and model.name, and that model= fits the server."
+    return Reply(error=f"{prefix}: {text}", error_kind=_kind(meant, f"{text} {code}"))
+
+
+def redirection(status: int, location: str) -> Reply:
+    target = _one_line(re.sub(r"(?<=//)[^/]*@", "", location.partition("?")[0][:_LONGEST_MESSAGE]))
+    problem = (
+        f"HTTP {status}: redirected to {target}, which is not followed because it could take a key there."
+    )
+    return Reply(error=f"{problem} If that is your server, set model.url to it.", error_kind="request")
+
+
+def _message(error: Any) -> str:
+    if isinstance(error, list):
+        return "; ".join(map(_message, error[:10]))
+    if isinstance(error, dict) and isinstance(error.get("loc"), list):  # pydantic's, which echoes the request
+        return f"{'.'.join(map(str, error['loc']))}: {error.get('msg')}"
+    if isinstance(error, str) and _PAGE.match(error):  # a gateway's or a web server's
+        return _MARKUP.sub(" ", scrub(error)[:_LONGEST_PAGE])
+    message = error.get("message", error) if isinstance(error, dict) else error
+    return message if isinstance(message, str) else json.dumps(message, ensure_ascii=False)
+
+
+def _one_line(text: str) -> str:
+    # Masked before it is cut, or half a key could be left.
+    return well_formed(_CONTROL.sub(" ", scrub(text)[: 4 * _LONGEST_MESSAGE]).strip()[:_LONGEST_MESSAGE])
+
+
+def _kind(status: int, text: str) -> ErrorKind:
+    if status == 429:
+        return "rate_limit"
+    if status in (401, 403):
+        return "auth"
+    if _OVERFLOW.search(text):
+        return "context"
+    return "server" if status >= 500 or status == 200 else "request"
+
+
+def backoff_s(attempt: int, retry_after: str | None) -> float:
+    """How long to wait after the failed `attempt`, counted from 1."""
+    # Jitter keeps requests that failed together from returning together.
+    wait_s = min(_FIRST_WAIT_S * 2 ** min(attempt - 1, 16), _LONGEST_BACKOFF_S) * random.uniform(0.5, 1.0)
+    return min(max(wait_s, _asked_wait_s(retry_after or "0")), _LONGEST_WAIT_S)
+
+
+def _asked_wait_s(retry_after: str) -> float:
+    try:
+        return float(retry_after)
+    except ValueError:
+        try:
+            return parsedate_to_datetime(retry_after).timestamp() - time.time()
+        except (ValueError, OverflowError):
+            return 0.0

@@ -11,7 +11,7 @@ from hbench._settings import PositiveInt, as_list, digest
 from hbench._text import suggest
 from hbench.datasets import Dataset
 from hbench.errors import InputError
-from hbench.files import Layout, Row, as_text, listed, read_table, shown, split_suffix
+from hbench.files import ColumnLayout, Row, as_text, listed, read_table, shown, split_suffix
 from hbench.models.base import CUT_OFF_REASONS, LocalModel
 from hbench.records import Reply, Request, ToolCall
 
@@ -96,7 +96,7 @@ class Replay(LocalModel):
             raise InputError("model=replay needs the outputs to score. Set model.path to a JSON Lines file.")
         for ours in self.columns.keys() - _MAPPED:
             raise InputError(f"model.columns.{ours} is not known. {suggest(ours, _MAPPED)}")
-        layout = Layout(
+        layout = ColumnLayout(
             columns={name: name for name in _COLUMNS} | self.columns,
             anchors=_OUTPUTS[:3],
             group="model",

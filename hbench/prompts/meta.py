@@ -5,7 +5,7 @@ from typing import Any
 
 from hbench._settings import as_list
 from hbench.errors import InputError
-from hbench.prompts.syntax import BARE, check_keys, from_file, role_named, text_at
+from hbench.prompts.template import BARE, check_keys, from_file, role_named, text_at
 from hbench.records import Message, Prompt, as_messages
 
 _KEY = "model.meta_template"

@@ -1,17 +1,37 @@
-"""Samples to prompts. Filling is one pass, so text that a sample inserts is never read as template."""
+"""Prompt templates: read from YAML or a file, then filled from samples.
+
+Filling is one pass, so text that a sample inserts is never read as template.
+"""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
-from hbench._text import suggest
+from hbench._settings import as_list
+from hbench._text import suggest, unbroken
 from hbench.errors import InputError
-from hbench.prompts.layout import ANSWER, SCORED, Layout, Layouts, laid_out, parting, scoring_start
-from hbench.prompts.syntax import ANSWERS, PLACEHOLDER, Form, Item, parse_prompt
 from hbench.records import Message, Prompt, Sample, as_messages
+
+ROLES = {"SYSTEM": "system", "HUMAN": "user", "BOT": "assistant"}
+BARE = "bare"  # the role of text that stands outside any turn
+ANSWERS = ("answer", "answer_text")
+EXAMPLES = "{examples}"
+# The model is shown \boxed{answer} as a pattern to follow, so that is no placeholder.
+PLACEHOLDER = re.compile(r"(?<!\\boxed)\{([^{}\n]+)\}")
+
+_SECTIONS = ("begin", "round", "end")
+_USES = ("gen", "ppl", "example", "separator")
+_FILE_NAME = re.compile(r"[^{}\n]+\.(txt|md|ya?ml|json)")
+
+
+ANSWER = re.compile(r"(?<!\\boxed)\{answer(?:_text)?\}")
+# An answer that nothing but punctuation follows: the model writes from here.
+_FINAL_ANSWER = re.compile(rf"[ \t]*{ANSWER.pattern}(?:{ANSWER.pattern}|\{{scored\}}|\W)*\Z")
+SCORED = "{scored}"
 
 _KEY = "dataset.prompt"
 _EXAMPLES_KEPT = 1024
@@ -22,6 +42,197 @@ _BY_LETTER = (
     "Question: {question}\n{options}\nAnswer with the letter of the correct option.\nAnswer: {answer}"
 )
 _BY_LIKELIHOOD = "Question: {question}\n{options}\nAnswer: {answer}"
+
+
+@dataclass(frozen=True)
+class Item:
+    role: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Form:
+    """One layout of a prompt: `head`, the examples, `body` (which each example repeats), and `tail`."""
+
+    head: tuple[Item, ...]
+    body: tuple[Item, ...]
+    tail: tuple[Item, ...] = ()
+    between: tuple[Item, ...] = ()  # after the examples, and not repeated
+    dialogue: bool = False
+    # The examples are text that joins the last item of `head` to the first that follows, not turns.
+    inline: bool = True
+
+    @property
+    def items(self) -> tuple[Item, ...]:
+        return (*self.head, *self.between, *self.body, *self.tail)
+
+    def names(self, *, whole: bool = False) -> list[str]:
+        items = self.items if whole else self.body
+        return [name for item in items for name in PLACEHOLDER.findall(item.text)]
+
+
+Forms = dict[str | None, Form]  # by label; under None if one form serves all labels
+
+
+def parse_prompt(prompt: Any, key: str) -> tuple[dict[str, Forms], str]:
+    """The forms for each use that the prompt states, and the text that follows each example."""
+    prompt = from_file(prompt, key)
+    if not (isinstance(prompt, Mapping) and prompt.keys() & _USES):
+        return ({} if prompt is None else {"gen": _forms(prompt, key)}), "\n\n"
+    check_keys(prompt, _USES, key)
+    uses = {use: prompt[use] for use in _USES if prompt.get(use) is not None}
+    separator = text_at(uses.pop("separator", "\n\n"), f"{key}.separator")
+    return {use: _forms(written, f"{key}.{use}") for use, written in uses.items()}, separator
+
+
+def from_file(value: Any, key: str) -> Any:
+    """What the file holds, if `value` is the name of one."""
+    if not (isinstance(value, str) and _FILE_NAME.fullmatch(value)):
+        return value
+    import yaml
+
+    path = Path(value).expanduser()
+    try:
+        text = path.read_text("utf-8-sig")
+        # An editor ends a file with a line break, which is no part of the prompt.
+        return text.removesuffix("\n") if path.suffix in (".txt", ".md") else yaml.safe_load(text)
+    except (OSError, UnicodeError, yaml.YAMLError) as error:
+        cause = unbroken(getattr(error, "strerror", None) or error)
+        raise InputError(f"Cannot read {key}={value} ({cause}). Give a UTF-8 text or YAML file.") from None
+
+
+def check_keys(value: Any, known: Collection[str], key: str) -> None:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{key} is {value!r}. Write a mapping with some of: {', '.join(known)}.")
+    for name in value:
+        if name not in known:
+            raise InputError(f"{key} has the unknown key {name!r}. {suggest(str(name), known)}")
+
+
+def text_at(value: Any, key: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{key} is {value!r}, which is not text. Put it in quotes.")
+    return value
+
+
+def role_named(name: Any) -> str | None:
+    """The chat role for SYSTEM, HUMAN or BOT, which may also go by its chat name."""
+    name = str(name)
+    return ROLES.get(name.upper()) or (name.lower() if name.lower() in ROLES.values() else None)
+
+
+def _forms(written: Any, key: str) -> Forms:
+    written = from_file(written, key)
+    if not (isinstance(written, Mapping) and "labels" in written):
+        return {None: _form(written, key)}
+    check_keys(written, ["labels"], key)
+    labels = written["labels"]
+    if not isinstance(labels, Mapping) or len(labels) < 2:
+        raise InputError(f"{key}.labels needs two labels or more. Map each label to its template.")
+    return {str(label): _form(each, f"{key}.labels.{label}") for label, each in labels.items()}
+
+
+def _form(written: Any, key: str) -> Form:
+    if isinstance(written, str):
+        before, _, after = written.rpartition(EXAMPLES)
+        if EXAMPLES in before:
+            raise InputError(f"{key} has {EXAMPLES} twice. Keep one.")
+        return Form((Item(BARE, before),), (Item(BARE, after),))
+    if isinstance(written, Mapping) and list(written.values()) in ([None], [""]):
+        # YAML and the command line both read an unquoted {question} as a mapping.
+        raise InputError(f"{key} was read as a mapping, because it starts with a brace. Put it in quotes.")
+    check_keys(written, (*_SECTIONS, "labels", *_USES), key)
+    check_keys(written, _SECTIONS, key)
+    begin, body, tail = (_items(written.get(section), f"{key}.{section}") for section in _SECTIONS)
+    if not body:
+        raise InputError(
+            f"{key} has no round. List its turns, as in {{role: HUMAN, prompt: '{{question}}'}}."
+        )
+    if sum(item.text.count(EXAMPLES) for item in (*begin, *body, *tail)) > 1:
+        raise InputError(f"{key} has {EXAMPLES} twice. Keep one.")
+    if any(EXAMPLES in item.text for item in tail):
+        raise InputError(f"{key}.end has {EXAMPLES}. Move it before the question.")
+    for place, item in enumerate(items := (*begin, *body)):
+        if EXAMPLES in item.text:
+            before, _, after = item.text.partition(EXAMPLES)
+            inline = item != Item(BARE, EXAMPLES)
+            head = (*items[:place], Item(item.role, before)) if inline else items[:place]
+            rest = (Item(item.role, after), *items[place + 1 :]) if inline else items[place + 1 :]
+            repeated = len(rest) - len(body) if place < len(begin) else 0
+            return Form(head, rest[repeated:], tail, rest[:repeated], dialogue=True, inline=inline)
+    return Form(begin, body, tail, dialogue=True, inline=False)
+
+
+def _items(written: Any, key: str) -> tuple[Item, ...]:
+    listed = [] if written is None else as_list(written)
+    return tuple(_item(each, f"{key}.{place}") for place, each in enumerate(listed))
+
+
+def _item(written: Any, key: str) -> Item:
+    if isinstance(written, str):
+        return Item(BARE, written)
+    check_keys(written, ("role", "prompt", "fallback_role"), key)
+    role = role_named(written.get("role")) or role_named(written.get("fallback_role"))
+    if role is None:
+        raise InputError(f"{key} has the role {written.get('role')!r}. Use SYSTEM, HUMAN or BOT.")
+    return Item(role, text_at(written.get("prompt", ""), f"{key}.prompt"))
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """A form, made ready for each of its uses."""
+
+    form: Form
+    asked: tuple[Item, ...]  # the body, for the model to answer
+    answered: tuple[Item, ...]  # the body, with a place for the answer
+
+
+_Layouts = dict[str | None, _Layout]
+
+
+def laid_out(forms: Forms) -> _Layouts:
+    if None in forms:
+        return {None: _layout(forms[None])}
+    # Generation may show only what all labels share, or it would put one of them in the model's mouth.
+    bodies = [form.body for form in forms.values()]
+    layouts: _Layouts = {}
+    for label, form in forms.items():
+        place, cut = parting(form.body, bodies)
+        shared = Item(form.body[place].role, form.body[place].text[:cut].rstrip(" "))
+        layouts[label] = _Layout(form, (*form.body[:place], shared), form.body)
+    return layouts
+
+
+def _layout(form: Form) -> _Layout:
+    *earlier, last = form.body
+    asked = (*earlier, replace(last, text=_FINAL_ANSWER.sub("", last.text)))
+    if any(ANSWER.search(item.text) or SCORED in item.text for item in form.body):
+        return _Layout(form, asked, form.body)
+    if last.role in ("assistant", BARE):
+        gap = " " if last.text[-1:].strip() else ""
+        return _Layout(form, asked, (*earlier, replace(last, text=f"{last.text}{gap}{{answer}}")))
+    return _Layout(form, asked, (*form.body, Item("assistant", "{answer}")))
+
+
+def scoring_start(body: Sequence[Item]) -> tuple[int, int]:
+    """The item, and the place in its text."""
+    marked = [(place, at) for place, item in enumerate(body) if (at := item.text.find(SCORED)) >= 0]
+    answers = [
+        (place, found.start()) for place, item in enumerate(body) if (found := ANSWER.search(item.text))
+    ]
+    return (marked or answers)[0]
+
+
+def parting(body: Sequence[Item], bodies: Sequence[Sequence[Item]]) -> tuple[int, int]:
+    """The item, and the start of the word in it, at which `body` first differs from another."""
+    for place, item in enumerate(body):
+        texts = [other[place].text if place < len(other) else "" for other in bodies]
+        low, high = min(texts), max(texts)
+        if low != high:
+            same = next((at for at, (a, b) in enumerate(zip(low, high, strict=False)) if a != b), len(low))
+            word = re.search(r"(\{[^{}\n]*|[A-Za-z0-9]*)\Z", item.text[:same])
+            return place, word.start() if word else same
+    return scoring_start(body) if ANSWER.search(body[-1].text) else (len(body) - 1, 0)
 
 
 @dataclass(frozen=True)
@@ -40,7 +251,7 @@ class PromptTemplate:
     def __init__(self, prompt: Any = None, columns: Callable[[], Collection[str]] = frozenset) -> None:
         self._written, self._separator = parse_prompt(prompt, _KEY)
         self._columns = columns
-        self._solved: dict[int, tuple[Sample, Layouts, list[Item]]] = {}
+        self._solved: dict[int, tuple[Sample, _Layouts, list[Item]]] = {}
         forms = [form for forms in self._written.values() for form in forms.values()]
         self._names = dict.fromkeys(name for form in forms for name in form.names()) or {"question": None}
         self._layouts = {use: laid_out(forms) for use, forms in self._written.items()}
@@ -114,7 +325,7 @@ class PromptTemplate:
                 notes.append(f"{_KEY} does not show the model the options. Put {{options}} in it.")
         return notes
 
-    def _for(self, use: str, sample: Sample) -> Layouts:
+    def _for(self, use: str, sample: Sample) -> _Layouts:
         if layouts := self._layouts.get(use) or self._layouts.get("gen"):
             return layouts
         if "question" not in sample.fields and "ppl" in self._layouts:
@@ -125,17 +336,17 @@ class PromptTemplate:
             return _built_in("{text}" if "text" in sample.fields else "{question}")
         return _built_in(_OPEN_QUESTION)
 
-    def _plain_text(self, sample: Sample, layout: Layout) -> str:
+    def _plain_text(self, sample: Sample, layout: _Layout) -> str:
         items = self._assembled(layout.form, sample, None, (), {}, layout.asked)
         return "\n".join(item.text for item in items if item.text)
 
-    def _by_label(self, sample: Sample, examples: Sequence[Sample], layouts: Layouts) -> list[Candidate]:
+    def _by_label(self, sample: Sample, examples: Sequence[Sample], layouts: _Layouts) -> list[Candidate]:
         """Scoring starts at `{scored}`, or else at the word where the labels' texts part."""
         if sample.options:
             letters = ascii_uppercase[: len(sample.options)]
             if missing := [letter for letter in letters if letter not in layouts]:
                 raise InputError(f"Sample {sample.id} has an option {missing[0]}. Add it to {_KEY}.labels.")
-            chosen: Layouts = {letter: layouts[letter] for letter in letters}
+            chosen: _Layouts = {letter: layouts[letter] for letter in letters}
         else:
             chosen = layouts
         if sample.gold is not None and _first(sample.gold) not in chosen:
@@ -159,7 +370,7 @@ class PromptTemplate:
         sample: Sample,
         answer: str | None,
         examples: Sequence[Sample],
-        shown: Layouts,
+        shown: _Layouts,
         body: Sequence[Item],
     ) -> list[Item]:
         head = self._all_filled(form.head, sample, None)
@@ -170,7 +381,7 @@ class PromptTemplate:
         text = "".join("\n".join(item.text for item in items) + self._separator for items in solved)
         return [*head[:-1], Item(rest[0].role, head[-1].text + text + rest[0].text), *rest[1:]]
 
-    def _remembered(self, example: Sample, layouts: Layouts) -> list[Item]:
+    def _remembered(self, example: Sample, layouts: _Layouts) -> list[Item]:
         """Most retrievers show the same few examples before every question."""
         known = self._solved.get(id(example))
         if not (known and known[0] is example and known[1] is layouts):
@@ -179,7 +390,7 @@ class PromptTemplate:
             known = self._solved[id(example)] = example, layouts, self._example(example, layouts)
         return known[2]
 
-    def _example(self, example: Sample, layouts: Layouts) -> list[Item]:
+    def _example(self, example: Sample, layouts: _Layouts) -> list[Item]:
         gold = _first(example.gold)
         if None in layouts:
             layout = layouts[None]
@@ -221,7 +432,7 @@ def _parts(text: str) -> tuple[str, ...]:
 
 
 @cache
-def _built_in(text: str) -> Layouts:
+def _built_in(text: str) -> _Layouts:
     return laid_out(parse_prompt(text, _KEY)[0]["gen"])
 
 

@@ -7,15 +7,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from hbench._pairing import Match, Side
 from hbench._secrets import scrub
+from hbench.analysis.pairing import Match, RunEntry
 from hbench.errors import HbenchError
 from hbench.records import names_in
-from hbench.reports import files
-from hbench.reports.layout import comparison as comparing
-from hbench.reports.layout import run, sweep
-from hbench.reports.layout.blocks import Block, Line, Row, Table
-from hbench.reports.tracking.courier import Courier
+from hbench.reports.blocks import Block, Line, Row, Table, markdown, spreadsheet
+from hbench.reports.comparison_layout import comparison_tables, comparison_verdict, gate_lines, run_lines
+from hbench.reports.run_layout import across_jobs, all_clear, figure_blocks, matrix, note_lines, verdict_lines
+from hbench.reports.tracking.background import BackgroundLogger
 from hbench.store import RunFolder
 from hbench.store.jsonl import write_atomically
 
@@ -25,21 +24,21 @@ _REPORT = "report.html"
 def publish_run(
     folder: RunFolder,
     summary: dict[str, Any],
-    sides: Sequence[Side],
+    sides: Sequence[RunEntry],
     matches: Sequence[Match],
-    courier: Courier,
+    courier: BackgroundLogger,
 ) -> None:
     """`matches` are those whose flipped samples the report shows."""
     folder.save()
-    verdicts, figures, notes = run.verdict_lines(summary), run.figure_blocks(summary), run.note_lines(summary)
+    verdicts, figures, notes = verdict_lines(summary), figure_blocks(summary), note_lines(summary)
     if not all(entry.finished for entry in folder.entries) or folder.manifest.status == "interrupted":
         verdicts.insert(0, Line("This run is unfinished, so its figures are partial. Resume it.", "bad"))
     elif folder.manifest.status == "failed" and not summary["failures"]:
         verdicts.insert(0, Line("This run ended in an error, so its figures may be partial.", "bad"))
     unscored = [side.entry.place for side in sides if not side.scores]
-    overview, gates = run.matrix(summary["results"], unscored), comparing.gate_lines(summary.get("gates", []))
+    overview, gates = matrix(summary["results"], unscored), gate_lines(summary.get("gates", []))
     compared, verdict = _compared(summary.get("baseline"))
-    page = [*(verdicts or run.all_clear(summary)), *verdict, *gates, *overview, *figures, *compared, *notes]
+    page = [*(verdicts or all_clear(summary)), *verdict, *gates, *overview, *figures, *compared, *notes]
     _write_summaries(folder.path, summary, page)
     courier.begin(folder)
     _show([*figures, *_hint(figures), *notes, *verdicts, *overview, *compared, *verdict, *gates])
@@ -60,7 +59,7 @@ def publish_run(
 def publish_comparison(path: Path, comparison: dict[str, Any], matches: Sequence[Match]) -> None:
     compared, verdict = _compared(comparison)
     _write(path / "comparison.json", _json(comparison))
-    _write(path / "comparison.md", files.markdown([*verdict, *compared]))
+    _write(path / "comparison.md", markdown([*verdict, *compared]))
     title = " against ".join(reversed([each["name"] for each in comparison["runs"]][:2]))
     title = f"Comparison: {title}" if len(comparison["runs"]) == 2 else "Comparison"
     sides = list({id(side.entry): side for match in matches for side in (match.a, match.b)}.values())
@@ -74,11 +73,11 @@ def show_comparison(comparison: Row) -> None:
 
 
 def publish_jobs(
-    path: Path, summary: dict[str, Any], sides: Sequence[Side], matches: Sequence[Match]
+    path: Path, summary: dict[str, Any], sides: Sequence[RunEntry], matches: Sequence[Match]
 ) -> None:
     compared, verdict = _compared(summary.get("baseline"))
-    across = sweep.across_jobs(summary)
-    page = [*run.verdict_lines(summary), *verdict, *across, *compared, *run.note_lines(summary)]
+    across = across_jobs(summary)
+    page = [*verdict_lines(summary), *verdict, *across, *compared, *note_lines(summary)]
     _write_summaries(path, summary, page)
     _write_report(path, lambda render: render(f"Sweep: {path.name}", [], page, summary, sides, matches))
     # Each job has shown its own figures, and many comparisons in full would bury the table.
@@ -90,8 +89,8 @@ def _compared(comparison: Row | None) -> tuple[list[Block], list[Block]]:
     """Its figures, and its verdict."""
     if comparison is None:
         return [], []
-    figures = [*comparing.run_lines(comparison), *comparing.figure_blocks(comparison)]
-    return figures, comparing.verdict_lines(comparison)
+    figures = [*run_lines(comparison), *comparison_tables(comparison)]
+    return figures, comparison_verdict(comparison)
 
 
 def _hint(blocks: Sequence[Block]) -> list[Block]:
@@ -100,15 +99,15 @@ def _hint(blocks: Sequence[Block]) -> list[Block]:
 
 
 def _show(blocks: Sequence[Block]) -> None:
-    from hbench.reports.terminal import show  # rich must not delay the first request
+    from hbench.reports.blocks import show  # rich must not delay the first request
 
     show(blocks)
 
 
 def _write_summaries(path: Path, summary: dict[str, Any], page: Sequence[Block]) -> None:
     _write(path / "summary.json", _json(summary))
-    _write(path / "summary.csv", files.spreadsheet(summary))
-    _write(path / "summary.md", files.markdown(page))
+    _write(path / "summary.csv", spreadsheet(summary))
+    _write(path / "summary.md", markdown(page))
 
 
 def _write_report(path: Path, make: Callable[[Callable[..., list[bytes]]], list[bytes]]) -> None:

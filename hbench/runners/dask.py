@@ -1,28 +1,33 @@
-"""Workers on Dask distributed."""
+"""Runs shards on Dask distributed."""
 
 import logging
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from hbench._settings import PositiveFloat, PositiveInt
 from hbench.errors import InputError
-from hbench.runners.cluster import NO_DASHBOARD, close_quietly, connect, quieten_dask, require
-from hbench.runners.crewed import CrewedRunner
-from hbench.runners.devices import deal_devices
+from hbench.runners.local import assign_devices
+from hbench.runners.pooled import PooledRunner
 
 if TYPE_CHECKING:
-    from hbench.runners.crew import Crew
+    from hbench.runners.workers.pool import WorkerPool
 
 
 _SETTLE_S = 1.0
 _OWN_WORKERS = 2
 
+_CONNECT_S = 5
+NO_DASHBOARD = "127.0.0.1:0"  # Dask serves some pages even without one, by default to every network
+_LOGGERS_IN_USE = ("distributed.client", "tornado.application", "asyncio")
+_SILENT = logging.CRITICAL + 1
+
 
 @dataclass(kw_only=True)
-class DaskRunner(CrewedRunner):
+class DaskRunner(PooledRunner):
     """Joins the cluster at `address`, or starts one on this machine."""
 
     address: str | None = None
@@ -40,10 +45,10 @@ class DaskRunner(CrewedRunner):
         if self.address:
             self._hired()
 
-    def _hire(self) -> "Crew":
+    def _hire(self) -> "WorkerPool":
         from distributed import LocalCluster
 
-        from hbench.runners.dask_crew import DaskCrew
+        from hbench.runners.workers.dask_pool import DaskPool
 
         with ExitStack() as stack:
             quieten_dask(stack)
@@ -52,7 +57,7 @@ class DaskRunner(CrewedRunner):
                 size = self.workers or self._present(client)
             else:
                 size = self.workers or _OWN_WORKERS
-                environments = deal_devices(size, self.gpus)
+                environments = assign_devices(size, self.gpus)
                 # Each of Dask's workers only relays to a process of hbench's, so threads will do for them.
                 cluster = LocalCluster(
                     host="127.0.0.1",
@@ -68,7 +73,7 @@ class DaskRunner(CrewedRunner):
                 )
                 stack.callback(close_quietly, cluster)
                 client = connect(cluster, stack)
-            return DaskCrew(client, size, self.wait_s, environments, stack.pop_all().close)
+            return DaskPool(client, size, self.wait_s, environments, stack.pop_all().close)
 
     def _present(self, client: Any) -> int:
         if not client.nthreads():
@@ -86,3 +91,35 @@ class DaskRunner(CrewedRunner):
             time.sleep(_SETTLE_S)
         print(f"Dask workers at {self.address}: {count}.", file=sys.stderr)
         return max(1, count)
+
+
+def close_quietly(closable: Any) -> None:
+    """What broke a cluster has been reported, and breaks its closing too."""
+    with suppress(Exception):
+        closable.close()
+
+
+def quieten_dask(stack: ExitStack) -> None:
+    """Dask's own log stays off, since its loop outlives a cluster and reports each closed connection."""
+    logging.getLogger("distributed").setLevel(_SILENT)
+    for logger in map(logging.getLogger, _LOGGERS_IN_USE):
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(_SILENT)
+
+
+def require(module: str, extra: str) -> None:
+    if not find_spec(module):
+        raise InputError(f"runner={extra} needs {module}. Install it: pip install 'hbench[{extra}]'")
+
+
+def connect(where: Any, stack: ExitStack) -> Any:
+    from distributed import Client
+
+    try:
+        client = Client(where, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {where} ({error}). Start one, or correct runner.address."
+        ) from None
+    stack.callback(close_quietly, client)
+    return client

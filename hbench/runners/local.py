@@ -1,23 +1,29 @@
+"""Runs shards in this process or in a pool of local ones, sharing out the machine's devices."""
+
+import os
+import subprocess
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from hbench._crashes import as_failure
+from hbench._process import usable_cores
 from hbench._settings import PositiveInt
 from hbench.errors import HbenchError
-from hbench.runners.base import Shard, raise_first
-from hbench.runners.crewed import CrewedRunner
-from hbench.runners.devices import deal_devices
-from hbench.runners.load_run import LoadRun
-from hbench.runners.work import Emit, release
+from hbench.loadgen.run import LoadRun
+from hbench.runners.base import Emit, Shard, raise_first, release
+from hbench.runners.pooled import PooledRunner
 
 if TYPE_CHECKING:
-    from hbench.runners.crew import Crew
+    from hbench.runners.workers.pool import WorkerPool
+
+_CUDA = "CUDA_VISIBLE_DEVICES"
+_VISIBLE = (_CUDA, "HIP_VISIBLE_DEVICES", "ASCEND_RT_VISIBLE_DEVICES")
 
 
 @dataclass(kw_only=True)
-class LocalRunner(CrewedRunner):
+class LocalRunner(PooledRunner):
     """In this process, or in a pool of them."""
 
     workers: PositiveInt = 1
@@ -64,7 +70,28 @@ class LocalRunner(CrewedRunner):
     def _pooled(self) -> bool:
         return self.workers > 1 or self.gpus is not None
 
-    def _hire(self) -> "Crew":
-        from hbench.runners.pool import Pool
+    def _hire(self) -> "WorkerPool":
+        from hbench.runners.workers.pool import ProcessPool
 
-        return Pool(deal_devices(self.workers, self.gpus))
+        return ProcessPool(assign_devices(self.workers, self.gpus))
+
+
+def assign_devices(workers: int, gpus: Sequence[str] | None) -> list[dict[str, str]]:
+    """What each worker's environment adds."""
+    variable = next((name for name in _VISIBLE if name in os.environ), _CUDA)
+    if gpus is None:
+        gpus = os.environ[variable].split(",") if variable in os.environ else _nvidia_gpus()
+    threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS") or str(max(1, usable_cores() // workers))}
+    if not gpus:
+        return [threads] * workers
+    each = max(1, len(gpus) // workers)
+    hands = (gpus[place * each % len(gpus) :][:each] for place in range(workers))
+    return [threads | {variable: ",".join(hand)} for hand in hands]
+
+
+def _nvidia_gpus() -> list[str]:
+    query = ["nvidia-smi", "--query-gpu=index", "--format=csv,noheader"]
+    try:
+        return subprocess.run(query, capture_output=True, text=True, timeout=30, check=True).stdout.split()
+    except (OSError, subprocess.SubprocessError):
+        return []

@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
 from hbench._text import unbroken
 from hbench.errors import InputError
-from hbench.runners.cluster import NO_DASHBOARD, close_quietly, connect, quieten_dask, require
-from hbench.runners.crewed import CrewedRunner
+from hbench.runners.dask import NO_DASHBOARD, close_quietly, connect, quieten_dask, require
+from hbench.runners.pooled import PooledRunner
 
 if TYPE_CHECKING:
-    from hbench.runners.crew import Crew
+    from hbench.runners.workers.pool import WorkerPool
 
 
 @dataclass(kw_only=True)
-class SlurmRunner(CrewedRunner):
+class SlurmRunner(PooledRunner):
     """Submits one Slurm job for each worker, and runs the Dask scheduler in this process."""
 
     workers: PositiveInt = 2
@@ -42,10 +42,10 @@ class SlurmRunner(CrewedRunner):
         if not shutil.which("sbatch"):
             raise InputError("runner=slurm finds no sbatch. Run it on a login node, or use runner=dask.")
 
-    def _hire(self) -> "Crew":
+    def _hire(self) -> "WorkerPool":
         from dask_jobqueue.slurm import SLURMCluster
 
-        from hbench.runners.dask_crew import DaskCrew
+        from hbench.runners.workers.dask_pool import DaskPool
 
         logs = Path(self.log_dir).expanduser().resolve()
         logs.mkdir(parents=True, exist_ok=True)
@@ -71,7 +71,7 @@ class SlurmRunner(CrewedRunner):
             print(f"Submitting {self.workers} Slurm jobs. Their logs are in {logs}.", file=sys.stderr)
             environments = [{"OMP_NUM_THREADS": str(self.cores)}] * self.workers
             client = connect(cluster, stack)
-            return DaskCrew(client, self.workers, self.wait_s, environments, stack.pop_all().close)
+            return DaskPool(client, self.workers, self.wait_s, environments, stack.pop_all().close)
 
     def _cluster_settings(self, logs: Path) -> dict[str, Any]:
         place = (

@@ -1,19 +1,33 @@
-"""Starts a process under bubblewrap, within limits."""
+"""Starts a process under bubblewrap, and holds it to its limits of time and memory."""
 
 import os
 import re
 import shutil
 import signal
 import subprocess
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from hbench._settings import PositiveInt
-from hbench.sandbox.privileges import launcher
+
+_NOBODY = "65534"
+_STAGE = "/sys"  # always there, and never the home of anything that a sandbox needs
+_MOUNT = f"""set -e
+mount -n -t tmpfs -o mode=755 stage {_STAGE}
+place=0
+for path; do
+    if [ -d "$path" ]; then mkdir {_STAGE}/$place; else : > {_STAGE}/$place; fi
+    mount -n --bind "$path" {_STAGE}/$place
+    place=$((place + 1))
+done
+echo ready
+read -r _
+"""
 
 PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 # Not all of /usr: people keep their own files in /usr/local and /usr/src.
@@ -27,6 +41,46 @@ _ISOLATION = (
     *("--unshare-all", "--unshare-user", "--die-with-parent", "--new-session"),
     *("--cap-drop", "ALL", "--hostname", "sandbox"),
 )
+
+
+Limit = Literal["time", "memory", "output"]
+TICK_S = 0.1
+_STARVED_AFTER = 100  # times the limit, on the wall clock
+
+
+def launcher(paths: tuple[str, ...]) -> tuple[list[str], list[str]]:
+    """The words to put before bubblewrap, and where it will find each of `paths`."""
+    if not _is_real_root():
+        return [], list(paths)
+    if all(folder.stat().st_mode & 0o001 for path in paths for folder in Path(path).resolve().parents):
+        return [_tool("setpriv"), "--reuid", _NOBODY, "--regid", _NOBODY, "--clear-groups"], list(paths)
+    enter = [_tool("nsenter"), f"--mount={_staged(paths, os.getpid())}", "-S", _NOBODY, "-G", _NOBODY]
+    return enter, [f"{_STAGE}/{place}" for place in range(len(paths))]
+
+
+def _is_real_root() -> bool:
+    """Root in a rootless container is an ordinary user to the kernel."""
+    return os.getuid() == 0 and Path("/proc/self/uid_map").read_text().split()[:2] == ["0", "0"]
+
+
+@cache
+def _staged(paths: tuple[str, ...], pid: int) -> str:
+    """A private mount namespace in which `nobody` can reach `paths`, such as a Python under /root."""
+    command = [_tool("unshare"), "--mount", "--propagation", "private", "sh", "-c", _MOUNT, "sh", *paths]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as holder:
+        assert holder.stdout
+        if (said := holder.stdout.readline().strip()) != "ready":
+            raise OSError(f"{paths[0]} cannot be shown to an unprivileged user ({said})")
+        # The namespace lives for as long as this descriptor does.
+        return f"/proc/{pid}/fd/{os.open(f'/proc/{holder.pid}/ns/mnt', os.O_RDONLY)}"
+
+
+def _tool(name: str) -> str:
+    if path := shutil.which(name) or shutil.which(name, path=os.defpath):
+        return path
+    raise OSError(f"root needs {name}, from util-linux, to give up its privileges")
 
 
 class SandboxError(Exception):
@@ -145,3 +199,64 @@ def _tasks_counted_already() -> int:
         with suppress(OSError):
             count += task.stat().st_uid == os.getuid()
     return count
+
+
+class UsageMeter:
+    """Counts the time that an idle machine would have taken: computing and sleeping, but not queueing.
+
+    So a busy machine cannot turn a right answer into a timeout.
+    """
+
+    def __init__(self, pid: int, time_s: float, memory_mb: int) -> None:
+        self._pid, self._time_s, self._memory_bytes = pid, time_s, memory_mb << 20
+        self._started_s = self._read_s = time.monotonic()
+        self._cpu_s: float | None = None
+        self._used_s = 0.0
+
+    def exceeded(self) -> Limit | None:
+        """Call it about every `TICK_S`. A program that ends within one tick is never looked at."""
+        now_s = time.monotonic()
+        passed_s = now_s - self._read_s
+        if passed_s < TICK_S:
+            return None
+        self._read_s = now_s
+        cpu_s, memory_bytes, awake = _usage_of(self._pid)
+        computed_s = max(0.0, cpu_s - (cpu_s if self._cpu_s is None else self._cpu_s))
+        self._cpu_s = cpu_s
+        # If this reading is late, the sandbox may only have been waiting for its output to be read.
+        self._used_s += computed_s if awake else max(computed_s, min(passed_s, 2 * TICK_S))
+        if memory_bytes > self._memory_bytes:
+            return "memory"
+        if self._used_s > self._time_s:
+            return "time"
+        if now_s - self._started_s > max(_STARVED_AFTER * self._time_s, 120):
+            got = f"{self._used_s:.1f} s of CPU in {now_s - self._started_s:.0f} s"
+            raise SandboxError(f"the machine is too busy: it got {got}")
+        return None
+
+
+def _usage_of(root: int) -> tuple[float, int, bool]:
+    """CPU seconds, resident bytes, and whether any thread is running or wants to."""
+    ticks, pages, awake = 0, 0, False
+    for pid, threads in _tree(root):
+        with suppress(OSError, IndexError):  # it has just ended
+            process = _stat(Path(f"/proc/{pid}"))
+            ticks += sum(map(int, process[11:15]))  # its own, and its ended children's
+            pages += int(process[21])
+            awake = awake or any(_stat(thread)[0] in (b"R", b"D") for thread in threads)
+    return ticks / os.sysconf("SC_CLK_TCK"), pages * os.sysconf("SC_PAGE_SIZE"), awake
+
+
+def _tree(root: int) -> Iterator[tuple[int, list[Path]]]:
+    pending = [root]
+    while pending:
+        pid, threads = pending.pop(), []
+        with suppress(OSError):
+            threads = list(Path(f"/proc/{pid}/task").iterdir())
+            pending += [int(pid) for thread in threads for pid in (thread / "children").read_bytes().split()]
+        yield pid, threads
+
+
+def _stat(folder: Path) -> list[bytes]:
+    """The fields after the name, which may itself hold spaces and brackets."""
+    return (folder / "stat").read_bytes().rpartition(b")")[2].split()

@@ -17,8 +17,7 @@ from tempfile import TemporaryDirectory
 
 from hbench.errors import InputError
 from hbench.sandbox import jail
-from hbench.sandbox.jail import Sandbox, SandboxError
-from hbench.sandbox.meter import TICK_S, Limit, Meter
+from hbench.sandbox.jail import TICK_S, Limit, Sandbox, SandboxError, UsageMeter
 
 _PACKAGES = "/opt/packages"
 _KEPT_BYTES = 4096
@@ -145,7 +144,7 @@ def _exchange(
     assert process.stdin and process.stdout and process.stderr
     report_fd, output_fd = process.stdout.fileno(), process.stderr.fileno()
     kept, size_bytes = {report_fd: b"", output_fd: b""}, 0
-    meter = Meter(process.pid, time_s, sandbox.memory_mb)
+    meter = UsageMeter(process.pid, time_s, sandbox.memory_mb)
     limit: Limit | None = None
     os.set_blocking(process.stdin.fileno(), False)
     with selectors.DefaultSelector() as selector:

@@ -14,8 +14,7 @@ from pathlib import Path
 from typing import Self
 
 from hbench.sandbox import jail
-from hbench.sandbox.jail import Sandbox, SandboxError
-from hbench.sandbox.meter import TICK_S, Limit, Meter
+from hbench.sandbox.jail import TICK_S, Limit, Sandbox, SandboxError, UsageMeter
 
 _KEPT_BYTES = 1 << 16
 _BACKGROUND_CPU_S = 120  # for any one process, whether or not a command waits for it
@@ -156,7 +155,7 @@ class Shell:
         """Read until the mark, the end of the writer, or a limit."""
         ending = re.compile(rb"%s:(\d+):" % mark.encode())
         # Our own scripts must get through when memory is over its limit, since they are what frees it.
-        meter = Meter(self._process.pid, time_s, self._sandbox.memory_mb << (20 if own else 0))
+        meter = UsageMeter(self._process.pid, time_s, self._sandbox.memory_mb << (20 if own else 0))
         kept, tail, size_bytes = b"", b"", 0
         limit: Limit | None = None
         while not limit:

@@ -1,7 +1,11 @@
+"""The run folder: `run.json`, and the predictions and scores of each entry."""
+
 import os
 import re
 import secrets
 import sys
+import time
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -143,7 +147,9 @@ class RunFolder:
     def write_predictions(self, entry: Entry, predictions: Iterable[Prediction]) -> None:
         """Replace the file. Neighbouring draws of one sample share a line."""
         samples = (list(draws) for _, draws in groupby(predictions, lambda prediction: prediction.id))
-        write_atomically(self.predictions_path(entry), (encode_line(_folded(draws)) for draws in samples))
+        write_atomically(
+            self.predictions_path(entry), (encode_line(_sample_line(draws)) for draws in samples)
+        )
 
     def append_predictions(self, entry: Entry, save_every: int = 1) -> Appender:
         # Scores and summaries of fewer predictions would look current.
@@ -167,7 +173,7 @@ def refuse_others_reports(path: Path, names: Iterable[str], ours: Iterable[str] 
             raise InputError(f"{file} is not hbench's, and would be replaced. Choose another folder.")
 
 
-def _folded(draws: list[Prediction]) -> Prediction:
+def _sample_line(draws: list[Prediction]) -> Prediction:
     if len(draws) == 1:
         return draws[0]
     return _Line(
@@ -186,3 +192,19 @@ def _versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
     return versions
+
+
+def new_folder(prefix: str = "") -> Path:
+    """Under outputs/, in order of time. The suffix parts two runs that start in one second."""
+    return Path("outputs") / f"{prefix}{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+
+
+def config_of(folder: RunFolder, entry: Entry) -> dict[str, Any]:
+    """The stored config is the first job's, with lists of the `models` and `datasets` that stand in it."""
+    config = dict(folder.manifest.config)
+    models, datasets = (config.pop(name, None) or [{}] for name in ("models", "datasets"))
+    width = max(Counter(model for model, _ in {(e.model, e.job) for e in folder.entries}).values())
+    model, dataset = divmod(entry.job, width)
+    if len(datasets) == len(models) * width:  # the datasets' settings depend on the model
+        dataset = entry.job
+    return {**config, **models[model % len(models)], **datasets[dataset % len(datasets)]}

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from hbench.agents.database import dataset
-from hbench.agents.database.answers import same_values, table_hash, values_of
-from hbench.agents.database.items import Table
+from hbench.agents.database.engine import SQLite
+from hbench.agents.database.items import DatabaseTable
 from hbench.agents.database.mysql import MySQL, Server
-from hbench.agents.database.sqlite import SQLite
+from hbench.agents.database.task import same_values, table_hash, values_of
 from tests.support import free_port, need, read_jsonl, shared, write_jsonl
 from tests.support.agents import (
     database_reference,
@@ -21,7 +21,7 @@ from tests.support.agents import (
 )
 
 BUNDLED = Path(dataset.__file__).with_name("bundled.jsonl")
-TABLE = Table("odd `name` 50%", ("a", "b c"), (("1", "Montréal"), ("2", None)))
+TABLE = DatabaseTable("odd `name` 50%", ("a", "b c"), (("1", "Montréal"), ("2", None)))
 NAME = "`odd ``name`` 50%`"
 FIRST_READ = "dataset=dbbench", "dataset.subsets=SELECT", "dataset.limit=1"
 

@@ -9,7 +9,7 @@ import pytest
 from aiohttp import web
 
 from hbench.agents import ChatHistoryItem
-from hbench.agents.history import segments, shortenings
+from hbench.agents.episode import segments, shortenings
 from hbench.records import Message
 from tests.support import read_jsonl, wait_until
 from tests.support.docs import page_commands, write_page_files

@@ -7,8 +7,7 @@ import psutil
 import pytest
 
 from hbench.agents.shell import dataset
-from hbench.agents.shell.checkers import CHECKERS
-from hbench.agents.shell.items import Item, read_items
+from hbench.agents.shell.items import CHECKERS, Item, read_items
 from hbench.agents.shell.task import parse_action
 from tests.support import shared, wait_until
 from tests.support.agents import bash, in_turn, shell_reference

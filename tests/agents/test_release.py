@@ -1,4 +1,4 @@
-from hbench.agents.source import TaskSource
+from hbench.agents.dataset import TaskSource
 
 
 def test_a_release_written_as_a_coroutine_is_run():

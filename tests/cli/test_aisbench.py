@@ -2,7 +2,7 @@ import shlex
 
 import pytest
 
-from hbench.cli.aisbench import translate
+from hbench.config.aisbench import translate
 from tests.runners.support import adder, sums
 
 

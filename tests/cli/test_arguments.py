@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hbench import __version__
-from hbench.cli import values
+from hbench.config.overrides import in_quotes, quoted, read_text_value, split_outside_brackets
 from tests.support import ROOT, write_jsonl
 from tests.support.server import prompt_of
 
@@ -88,8 +88,8 @@ def test_a_prompt_reaches_the_model_as_typed(hbench, serve, prompt):
 @settings(derandomize=True, max_examples=200, deadline=None)
 @given(st.text("ab ,='\"\\[]{}()#中1.", min_size=1, max_size=8))
 def test_any_text_can_be_quoted(text):
-    assert values.read_text(values.quoted(text)) == text
-    assert len(values.split(values.in_quotes(text))) == 1
+    assert read_text_value(quoted(text)) == text
+    assert len(split_outside_brackets(in_quotes(text))) == 1
 
 
 def test_hydras_prefixes_work_and_are_not_needed(hbench):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from hbench.cli import assemble
+from hbench.config import instantiate
 from hbench.datasets import Benchmark
 from tests.support import write_jsonl
 from tests.support.docs import page_commands, page_files, write_page_files
@@ -13,7 +13,7 @@ from tests.support.docs import page_commands, page_files, write_page_files
 @pytest.mark.parametrize("page", ["configuration.md", "scaling.md", "sweeps.md", "migrating.md"])
 def test_the_commands_run(hbench, serve, monkeypatch, page):
     urls = {f"http://localhost:{port}": serve().url for port in (8000, 8001)}
-    resolved = assemble.resolved
+    resolved = instantiate.resolved
 
     def redirected(config):
         """In the settings, so that workers too reach only this test's servers."""
@@ -21,7 +21,7 @@ def test_the_commands_run(hbench, serve, monkeypatch, page):
         settings["model"]["url"] = urls[settings["model"]["url"]]
         return settings
 
-    monkeypatch.setattr(assemble, "resolved", redirected)
+    monkeypatch.setattr(instantiate, "resolved", redirected)
     load = Benchmark.load
     monkeypatch.setattr(Benchmark, "load", lambda dataset: load(on_disk(dataset)))
     write_stand_ins()

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 from aiohttp import web
 
-from hbench.cli import matrix
-from hbench.cli.command import Command
+from hbench.config.command import Command
+from hbench.config.compose import compose
 from tests.runners.support import adder, sums
 from tests.support import write_jsonl
 
@@ -24,7 +24,7 @@ datasets:
 def composed(hbench):
     Path("mine/experiment").mkdir(parents=True)
     Path("mine/experiment/mixed.yaml").write_text(EXPERIMENT)
-    return lambda *overrides: matrix.compose(Command.parse(["-cd", "mine", "experiment=mixed", *overrides]))
+    return lambda *overrides: compose(Command.parse(["-cd", "mine", "experiment=mixed", *overrides]))
 
 
 def cells(result):
@@ -145,7 +145,7 @@ def test_a_folder_among_the_datasets_is_a_custom_one(hbench, serve):
 def test_a_label_outranks_a_place(hbench):
     listed = "datasets=[{dataset:gsm8k,label:'1'},{dataset:mmlu,label:'0'}]"
 
-    jobs = matrix.compose(Command.parse([listed, "datasets.0.limit=7"]))
+    jobs = compose(Command.parse([listed, "datasets.0.limit=7"]))
 
     assert [job["dataset"]["limit"] for job in jobs] == [None, 7]
 

@@ -1,7 +1,7 @@
 import pytest
 
 from hbench.evaluators import IFEval
-from hbench.evaluators.instructions import CHECKS
+from hbench.evaluators.ifeval import CHECKS
 from tests.evaluators.support import pair
 from tests.support import read_jsonl, shared, write_jsonl
 

@@ -8,7 +8,7 @@ from aiohttp import web
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hbench.evaluators.verdicts import defused, read_decision, read_rating
+from hbench.evaluators.judge import defused, read_decision, read_rating
 from tests.support import free_port, wait_until, write_jsonl
 from tests.support.server import prompt_of
 

@@ -6,11 +6,10 @@ from pytest import approx
 from scipy.signal import lfilter
 from scipy.stats import norm
 
-from hbench.analysis.columns import request_columns
 from hbench.analysis.latency import perf_row
-from hbench.analysis.series import statistics
+from hbench.analysis.timings import latency_statistics, request_columns
 from hbench.load import Load
-from hbench.load.health import health_of
+from hbench.load.pacer import health_of
 from hbench.records import Prediction, Reply, Timings
 from tests.support.queueing import START_S, call, entry_of, simulated_row
 
@@ -119,7 +118,7 @@ def test_intervals_cover_the_truth_even_when_neighbours_are_correlated(correlati
     truth = {f"p{rank}": 100 * np.exp(0.5 * norm.ppf(rank / 100)) for rank in (50, 90, 99)}
     truth["mean"] = 100 * np.exp(0.125)
 
-    intervals = [statistics(run)["ci95"] for run in runs]
+    intervals = [latency_statistics(run)["ci95"] for run in runs]
 
     for name, value in truth.items():
         coverage = np.mean([interval[name][0] <= value <= interval[name][1] for interval in intervals])
@@ -127,8 +126,8 @@ def test_intervals_cover_the_truth_even_when_neighbours_are_correlated(correlati
 
 
 def test_an_interval_needs_enough_samples_and_more_than_one_wave():
-    assert statistics(np.arange(367.0))["ci95"]["p99"] is None
-    assert statistics(np.arange(368.0))["ci95"]["p99"] is not None
+    assert latency_statistics(np.arange(367.0))["ci95"]["p99"] is None
+    assert latency_statistics(np.arange(368.0))["ci95"]["p99"] is not None
     assert set(simulated_row(Load(concurrency=500, requests=500))["ttft_ms"]["ci95"].values()) == {None}
 
 

@@ -12,15 +12,14 @@ import pytest
 from aiohttp import web
 from pytest import approx
 
-from hbench._clock import epoch_s, now_ns
+from hbench._process import epoch_s, now_ns, run_async
 from hbench.datasets import Synthetic
 from hbench.experiment import Experiment, Job
+from hbench.http.stamps import kernel_stamps_work
 from hbench.load import Load
-from hbench.load.loop import run_async
+from hbench.loadgen.run import LoadRun
 from hbench.models import LocalModel, OpenAIChat
-from hbench.models.transports.stamps import kernel_stamps_work
 from hbench.records import ClientHealth, Prediction, Reply, Timings
-from hbench.runners.load_run import LoadRun
 from tests.support import need, read_jsonl, wait_until, write_jsonl
 from tests.support.server import Server, prompt_of
 

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from hbench.load import Load
-from hbench.load.warmup import disguised
+from hbench.loadgen.run import disguised
 from hbench.records import Media, Message, Request, Turn
 
 REQUEST = Request(id="0", prompt="", max_out_len=1)

@@ -112,7 +112,7 @@ def test_the_loss_of_the_driver_or_the_scheduler_ends_the_work(hbench, serve, cl
 
 
 def test_a_scheduler_that_is_not_there_is_reported(hbench, monkeypatch):
-    monkeypatch.setattr("hbench.runners.cluster._CONNECT_S", 0.3)
+    monkeypatch.setattr("hbench.runners.dask._CONNECT_S", 0.3)
 
     result = hbench("runner=dask", f"runner.address=tcp://127.0.0.1:{free_port()}", status=2)
 

@@ -2,7 +2,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hbench.runners import NaivePartitioner, SizePartitioner, WorkersPartitioner, devices
+from hbench.runners import NaivePartitioner, SizePartitioner, WorkersPartitioner
+from hbench.runners.local import assign_devices
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)
@@ -46,7 +47,7 @@ def test_workers_get_even_shares_from_all_over_the_dataset(count, workers):
 def test_gpus_are_dealt_out(monkeypatch, visible, gpus, workers, hands):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
 
-    assert [each["CUDA_VISIBLE_DEVICES"] for each in devices.deal_devices(workers, gpus)] == hands
+    assert [each["CUDA_VISIBLE_DEVICES"] for each in assign_devices(workers, gpus)] == hands
 
 
 def test_gpus_are_found_with_nvidia_smi(monkeypatch, tmp_path):
@@ -55,4 +56,4 @@ def test_gpus_are_found_with_nvidia_smi(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
 
-    assert [each["CUDA_VISIBLE_DEVICES"] for each in devices.deal_devices(2, None)] == ["0", "1"]
+    assert [each["CUDA_VISIBLE_DEVICES"] for each in assign_devices(2, None)] == ["0", "1"]

@@ -5,7 +5,7 @@ from functools import cache
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from hbench.cli.build import build
+from hbench.config.instantiate import instantiate
 from tests.support import ROOT
 
 
@@ -19,4 +19,4 @@ def _settings(option):
 def dataset(option, seed=0, **settings):
     if "path" in settings:
         settings["path"] = str(settings["path"])
-    return build(_settings(option) | settings, "dataset", seed)
+    return instantiate(_settings(option) | settings, "dataset", seed)

@@ -7,14 +7,14 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from hbench.load.loop import run_async
-from hbench.models.transports.endpoint import Endpoint
-from hbench.models.transports.general import GeneralTransport
-from hbench.models.transports.thin import ThinTransport
+from hbench._process import run_async
+from hbench.http.aiohttp import AiohttpTransport
+from hbench.http.endpoint import Endpoint
+from hbench.http.thin import ThinTransport
 
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi"
 CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nX-Name: v\r\n\r\n"
-both = pytest.mark.parametrize("kind", [GeneralTransport, ThinTransport])
+both = pytest.mark.parametrize("kind", [AiohttpTransport, ThinTransport])
 
 
 class Raw:

@@ -8,9 +8,8 @@ from importlib import import_module
 from pkgutil import resolve_name
 
 from hbench._settings import flattened
-from hbench.cli.command import Command
-from hbench.cli.matrix import compose
-from hbench.cli.options import options
+from hbench.config.command import Command
+from hbench.config.compose import compose, options
 from tests.support import ROOT
 
 RECORD = ROOT / "tests/fixtures/contract.json"

@@ -3,8 +3,8 @@ import pytest
 
 @pytest.fixture
 def short_waits(monkeypatch):
-    monkeypatch.setattr("hbench.models.failures._FIRST_WAIT_S", 0.01)
-    monkeypatch.setattr("hbench.models.session._CHECK_PAUSES_S", (0, 0))
+    monkeypatch.setattr("hbench.models.decoding._FIRST_WAIT_S", 0.01)
+    monkeypatch.setattr("hbench.models.api._CHECK_PAUSES_S", (0, 0))
 
 
 @pytest.fixture(autouse=True)

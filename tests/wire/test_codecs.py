@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hbench.http.exchange import Exchange
 from hbench.models import TGI, MindIE, OpenAIChat, OpenAICompletions, Triton
-from hbench.models.transports.base import Exchange
 from hbench.records import Prediction, Request, ToolCall
 from hbench.store.jsonl import encode_line
 from tests.support import shared

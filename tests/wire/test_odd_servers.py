@@ -11,9 +11,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 import trustme
 
-from hbench.load.loop import run_async
-from hbench.models.transports.endpoint import Endpoint
-from hbench.models.transports.tls import Tls
+from hbench._process import run_async
+from hbench.http.endpoint import Endpoint, Tls
 from tests.support import free_port, need
 from tests.support.raw_server import CHUNKED, OK, Raw, both, connected, exchanges, replying, results
 

@@ -6,8 +6,7 @@ from base64 import b64encode
 import pytest
 from aiohttp import web
 
-from hbench._secrets import masked, register, scrub
-from hbench.cli.keys import refuse_literal_keys
+from hbench._secrets import masked, refuse_literal_keys, register_secret, scrub
 from hbench.errors import InputError
 from hbench.models import OpenAIChat
 from tests.support.server import Server, prompt_of
@@ -204,7 +203,7 @@ def test_a_key_in_place_of_the_variables_name_is_not_repeated():
     "signs", [("&#x2F;", "&#43;"), (r"\/", r"\u002B"), (r"\\\/", "%2b"), ("%252F", "&plus;")]
 )
 def test_a_key_is_masked_however_its_signs_are_escaped(signs):
-    register("Tt5/Rr3+PpLlMm8842")
+    register_secret("Tt5/Rr3+PpLlMm8842")
 
     assert scrub("bad key Tt5{}Rr3{}PpLlMm8842.".format(*signs)) == "bad key ***."
 

@@ -12,7 +12,7 @@ from aiohttp import web
 from tokenizers import Tokenizer, models, pre_tokenizers
 
 from hbench.models import TGI, OpenAIChat
-from hbench.models.failures import backoff_s
+from hbench.models.decoding import backoff_s
 from hbench.records import Request
 from tests.support import free_port, write_jsonl
 from tests.support.confined import confined

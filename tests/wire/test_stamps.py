@@ -2,7 +2,7 @@ import asyncio
 import socket
 from contextlib import ExitStack, closing
 
-from hbench.models.transports.stamps import StampedReader, kernel_stamps_work
+from hbench.http.stamps import StampedReader, kernel_stamps_work
 from tests.support import need
 
 

@@ -7,12 +7,11 @@ import ssl
 import pytest
 import trustme
 
+from hbench._process import run_async
 from hbench.errors import InputError, RunError
-from hbench.load.loop import run_async
-from hbench.models.transports.endpoint import Endpoint
-from hbench.models.transports.general import GeneralTransport
-from hbench.models.transports.thin import ThinTransport
-from hbench.models.transports.tls import Tls
+from hbench.http.aiohttp import AiohttpTransport
+from hbench.http.endpoint import Endpoint, Tls
+from hbench.http.thin import ThinTransport
 from tests.support import free_port
 from tests.support.raw_server import CHUNKED, OK, Raw, both, connected, exchanges, replying, reset, results
 
@@ -110,7 +109,7 @@ def test_a_connection_closed_while_idle_is_replaced(kind):
 
 
 def test_a_request_that_crosses_the_servers_closing_is_resent(monkeypatch):
-    monkeypatch.setattr("hbench.models.transports.thin._CROSSING_NS", 60e9)
+    monkeypatch.setattr("hbench.http.thin._CROSSING_NS", 60e9)
 
     async def script(writer, number):
         writer.write(OK)
@@ -122,7 +121,7 @@ def test_a_request_that_crosses_the_servers_closing_is_resent(monkeypatch):
 
 
 def test_a_reset_on_a_connection_that_works_is_reported_not_resent(monkeypatch):
-    monkeypatch.setattr("hbench.models.transports.thin._LONG_IDLE_NS", 60e9)
+    monkeypatch.setattr("hbench.http.thin._LONG_IDLE_NS", 60e9)
 
     async def script(writer, number):
         reset(writer) if number == 3 else writer.write(OK)
@@ -308,7 +307,7 @@ def test_a_proxy_is_not_shown_the_key_of_a_tls_server(monkeypatch):
         async with await asyncio.start_server(raw.serve, "127.0.0.1", 0) as proxy:
             address = f"127.0.0.1:{proxy.sockets[0].getsockname()[1]}"
             endpoint = Endpoint.parse(f"https://{address}", timeout_s=60, api_key_env="KEY", proxy=address)
-            transport = GeneralTransport(endpoint)
+            transport = AiohttpTransport(endpoint)
             await transport.send("/", b"{}")
             await transport.close()
         return raw.requests

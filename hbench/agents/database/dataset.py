@@ -7,10 +7,9 @@ from typing import Any
 
 from hbench._settings import PositiveFloat, PositiveInt, digest
 from hbench.agents import Task
-from hbench.agents.database.engine import Database
+from hbench.agents.database.engine import Database, SQLite
 from hbench.agents.database.items import Item, item_of
 from hbench.agents.database.mysql import MySQL, Server
-from hbench.agents.database.sqlite import SQLite
 from hbench.agents.database.task import INSTRUCTIONS, DatabaseTask
 from hbench.agents.dataset import BuiltInTask
 from hbench.errors import InputError

@@ -12,7 +12,7 @@ WRITES = ("INSERT", "UPDATE", "DELETE")
 
 
 @dataclass(frozen=True)
-class Table:
+class DatabaseTable:
     name: str
     columns: tuple[str, ...]
     rows: tuple[tuple[str | None, ...], ...]
@@ -22,7 +22,7 @@ class Table:
 class Item:
     question: str
     kind: str  # one of WRITES, or the kind of read, such as "ranking"
-    table: Table
+    table: DatabaseTable
     gold: list[str] | str  # a read's values, or the hash of the table after a write
 
     @property
@@ -45,7 +45,7 @@ def item_of(row: Row) -> Item:
     return Item(question, kind, _table(row), gold)
 
 
-def _table(row: Row) -> Table:
+def _table(row: Row) -> DatabaseTable:
     table = row.require("table")
     try:
         name, written = str(table["table_name"]), table["table_info"]
@@ -58,7 +58,7 @@ def _table(row: Row) -> Table:
         columns = ()
     if not columns:
         raise row.error("needs table_name, table_info.columns and table_info.rows. Add them.", "table")
-    return Table(name, columns, rows)
+    return DatabaseTable(name, columns, rows)
 
 
 def _distinct(names: Iterable[str]) -> tuple[str, ...]:

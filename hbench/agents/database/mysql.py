@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import parse_qs, unquote, urlsplit
 
-from hbench import _secrets
+from hbench._secrets import register_secret, scrub
 from hbench.agents.database.engine import SHOWN_CHARACTERS, Database, over_time, reading_back, shown
-from hbench.agents.database.items import Table, quoted
+from hbench.agents.database.items import DatabaseTable, quoted
 from hbench.errors import InputError
 
 _NAME = re.compile(r"hbench_[0-9a-f]{16}")
@@ -58,7 +58,7 @@ class Server:
             ) from None
         try:
             with closing(MySQL(self, _OWN_TIMEOUT_S)) as trial:
-                trial.open(Table("trial", ("a",), ()))
+                trial.open(DatabaseTable("trial", ("a",), ()))
         except Exception as error:
             remedy = ". Or give the model all its rights: dataset.unsafe_run_as_that_user=true"
             raise InputError(
@@ -80,7 +80,7 @@ class Server:
         if self.password_env and self.password_env not in os.environ:
             raise InputError("The variable that dataset.password_env names is not set. Export the password.")
         password = os.environ[self.password_env] if self.password_env else unquote(address.password or "")
-        _secrets.register(password)
+        register_secret(password)
         user = unquote(address.username or "root")
         return {
             "host": address.hostname,
@@ -100,7 +100,7 @@ class MySQL(Database):
         self._player: Any = None
         self._stopped = False
 
-    def open(self, table: Table) -> None:
+    def open(self, table: DatabaseTable) -> None:
         owner = self._owner = self._server.connect()
         # The lock ends with the connection, which is how a later run knows what was left behind.
         _query(owner, "SELECT GET_LOCK(%s, 0)", self._name)
@@ -139,7 +139,7 @@ class MySQL(Database):
             text = _message(error)[:SHOWN_CHARACTERS]
         return over_time(self._timeout_s) if self._stopped else text
 
-    def rows(self, table: Table) -> list[Sequence[Any]] | None:
+    def rows(self, table: DatabaseTable) -> list[Sequence[Any]] | None:
         from pymysql import MySQLError
 
         # As the episode's user: the table may by now be a view, and must not run with the owner's rights.
@@ -212,4 +212,4 @@ def _is_lost(error: Exception) -> bool:
 
 
 def _message(error: Exception) -> str:
-    return _secrets.scrub(": ".join(map(str, error.args)) or repr(error))
+    return scrub(": ".join(map(str, error.args)) or repr(error))

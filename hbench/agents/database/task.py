@@ -1,9 +1,13 @@
-"""An episode: the model writes one statement a turn until it gives its answer."""
+"""A dbbench episode: the model writes one statement a turn until it answers, and the answer is judged."""
 
+import ast
 import asyncio
+import hashlib
+import json
 import re
+import warnings
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from statistics import fmean
@@ -17,7 +21,6 @@ from hbench.agents import (
     TaskOutput,
     TaskSampleExecutionResult,
 )
-from hbench.agents.database.answers import same_values, table_hash, values_of
 from hbench.agents.database.engine import Database
 from hbench.agents.database.items import WRITES, Item
 
@@ -111,3 +114,35 @@ class DatabaseTask(Task):
             if not (statement := _STATEMENT.search(output.content)):
                 return SampleStatus.AGENT_VALIDATION_FAILED, None
             said, rounds = await execute(statement[1].strip()), rounds + 1
+
+
+def table_hash(rows: Iterable[Sequence[Any]]) -> str:
+    """What AgentBench has MySQL compute, whose CONCAT_WS leaves out each NULL."""
+    lines = (",".join(str(cell) for cell in row if cell is not None) for row in rows)
+    return _md5(",".join(sorted(_md5(line)[:5] for line in lines)))
+
+
+def _md5(text: str) -> str:
+    return hashlib.md5(text.encode(errors="replace"), usedforsecurity=False).hexdigest()
+
+
+def values_of(answer: str) -> list[Any]:
+    """The list that follows `Final Answer:`. It is parsed, and never run."""
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                value = parse(answer)
+        except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+            continue
+        return list(value) if isinstance(value, list | tuple | set) else [value]
+    return [answer]
+
+
+def same_values(given: Sequence[Any], gold: Sequence[str]) -> bool:
+    """One value is compared as a number where both are numbers. Several are compared as sets of text."""
+    if len(given) == len(gold) == 1 and not isinstance(given[0], bool):
+        try:
+            return float(given[0]) == float(gold[0]) or given[0] == gold[0]
+        except (ValueError, TypeError, OverflowError):
+            pass
+    return set(map(str, given)) == set(gold)

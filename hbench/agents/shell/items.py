@@ -1,15 +1,17 @@
-"""The items of AgentBench's os_interaction files, and why some cannot run in the sandbox."""
+"""The items of AgentBench's os_interaction files, their usual checks, and why some cannot run here."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from hbench._settings import as_list
-from hbench.agents.shell.checkers import CHECKERS
 from hbench.errors import InputError
 from hbench.files import Row, read_json, read_rows, read_text
+
+_SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([KMGTP])(?:i?B)?|B|Bytes?)?", re.IGNORECASE)
 
 _PLACES = ("data/os_interaction/data", "os_interaction/data", "data", "")
 _COMMAND = r"(?:^|[;&|(`]|\b(?:then|do|sudo)\s)\s*"
@@ -22,6 +24,31 @@ _NEEDS = {
     "changes the system's programs": re.compile(
         rf"{_COMMAND}(?:(?:chmod|rm|mv)\s[^;&|\n]*\s(?:/usr)?/s?bin/|apt(?:-get)? (?:remove|purge))", re.M
     ),
+}
+
+
+def _integer(text: str) -> int | None:
+    try:
+        return int(text)
+    except ValueError:
+        return None
+
+
+def _string(text: str) -> str:
+    return re.sub(r"\r\n?", "\n", text).strip()
+
+
+def _size_bytes(text: str) -> Decimal | None:
+    if not (size := _SIZE.fullmatch(text.strip())):
+        return None
+    return Decimal(size[1]) * (1 << 10 * " KMGTP".index((size[2] or " ").upper()))
+
+
+# Each reads a text as its kind of value, or gives None. Two texts match if their values are equal.
+CHECKERS: dict[str, Callable[[str], Any]] = {
+    "integer-match.py": _integer,
+    "string-match.py": _string,
+    "size-match.py": _size_bytes,
 }
 
 

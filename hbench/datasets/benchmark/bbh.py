@@ -8,7 +8,7 @@ from pathlib import Path
 from msgspec import convert
 
 from hbench.datasets.benchmark.loader import Benchmark
-from hbench.datasets.benchmark.origin import Hub, Origin, Wanted
+from hbench.datasets.benchmark.sources import Hub, Origin, Wanted
 from hbench.errors import InputError
 from hbench.files import Row, read_json, read_rows, read_text
 from hbench.records import Sample

@@ -1,20 +1,33 @@
-"""Where a benchmark's files are: a folder, a zip archive, or a repository on the Hugging Face hub."""
+"""Finds the files of a benchmark's split in a folder, a zip archive or the Hugging Face hub."""
 
 import os
+import re
 import shutil
 import tempfile
 import weakref
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from fnmatch import fnmatchcase
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
 
+import yaml
+from msgspec import Struct
+
+from hbench._settings import as_list
 from hbench._text import first_line
 from hbench.errors import InputError
+from hbench.files import read_text
 
 _HUB_TIMEOUT_S = 10
 _LOCAL_COPY = "set dataset.path to a local copy"
+
+_TABLE = re.compile(r"\.(parquet|jsonl|json|csv|tsv)(\.gz)?$")
+_METADATA = ("dataset_infos.json", "dataset_info.json", "dataset_dict.json", "state.json")
+_SHARD = re.compile(r"-\d{5}-of-(\d{5})")
+_SPLIT_WORDS = {"train", "test", "validation", "valid", "val", "dev"}
 
 
 class Folder:
@@ -136,3 +149,175 @@ class HubRepository(Folder):
             f"Cannot download {name} from the Hugging Face hub ({cause}). "
             f"Check the network (HF_ENDPOINT names a mirror), or {_LOCAL_COPY}."
         )
+
+
+def _is_table(name: str) -> bool:
+    return bool(_TABLE.search(name.lower())) and PurePosixPath(name).name not in _METADATA
+
+
+class SplitFinder:
+    """Tries the dataset card, then the authors' file names, then the hub's naming conventions."""
+
+    def __init__(self, source: Folder) -> None:
+        self.source = source
+
+    def find(self, split: str, config: str | None, patterns: Sequence[str]) -> list[str]:
+        names = self._declared(split, config) or self.named(patterns) or self._conventional(split, config)
+        if names and (shard := _SHARD.search(names[0])) and len(names) < int(shard[1]):
+            raise InputError(
+                f"{self.source.label} has {len(names)} of the {int(shard[1])} parts of its {split} split "
+                f"({names[0]}). Download the rest."
+            )
+        return names
+
+    def named(self, patterns: Sequence[str]) -> list[str]:
+        """The file that the first matching pattern names, in the root or the nearest folder below it."""
+        for pattern in patterns:
+            found = [name for name in self.source.names if fnmatchcase(f"/{name}", f"*/{pattern}")]
+            nearest = min((name.count("/") for name in found), default=0)
+            found = [name for name in found if name.count("/") == nearest]
+            if len(found) > 1:
+                raise self._ambiguity(found)
+            if found:
+                return found
+        return []
+
+    @cached_property
+    def _tables(self) -> list[str]:
+        return list(filter(_is_table, self.source.names))
+
+    @cached_property
+    def _configs(self) -> dict[str, Any]:
+        if "README.md" not in self.source.names:
+            return {}
+        card = re.match(r"\s*---\r?\n(.*?)\n---", read_text(self.source.fetch(["README.md"])[0]), re.DOTALL)
+        try:
+            configs = (
+                yaml.load(card[1], getattr(yaml, "CSafeLoader", yaml.SafeLoader))["configs"] if card else []
+            )
+            return {str(config["config_name"]): config for config in configs}
+        except (yaml.YAMLError, KeyError, TypeError):
+            return {}
+
+    def _declared(self, split: str, config: str | None) -> list[str]:
+        declared = self._configs.get(config or "default", {}).get("data_files", [])
+        if isinstance(declared, dict):
+            declared = [{"split": name, "path": path} for name, path in declared.items()]
+        patterns = []
+        for entry in as_list(declared):
+            if not isinstance(entry, dict):
+                entry = {"split": "train", "path": entry}
+            if entry.get("split") == split:
+                patterns += as_list(entry.get("path", []))
+        return [name for name in self._tables if any(fnmatchcase(name, str(each)) for each in patterns)]
+
+    def _conventional(self, split: str, config: str | None) -> list[str]:
+        """Such as `<config>/test-00000-of-00001.parquet`, `data/test/0.parquet` or `test.jsonl`."""
+        folders = (
+            ("default/", "data/", "") if config in (None, "default") else (f"{config}/", f"data/{config}/")
+        )
+        for folder in folders:
+            words = {
+                name: set(re.split(r"[-_./]", name.removeprefix(folder)))
+                for name in self._tables
+                if re.fullmatch(rf"{re.escape(folder)}({re.escape(split)}/)?[^/]+", name)
+            }
+            found = [name for name in words if split in words[name]]
+            if split == "train" and len(words) == 1 and not _SPLIT_WORDS & set.union(*words.values()):
+                found = list(words)  # the hub calls a lone file the train split
+            # A repository may keep one split in two formats, which must not be read twice.
+            found = [name for name in found if name.endswith(".parquet")] or found
+            if len(set(map(_without_shard, found))) > 1:
+                raise self._ambiguity(found)
+            if found:
+                return found
+        return []
+
+    def _ambiguity(self, names: Sequence[str]) -> InputError:
+        return InputError(f"{self.source.label} has both {names[0]} and {names[1]}. Set dataset.path to one.")
+
+
+def _without_shard(name: str) -> str:
+    return re.sub(r"\d{4,}(-of-\d+.*)?|(?<=/)\d+", "", name)
+
+
+class Hub(Struct, forbid_unknown_fields=True):
+    id: str | None = None
+    config: str | None = None  # may hold {subset}
+    revision: str | None = None
+
+
+class Wanted(NamedTuple):
+    split: str
+    config: str | None  # on the hub
+    patterns: Sequence[str]  # in the authors' layout
+
+
+class Origin:
+    def __init__(self, path: str | None, hub: Hub | None, inner_folders: Collection[str] = ()) -> None:
+        """`inner_folders` are the names of folders that hold only a part of the benchmark."""
+        self._arguments = path, hub, inner_folders
+        self._hub, self._inner_folders = hub, inner_folders
+        self._path = Path(path).expanduser() if path else None
+        if self._path and not self._path.exists():
+            raise InputError(f"{path} does not exist. Correct dataset.path, or leave it out to use the hub.")
+        # The test split itself, when the path is that.
+        self.file = (
+            self._path if self._path and self._path.is_file() and self._path.suffix != ".zip" else None
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Origin, self._arguments  # an unpacked archive belongs to one process
+
+    @property
+    def label(self) -> str:
+        return self._main.source.label
+
+    def paths(self, wanted: Wanted, *, nearby: bool = False) -> list[Path]:
+        """With `nearby`, a path that points into the benchmark's folder stands for all of that."""
+        climb = nearby and self._folder is not None and self._folder.name in self._inner_folders
+        for finder in self._finders(climb):
+            if names := finder.find(*wanted):
+                return finder.source.fetch(names)
+        return []
+
+    def named(self, patterns: Sequence[str]) -> Path | None:
+        for finder in self._finders(climb=True):
+            if names := finder.named(patterns):
+                return finder.source.fetch(names)[0]
+        return None
+
+    def prefetch(self, wanted: Iterable[Wanted]) -> None:
+        """Download the files side by side."""
+        if self._path is None:
+            self._main.source.fetch([name for each in wanted for name in self._main.find(*each)])
+
+    def _finders(self, climb: bool) -> Iterator[SplitFinder]:
+        yield self._main
+        if not self.file and self._unpacked:
+            yield self._unpacked
+        if climb and self._folder:
+            yield SplitFinder(Folder(self._folder.parent, depth=1))
+
+    @property
+    def _folder(self) -> Path | None:
+        if self.file:
+            return self.file.absolute().parent
+        return self._path.absolute() if self._path and self._path.is_dir() else None
+
+    @cached_property
+    def _main(self) -> SplitFinder:
+        if self.file:
+            return SplitFinder(Folder(self.file.absolute().parent, depth=1))
+        if self._path:
+            return SplitFinder(Folder(self._path) if self._path.is_dir() else Archive(self._path))
+        if self._hub is None or self._hub.id is None:
+            raise InputError("This benchmark is not on the hub. Set dataset.path to a local copy.")
+        return SplitFinder(HubRepository(self._hub.id, self._hub.revision))
+
+    @cached_property
+    def _unpacked(self) -> SplitFinder | None:
+        """The contents of the source's one archive."""
+        source = self._main.source
+        archives = [name for name in source.names if name.endswith(".zip") and "/" not in name]
+        return SplitFinder(Archive(source.fetch(archives)[0])) if len(archives) == 1 else None

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hbench._pairing import Side
-from hbench.analysis.columns import Columns, Floats, measured
-from hbench.reports.html.samples import label_of
-from hbench.reports.layout.blocks import Row, prefix
-from hbench.reports.layout.comparison import FIGURE_NAMES
-from hbench.reports.layout.run import LATENCY_NAMES, headlines
+from hbench.analysis.pairing import RunEntry
+from hbench.analysis.timings import Floats, TimingColumns, measured
+from hbench.reports.blocks import Row, prefix
+from hbench.reports.comparison_layout import FIGURE_NAMES
+from hbench.reports.html.page import label_of
+from hbench.reports.run_layout import LATENCY_NAMES, headlines
 
 Chart = dict[str, Any]
 _MOST_SERIES = 10
@@ -34,7 +34,7 @@ _RED, _GREY = "#dc2626", "#64748b"
 _VERDICT_COLOURS = {"worse": _RED, "slower": _RED, "better": _COLOURS[2], "faster": _COLOURS[2]}
 
 
-def charts(summary: Row, sides: Sequence[Side]) -> list[Chart]:
+def charts(summary: Row, sides: Sequence[RunEntry]) -> list[Chart]:
     found = [
         *_changes(summary.get("baseline", {})),
         *_load_curves(summary.get("perf", [])),
@@ -160,7 +160,7 @@ def _load_curves(perf: Sequence[Row]) -> Iterator[Chart]:
             yield _chart(f"Throughput against latency: {LATENCY_NAMES[name]}", traces, unit, "ms")
 
 
-def _distributions(timed: Sequence[tuple[str, Columns]]) -> Iterator[Chart]:
+def _distributions(timed: Sequence[tuple[str, TimingColumns]]) -> Iterator[Chart]:
     for name in ("ttft_ms", "tpot_ms", "itl_ms", "e2e_ms"):
         traces = [
             _line(label, place, _PERCENTILES, np.percentile(values, _PERCENTILES))
@@ -171,7 +171,7 @@ def _distributions(timed: Sequence[tuple[str, Columns]]) -> Iterator[Chart]:
             yield _chart(f"Latency distribution: {LATENCY_NAMES[name]}", traces, "percentile", "ms")
 
 
-def _timelines(timed: Sequence[tuple[str, Columns]]) -> Iterator[Chart]:
+def _timelines(timed: Sequence[tuple[str, TimingColumns]]) -> Iterator[Chart]:
     tokens = all(len(measured(columns.output_tokens)) == (~columns.failed).sum() for _, columns in timed)
     in_flight, done, errors = [], [], []
     for place, (label, columns) in enumerate(timed):
@@ -194,7 +194,7 @@ def _timelines(timed: Sequence[tuple[str, Columns]]) -> Iterator[Chart]:
         yield _chart(f"Timeline: errors{' (none)' if none else ''}", errors, "seconds", "failed", **axis)
 
 
-def _without_pauses(columns: Columns) -> tuple[Floats, Floats]:
+def _without_pauses(columns: TimingColumns) -> tuple[Floats, Floats]:
     """Times from the start, less any minute or more with nothing in flight, as before a resume."""
     order = np.argsort(columns.sent_s)
     idle_s = columns.sent_s[order][1:] - np.maximum.accumulate(columns.ended_s[order])[:-1]

@@ -1,3 +1,5 @@
+"""Logs a run folder to MLflow, and fetches one back."""
+
 import json
 import shlex
 import sys
@@ -5,20 +7,22 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import islice
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import time
 from typing import TYPE_CHECKING, Any
 
 from hbench._secrets import scrub
 from hbench._settings import digest
-from hbench._text import first_line
+from hbench._text import clipped, first_line, one_line, plain_text, prompt_text
 from hbench.errors import HbenchError, InputError
 from hbench.records import Entry, names_in
-from hbench.reports.text import one_line
-from hbench.reports.tracking import artifacts, names
+from hbench.reports.tracking import names
 from hbench.reports.tracking.connection import connect, database_of, experiment_id, resolve_uri, without_login
 from hbench.store import RunFolder
-from hbench.store.config import config_of
+from hbench.store.folder import REPORTS, config_of
+from hbench.store.jsonl import encode_line
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -26,6 +30,15 @@ if TYPE_CHECKING:
 
 _STATUSES = {"finished": "FINISHED", "failed": "FAILED", "interrupted": "KILLED", "running": "KILLED"}
 _KEY_TAG = "hbench.id"
+
+MODEL_TAG = "hbench.model"  # on the run of one model out of several; the files are with its parent
+PARENT_TAG = "mlflow.parentRunId"
+_TABLE = "samples.json"
+_TABLE_COLUMNS = ["model", "dataset", "step", "id", "outcome", "score", "answer", "gold", "prompt", "reply"]
+# The UI reads the whole table into the page. The full text is in predictions/.
+_TABLE_ROWS = 20_000
+_TABLE_CHARACTERS = 400
+_COMPARED = ("run.json", "summary.json", "predictions", "scores")
 
 
 @dataclass(kw_only=True)
@@ -54,16 +67,16 @@ class MlflowLogger:
             models, _ = names_in(folder.entries)
             whole = _content(folder, summary, folder.entries)
             if self.parent_run_id:
-                whole.tags[artifacts.PARENT_TAG] = self.parent_run_id
+                whole.tags[PARENT_TAG] = self.parent_run_id
             run_ids = [self._write(client, folder, whole)]
             for model in models if len(models) > 1 else []:
                 part = _content(folder, summary, [entry for entry in folder.entries if entry.model == model])
                 part.key += f"/{digest([model])}"
-                part.tags |= {artifacts.PARENT_TAG: run_ids[0], artifacts.MODEL_TAG: model}
+                part.tags |= {PARENT_TAG: run_ids[0], MODEL_TAG: model}
                 run_ids.append(self._write(client, folder, part))
-            artifacts.upload_samples(client, run_ids[0], folder)
+            upload_samples(client, run_ids[0], folder)
             await_report()
-            artifacts.upload_reports(client, run_ids[0], folder.path)
+            upload_reports(client, run_ids[0], folder.path)
             for run_id in run_ids:
                 client.set_terminated(run_id, _STATUSES[folder.manifest.status])
             return run_ids[0]
@@ -81,7 +94,7 @@ class MlflowLogger:
 
     def end_parent(self, run_id: str, path: Path, status: str) -> None:
         with _forgiving("The sweep's results are safe."), self._connect() as client:
-            artifacts.upload_reports(client, run_id, path)
+            upload_reports(client, run_id, path)
             client.set_terminated(run_id, _STATUSES[status])
 
     def fetch(self, run_id: str, into: Path) -> RunFolder:
@@ -92,7 +105,7 @@ class MlflowLogger:
             raise InputError(f"{run_id} is no folder, and there is no MLflow store at {database}. {remedy}")
         try:
             with self._connect() as client:
-                return artifacts.download(client, run_id, into)
+                return download(client, run_id, into)
         except HbenchError:
             raise
         except Exception as error:
@@ -119,7 +132,7 @@ class MlflowLogger:
         if earlier and _only_gains(earlier, content, metrics_digest):
             run = earlier
         else:
-            kept = {artifacts.PARENT_TAG: earlier.data.tags.get(artifacts.PARENT_TAG)} if earlier else {}
+            kept = {PARENT_TAG: earlier.data.tags.get(PARENT_TAG)} if earlier else {}
             tags = {_KEY_TAG: content.key} | {name: value for name, value in kept.items() if value}
             started_ms = int(1e3 * datetime.fromisoformat(folder.manifest.created).timestamp())
             run = client.create_run(experiment, started_ms, tags, content.name)
@@ -207,3 +220,51 @@ def _warn(cause: str, consolation: str) -> None:
 
 def _brief(cause: str) -> str:
     return one_line(without_login(scrub(first_line(cause))))[:200]
+
+
+def upload_reports(client: "MlflowClient", run_id: str, path: Path) -> None:
+    for file in filter(Path.exists, (path / name for name in (*REPORTS, "run.json"))):
+        client.log_artifact(run_id, str(file))
+
+
+def upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder) -> None:
+    for name in ("predictions", "scores"):
+        for file in (folder.path / name).rglob("*.json*"):
+            client.log_artifact(run_id, str(file), file.parent.relative_to(folder.path).as_posix())
+    if rows := list(islice(_table_rows(folder), _TABLE_ROWS)):
+        # `log_table` writes the same, but it needs pandas, and appends when a run is logged again.
+        with TemporaryDirectory() as scratch:
+            table = Path(scratch, _TABLE)
+            table.write_bytes(encode_line({"columns": _TABLE_COLUMNS, "data": rows}))
+            client.log_artifact(run_id, str(table))
+        client.set_tag(run_id, "mlflow.loggedArtifacts", json.dumps([{"path": _TABLE, "type": "table"}]))
+
+
+def download(client: "MlflowClient", run_id: str, into: Path) -> RunFolder:
+    tags = client.get_run(run_id).data.tags
+    holder = tags[PARENT_TAG] if MODEL_TAG in tags else run_id
+    names = [artifact.path for artifact in client.list_artifacts(holder) if artifact.path in _COMPARED]
+    if "run.json" not in names:
+        raise InputError(f"MLflow run {run_id} holds no hbench run. For a sweep, give its child runs.")
+    into.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        client.download_artifacts(holder, name, str(into))
+    folder = RunFolder.open(into)
+    if MODEL_TAG in tags:
+        folder.manifest.entries = [entry for entry in folder.entries if entry.model == tags[MODEL_TAG]]
+    return folder
+
+
+def _table_rows(folder: RunFolder) -> Iterator[list[Any]]:
+    for entry in folder.entries:
+        if not (scores := folder.scores(entry)[:_TABLE_ROWS]):
+            continue
+        texts: dict[str, tuple[str, str]] = {score.id: ("", "") for score in scores}
+        for prediction in folder.predictions(entry):
+            if texts.get(prediction.id) == ("", ""):
+                prompt, reply = prompt_text(prediction.prompt), prediction.error or prediction.text
+                texts[prediction.id] = clipped(prompt, _TABLE_CHARACTERS), clipped(reply, _TABLE_CHARACTERS)
+        for score in scores:
+            answer, gold = (clipped(plain_text(v), _TABLE_CHARACTERS) for v in (score.answer, score.gold))
+            place = [entry.model, entry.dataset, entry.step or "", score.id]
+            yield [*place, score.outcome, score.score, answer, gold, *texts[score.id]]

@@ -9,7 +9,7 @@ from typing import Any
 from hbench._secrets import scrub
 from hbench._settings import digest, flattened
 from hbench.records import Entry, names_in
-from hbench.reports.layout.blocks import COUNTS, Row
+from hbench.reports.blocks import COUNTS, Row
 
 Metrics = dict[tuple[str, int], float]  # by name and step
 _LONGEST_NAME = 250

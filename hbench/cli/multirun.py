@@ -1,0 +1,147 @@
+"""`--multirun`: one run for each combination of values."""
+
+import re
+import sys
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hbench._process import INTERRUPTED, exit_status
+from hbench.cli.run import run_experiment, show_config
+from hbench.comparison.lookup import multirun_jobs
+from hbench.comparison.multirun import publish_multirun
+from hbench.config.command import Command
+from hbench.config.compose import Composer, find_plugins
+from hbench.config.grid import FOLDER_KEYS, grid
+from hbench.config.instantiate import to_experiment
+from hbench.config.launcher import Launcher
+from hbench.config.overrides import quoted, read_text_value
+from hbench.errors import GateError, HbenchError, InputError, RunError
+from hbench.experiment import Experiment
+from hbench.experiment.finish import refuse_idle_gates
+from hbench.models import ApiModel
+from hbench.store.folder import REPORTS, new_folder, refuse_others_reports
+
+
+@dataclass
+class _MultirunJob:
+    label: str
+    command: Command
+    configs: list[dict[str, Any]]
+    folder: Path
+    parent_run_id: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def experiment(self) -> Experiment:
+        find_plugins(self.command)
+        experiment = to_experiment(self.configs, self.command)
+        experiment.run_dir, experiment.notes = self.folder, self.notes
+        if experiment.mlflow:
+            experiment.mlflow.parent_run_id = self.parent_run_id
+        return experiment
+
+    def summary_stamp(self) -> tuple[int, int] | None:
+        """Changes whenever the job reports."""
+        try:
+            found = (self.folder / "summary.json").stat()
+        except OSError:
+            return None
+        return found.st_ino, found.st_mtime_ns
+
+    def __call__(self) -> int:
+        print(f"\n== {self.label} ==", file=sys.stderr, flush=True)
+        status = exit_status(self._run)
+        if status == INTERRUPTED:
+            raise KeyboardInterrupt
+        return status
+
+    def _run(self) -> int:
+        run_experiment(self.experiment())
+        return 0
+
+
+def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
+    """Returns the summary across the jobs."""
+    given = next(filter(None, map(command.text, FOLDER_KEYS)), "null")
+    path = Path(read_text_value(given) or new_folder("sweep-")).expanduser()
+    if (path / "run.json").exists():
+        raise InputError(f"{path} holds a single run, and a sweep needs a folder of its own. Change run_dir.")
+    if not multirun_jobs(path):
+        refuse_others_reports(path, REPORTS)
+    jobs = [
+        _MultirunJob(p.label, p.command, p.configs, path / p.folder_name) for p in grid(command, composer)
+    ]
+    composer.warn_of_hidden()
+    if command.cfg:
+        for job in jobs:
+            print(f"--- # {job.label}")
+            show_config(job.configs, command, composer)
+        return {}
+    experiments = [job.experiment() for job in jobs]  # a slip in the last job is found before the first runs
+    if all(experiment.dry_run for experiment in experiments):
+        _raise_for_failed(jobs, [job() for job in jobs], "Each one's error is above.")
+        return {}
+    for each in experiments:
+        if not each.baseline and each.mode not in ("eval", "viz"):
+            refuse_idle_gates(each.max_drop, each.max_slowdown, stepped=each.load.stepped)
+    launch = Launcher(composer, path, [job.configs for job in jobs])
+    if launch.parallel:
+        _warn_of_shared_servers(jobs, experiments)
+    mlflow = experiments[0].mlflow
+    parent_run_id = mlflow.start_parent(path) if mlflow else None
+    for job in jobs:
+        job.parent_run_id = parent_run_id
+
+    again = command.without(*FOLDER_KEYS).plus(f"run_dir={quoted(str(path))}")
+    before, statuses = [job.summary_stamp() for job in jobs], [1] * len(jobs)
+    try:
+        try:
+            statuses = launch.run({job.folder.name: job for job in jobs})
+        finally:
+            # A job that was refused, or never began, still holds the results of an earlier command.
+            outdated = {
+                job.folder
+                for job, stamp, status in zip(jobs, before, statuses, strict=True)
+                if status and stamp and stamp == job.summary_stamp()
+            }
+            if len(outdated) < len(jobs):
+                summary = publish_multirun(
+                    path, [(j.label, j.folder) for j in jobs], outdated, mlflow, parent_run_id
+                )
+        _raise_for_failed(jobs, statuses, launch.where_logs)
+    except (KeyboardInterrupt, RunError) as error:
+        error.add_note(f"To resume the sweep: {again}")
+        raise
+    return summary
+
+
+def _raise_for_failed(jobs: list[_MultirunJob], statuses: list[int], where_logs: str) -> None:
+    if failed := [job.label for job, status in zip(jobs, statuses, strict=True) if status]:
+        kind: type[HbenchError] = GateError if set(statuses) <= {0, GateError.exit_status} else RunError
+        if set(statuses) == {InputError.exit_status}:  # only then has no request been sent
+            kind = InputError
+        raise kind(f"{len(failed)} of {len(jobs)} jobs failed: {'; '.join(failed)}. {where_logs}")
+
+
+def _warn_of_shared_servers(jobs: list[_MultirunJob], experiments: list[Experiment]) -> None:
+    users = defaultdict[str, dict[str, tuple[_MultirunJob, Experiment]]](dict)
+    for job, experiment in zip(jobs, experiments, strict=True):
+        for model in (each.model for each in experiment.jobs if experiment.mode != "eval"):
+            users[_server_of(model.url) if isinstance(model, ApiModel) else ""][job.label] = job, experiment
+    for server, sharing in users.items():
+        # A sweep over the load is there for its timings, whatever its mode.
+        timed = any(e.mode == "perf" or e.load.stepped or "load." in j.label for j, e in sharing.values())
+        if timed and len(sharing) > 1:
+            warning = (
+                f"{len(sharing)} jobs of a sweep were launched in parallel on {server or 'local models'}, so "
+                "each one's timings include the others' load. Leave hydra/launcher out to run them in turn."
+            )
+            print(f"Warning: {warning}", file=sys.stderr)
+            for job, _ in sharing.values():
+                job.notes.append(warning)
+
+
+def _server_of(url: str) -> str:
+    host_and_port = re.split(r"[/?]", url.rpartition("://")[2].rpartition("@")[2])[0]
+    return host_and_port.lower().replace("localhost", "127.0.0.1")

@@ -1,0 +1,55 @@
+"""Summarises a multirun across its jobs, comparing each with the first on the same data."""
+
+import json
+import os
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+from hbench.analysis.pairing import RunEntry, against_first
+from hbench.comparison.lookup import NOT_RUN, describe_run
+from hbench.reports import MlflowLogger
+from hbench.reports.publishing import publish_jobs
+from hbench.store import RunFolder
+from hbench.store.folder import FORMAT
+
+_LISTS = ("results", "perf", "notes", "failures", "capacity", "under_load")
+
+
+def publish_multirun(
+    path: Path,
+    jobs: Sequence[tuple[str, Path]],
+    outdated: Collection[Path],
+    mlflow: MlflowLogger | None,
+    parent_run_id: str | None,
+) -> dict[str, Any]:
+    """`jobs` has each job's label and run folder, which a failed job may lack or have left `outdated`."""
+    summary: dict[str, Any] = {"format": FORMAT, "jobs": []} | {name: [] for name in _LISTS}
+    folders: dict[str, RunFolder] = {}
+    for place, (label, job_path) in enumerate(jobs):
+        label = label if label and label not in folders else f"{label} (job {place})".strip()
+        status = "failed"
+        if job_path in outdated:
+            status = NOT_RUN
+            text = f"{label} did not run. Its folder holds an earlier command's results, which are left out."
+            summary["notes"].append({"job": label, "text": text})
+        elif (job_path / "summary.json").exists():
+            folders[label] = RunFolder.open(job_path)
+            status = folders[label].manifest.status
+            own = json.loads((job_path / "summary.json").read_bytes())
+            for name in _LISTS:
+                summary[name] += [{"job": label, **row} for row in own.get(name, [])]
+        summary["jobs"].append({"job": label, "folder": os.path.relpath(job_path, path), "status": status})
+    sides = [RunEntry(label, folder, entry) for label, folder in folders.items() for entry in folder.entries]
+    if matches := against_first(sides):
+        from hbench.comparison.rows import compare_matches  # it imports SciPy
+
+        runs = [{"name": label, **describe_run(folder)} for label, folder in folders.items()]
+        # A sweep over the data is not a failed comparison.
+        summary["baseline"] = {"runs": runs, **compare_matches(matches), "refused": []}
+    publish_jobs(path, summary, sides, matches)
+    if mlflow and parent_run_id:
+        statuses = {"failed" if job["status"] == NOT_RUN else job["status"] for job in summary["jobs"]}
+        worst = next((status for status in ("interrupted", "failed", "running") if status in statuses), None)
+        mlflow.end_parent(parent_run_id, path, worst or "finished")
+    return summary

@@ -1,0 +1,1 @@
+"""Turns a command line and the YAML groups into an Experiment. Only this package knows Hydra."""

@@ -1,0 +1,438 @@
+"""Composes a command and the YAML groups into the settings of its jobs, one for each model and dataset."""
+
+import re
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.utils import JobRuntime, setup_globals
+from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.config_source import ConfigResult
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError, safe_load
+
+from hbench._settings import as_list
+from hbench._text import first_line, suggest, unbroken
+from hbench.config.command import Command, key_of, text_of
+from hbench.config.overrides import (
+    NO_JUDGE,
+    UnknownKey,
+    apply_override,
+    assign_value,
+    is_path,
+    read_text_value,
+    read_value,
+    split_outside_brackets,
+)
+from hbench.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+# A wheel has conf/ inside the package; a checkout has it beside.
+CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+# Hydra would otherwise save the config and the command line, and set up logging, for each job of a sweep.
+_SILENT = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
+_EXTRAS = {"hydra/launcher": "The joblib and submitit launchers need: pip install 'hbench[launchers]'."}
+
+_SIDES = ("model", "dataset")
+_PARTS = ("inferencer", "retriever", "evaluator")  # which an entry may choose for itself
+
+
+def options(config_dir: str | None = None) -> dict[str, dict[str, Path]]:
+    """Each group's options, with the file that Hydra would read for each."""
+    found: dict[str, dict[str, Path]] = {}
+    for folder in (CONF_DIR, *([Path(config_dir)] if config_dir else [])):
+        for path in sorted(folder.glob("[!._]*/[!._]*.yaml")):
+            found.setdefault(path.parent.name, {}).setdefault(path.stem, path)
+    return found
+
+
+def defines(path: Path, name: str, depth: int = 8) -> bool:
+    """Whether the file, or one that it builds on, has this setting."""
+    with suppress(OSError, ValueError, YAMLError, AttributeError):
+        settings = safe_load(path.read_bytes())
+        bases = [
+            path.with_name(f"{base}.yaml") for base in settings.get("defaults", []) if isinstance(base, str)
+        ]
+        return name in settings or (depth > 0 and any(defines(base, name, depth - 1) for base in bases))
+    return False
+
+
+def hidden_options(config_dir: str | None) -> dict[str, Path]:
+    """The user's files that a built-in one of the same name outranks."""
+    if not config_dir:
+        return {}
+    hidden = {}
+    for built_in in CONF_DIR.rglob("*.yaml"):
+        name = built_in.relative_to(CONF_DIR)
+        own = Path(config_dir) / name
+        if own.is_file() and own.read_bytes() != built_in.read_bytes():
+            hidden[name.with_suffix("").as_posix()] = own
+    return hidden
+
+
+def find_plugins(command: Command) -> None:
+    """A user's class may sit in the working folder or beside its YAML file."""
+    sys.path += [each for each in (str(Path.cwd()), command.config_dir) if each and each not in sys.path]
+
+
+class _Folder(FileConfigSource):
+    """Spares those who write options two of Hydra's rules on packages.
+
+    An experiment's keys are the run's own, with or without `# @package _global_`; and
+    `override /retriever: fixed` in a dataset means the run's retriever, not `dataset.retriever`.
+    """
+
+    @staticmethod
+    def scheme() -> str:
+        return "hbench"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        result = super().load_config(config_path)
+        if config_path.startswith("experiment/"):
+            result.header["package"] = result.header["package"] or "_global_"
+        defaults = result.config.get("defaults") if isinstance(result.config, DictConfig) else None
+        for default in defaults or ():
+            for key in list(default) if isinstance(default, DictConfig) else ():
+                if group := re.fullmatch(r"override /(\w+)", str(key)):
+                    default[f"{key!s}@_global_.{group[1]}"] = default.pop(key)
+        return result
+
+
+@dataclass(frozen=True)
+class Composed:
+    settings: dict[str, Any]
+    choices: dict[str, str | None]  # the option of each group
+    hydra: dict[str, Any]
+
+
+class Composer:
+    """Reads each combination of options once, however many jobs use it."""
+
+    def __init__(self, command: Command) -> None:
+        version.setbase("1.3")
+        setup_globals()
+        SourcesRegistry.instance().register(_Folder)
+        JobRuntime().set("name", "hbench")
+        self._command, self._composed = command, dict[tuple[str, ...], Composed]()
+        search_path = create_config_search_path(f"hbench://{CONF_DIR}")
+        if command.config_dir:
+            search_path.prepend("command-line", f"hbench://{command.config_dir}", SearchPathQuery("schema"))
+        self.loader = ConfigLoaderImpl(search_path)
+        self._options = options(command.config_dir)
+        self._hidden = hidden_options(command.config_dir)
+        find_plugins(command)
+
+    def is_group(self, key: str) -> bool:
+        group = key.partition("@")[0]
+        return group in self._options or ("/" in group and self.loader.repository.group_exists(group))
+
+    def is_option(self, group: str, name: str) -> bool:
+        return self.loader.repository.config_exists(f"{group}/{name}") and not name.startswith(("/", "."))
+
+    def options_of(self, group: str) -> list[str]:
+        return [name for name in self.loader.get_group_options(group) if not name.startswith("_")]
+
+    def options_with(self, key: str) -> list[str]:
+        """The choices, such as `model=tgi`, that bring the setting `key`."""
+        group, _, name = key.partition(".")
+        files = self._options.get(group, {})
+        return [f"{group}={option}" for option, path in files.items() if defines(path, name)]
+
+    def compose(self, overrides: Sequence[str]) -> Composed:
+        """`overrides` choose options, or set Hydra's own keys."""
+        chosen = tuple({key_of(each): self._checked(each) for each in overrides}.values())
+        if chosen not in self._composed:
+            plain: Any = OmegaConf.to_container(self.load(chosen))
+            hydra = plain.pop("hydra")
+            self._composed[chosen] = Composed(plain, hydra["runtime"]["choices"], hydra)
+            self._check_not_hidden(self._composed[chosen])
+        return deepcopy(self._composed[chosen])
+
+    def launcher_choices(self) -> list[str]:
+        """The overrides that can bear on Hydra's own node."""
+        experiment = self._command.text("experiment")
+        chosen = (
+            [f"experiment={experiment}"] if experiment and self.is_option("experiment", experiment) else []
+        )
+        command = self._command.without("hydra.run.dir", "hydra.sweep.dir")
+        return chosen + [each for each in command.overrides if key_of(each).startswith(("hydra.", "hydra/"))]
+
+    def hydra(self) -> dict[str, Any]:
+        return self.compose(self.launcher_choices()).hydra
+
+    def sweeps(self) -> bool:
+        """Whether an experiment file, say, asks for a sweep."""
+        return bool(self.launcher_choices()) and self.hydra()["mode"] == RunMode.MULTIRUN
+
+    def load(self, overrides: Sequence[str]) -> DictConfig:
+        """With Hydra's own node."""
+        try:
+            return self.loader.load_configuration(
+                self._command.config_name, [*overrides, *_SILENT], RunMode.RUN
+            )
+        except MissingConfigException as error:
+            cause = first_line(error).rstrip(".")
+            group, _, name = (error.missing_cfg_file or "").rpartition("/")
+            missing_extra = group in _EXTRAS and name.startswith(("joblib", "submitit"))
+            remedy = suggest(name, error.options) if error.options else "Check the name and --config-dir."
+            raise InputError(f"{cause}. {_EXTRAS[group] if missing_extra else remedy}") from None
+        except YAMLError as error:
+            raise InputError(f"A config is not valid YAML. Correct it: {unbroken(error)}") from None
+        except (HydraException, OmegaConfBaseException, ValueError, OSError) as error:
+            if "Could not override 'model@judge'" in str(error):
+                raise InputError(f"model@judge is no part of this run. {NO_JUDGE}") from None
+            causes = [unbroken(each) for each in (error, error.__cause__) if each and str(each)]
+            raise InputError(f"Cannot put the config together: {'; '.join(causes)}") from None
+
+    def warn_of_hidden(self) -> None:
+        for name, path in self._hidden.items():
+            print(f"Warning: the built-in {name} hides {path}. Rename yours to use it.", file=sys.stderr)
+
+    def _checked(self, override: str) -> str:
+        key, name = key_of(override), text_of(override).strip("'\"")
+        group = key.partition("@")[0]
+        if group.startswith("hydra") or override.startswith("~"):
+            return override
+        if name == "null":
+            return f"~{key}"
+        if not self.is_option(group, name):
+            raise InputError(f"{key}={name} is no option. {self._remedy(group, name)}")
+        # Every built-in group is in the defaults, though Hydra's tutorials teach `+experiment=`.
+        prefix = "" if (CONF_DIR / key).is_dir() else override[: override.index(key)]
+        return f"{prefix}{key}='{name.removesuffix('.yaml')}'"
+
+    def _remedy(self, group: str, name: str) -> str:
+        command, path = self._command, Path(name).expanduser()
+        for folder in filter(None, (command.config_dir, ".", "conf", "configs")):
+            if (near := Path(folder, group, f"{name}.yml")).is_file():
+                return f"Rename {near} to end in .yaml."
+            if Path(folder, group, f"{name}.yaml").is_file():
+                return f"Add --config-dir {folder}."
+        if path.suffix in (".yaml", ".yml"):
+            return f"Save it as DIR/{group}/{path.stem}.yaml, then use --config-dir DIR {group}={path.stem}."
+        if group == "model" and "://" in name:
+            return f"For a server: {command.swapping(group, 'model=vllm_api', f'model.url={name}')}"
+        remedy = suggest(name, self.options_of(group))
+        if group == "model" and not remedy.startswith("Did"):
+            remedy += f" A hub id, folder or served name goes in model.name={name}."
+        if group == "dataset" and path.suffix:
+            return "Nor is there such a file: check the path."
+        return remedy
+
+    def _check_not_hidden(self, composed: Composed) -> None:
+        for group, name in composed.choices.items():
+            if path := self._hidden.get(f"{group}/{name}"):
+                raise InputError(
+                    f"The built-in {group}={name} hides {path}. Rename yours, and begin it with "
+                    f"`defaults: [{name}, _self_]` to build on the built-in one."
+                )
+
+
+class NoJobHasSetting(InputError):
+    """No job has the setting that `override` names."""
+
+    def __init__(self, override: str, message: str) -> None:
+        super().__init__(message)
+        self.override = override
+
+
+@dataclass
+class _ListItem:
+    """One item of `models` or `datasets`."""
+
+    side: str
+    label: str | None = None
+    choices: dict[str, str] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)  # by whole key
+    overrides: list[str] = field(default_factory=list)  # from `datasets.NAME.KEY=VALUE`
+    typed: bool = False  # it comes from the command line, and so outranks what is said there of all entries
+
+    def names(self) -> list[str]:
+        path = self.settings.get(f"{self.side}.path")
+        names = [self.label, self.choices.get(self.side), path and Path(str(path)).stem]
+        return [str(name) for name in names if name]
+
+
+def compose(command: Command, composer: Composer | None = None) -> list[dict[str, Any]]:
+    """Model by model, so that each is loaded once."""
+    composer = composer or Composer(command)
+    overrides = [each for override in command.overrides for each in _spelled_out(override, composer)]
+    choices = [each for each in overrides if composer.is_group(key_of(each)) or _head(each) == "hydra"]
+    listing = [each for each in overrides if _head(each) in ("models", "datasets")]
+    settings = [each for each in overrides if each not in choices and each not in listing]
+    base = composer.compose(choices).settings
+    sides = [_list_items(side, base.get(f"{side}s"), listing, choices, composer) for side in _SIDES]
+
+    jobs, unknown = [], dict[str, list[UnknownKey]]()
+    for entries in product(*sides):
+        job = composer.compose(_choices(entries, choices)).settings
+        for entry in (entry for entry in entries if not entry.typed):
+            _assign(job, entry, choices)
+        for override in settings:
+            try:
+                apply_override(job, override, command)
+            except UnknownKey as error:
+                unknown.setdefault(override, []).append(error)
+        for entry in entries:
+            if entry.typed:
+                _assign(job, entry, [])
+            for override in entry.overrides:
+                if key_of(override) not in _PARTS:
+                    apply_override(job, override, command)
+            job.pop(f"{entry.side}s", None)
+            job |= {f"{entry.side}_label": entry.label} if entry.label else {}
+        jobs.append(job)
+    # A setting need not suit every entry: model.url is for those that are served.
+    for override, errors in unknown.items():
+        if len(errors) == len(jobs):
+            raise NoJobHasSetting(override, _why_unknown(key_of(override), errors[0], composer))
+    return jobs
+
+
+def _why_unknown(key: str, error: UnknownKey, composer: Composer) -> str:
+    group = key.partition(".")[0]
+    if others := composer.options_with(key):
+        return f"{key} is no setting of the chosen {group}. It needs one of: {', '.join(others)}."
+    return str(error)
+
+
+def _choices(entries: tuple[_ListItem, ...], of_all: list[str]) -> list[str]:
+    """Weakest first."""
+    weaker, stronger = list[str](), list[str]()
+    for entry in entries:
+        for group, name in entry.choices.items():
+            (stronger if entry.typed or group == entry.side else weaker).append(f"{group}={name}")
+        stronger += [override for override in entry.overrides if key_of(override) in _PARTS]
+    return [*weaker, *of_all, *stronger]
+
+
+def _head(override: str) -> str:
+    return key_of(override).replace("/", ".").split(".")[0]
+
+
+def _spelled_out(override: str, composer: Composer) -> list[str]:
+    key, text = key_of(override), text_of(override)
+    if key == "hydra.run.dir":
+        return [f"run_dir={text}"]
+    if key == "dataset" and not composer.is_option(key, text) and _is_data(key, read_text_value(text)):
+        return ["dataset=custom", f"dataset.path={text}"]
+    if key in _SIDES and (len(split_outside_brackets(text)) > 1 or text.startswith("[")):
+        return [f"{key}s={text}"]
+    if composer.is_group(key) and len(split_outside_brackets(text)) > 1:
+        raise InputError(f"{key} takes one option, not {text}. Add -m to run once with each.")
+    return [override]
+
+
+def _is_data(side: str, text: str | None) -> bool:
+    """A folder of files is a dataset, but no set of recorded replies."""
+    is_there = Path.exists if side == "dataset" else Path.is_file
+    return bool(text and is_path(text, is_there) and not text.endswith((".yaml", ".yml")))
+
+
+def _list_items(
+    side: str, from_file: Any, listing: list[str], choices: list[str], composer: Composer
+) -> list[_ListItem]:
+    key = f"{side}s"
+    typed, chosen = Command(tuple(listing)).text(key), Command(tuple(choices)).text(side)
+    items = from_file if typed is None else _listed(typed)
+    if items in ([], [""]):
+        raise InputError(f"{key} is empty. List at least one, or leave it out.")
+    entries = [_ListItem(side)]
+    if items not in (None, [None]):
+        entries = [_list_item(side, item, composer, typed=typed is not None) for item in as_list(items)]
+    for entry in entries:
+        if side not in entry.choices and (option := _implied_option(entry, choices, composer)):
+            entry.choices[side] = option
+    if chosen and all(side in entry.choices for entry in entries):
+        named = [entry for entry in entries if entry.choices[side] == chosen]
+        if typed is None:  # the command line narrows an experiment's list
+            entries = named or [_ListItem(side)]
+        elif not named:
+            raise InputError(f"{side}={chosen} would not run, since {key} is given. Put it in that list.")
+    for override in listing:
+        if key_of(override).startswith(f"{key}."):
+            _give(entries, override.lstrip("+").removeprefix(f"{key}."))
+    return entries
+
+
+def _listed(text: str) -> Any:
+    if text.startswith("["):
+        return read_value(text)
+    return [read_value(piece.strip()) for piece in split_outside_brackets(text)]
+
+
+def _implied_option(entry: _ListItem, choices: list[str], composer: Composer) -> str | None:
+    others = [each for each in choices if key_of(each) != entry.side]
+    if "dataset.path" in entry.settings and not entry.typed:  # a file's format is not the command's to change
+        return composer.compose(others).choices[entry.side]
+    if "model.url" in entry.settings and others == choices:
+        return "vllm_api" if composer.compose(choices).choices[entry.side] == "hf_local" else None
+    return None
+
+
+def _list_item(side: str, item: Any, composer: Composer, *, typed: bool) -> _ListItem:
+    if not isinstance(item, dict):
+        name = str(item)
+        if side == "model" and "://" in name:
+            item = {"url": name}
+        elif not composer.is_option(side, name) and _is_data(side, name):
+            item = {side: "custom" if side == "dataset" else "replay", "path": name}
+        else:
+            item = {side: name}
+    entry = _ListItem(side, typed=typed)
+    for name, value in item.items():
+        name = "inferencer" if name == "infer_method" else str(name)
+        if name == "label":
+            entry.label = str(value)
+        elif name in (side, *_PARTS) and not isinstance(value, dict):
+            entry.choices[name] = "null" if value is None else str(value)
+        else:
+            entry.settings[_whole_key(side, name)] = value
+    return entry
+
+
+def _whole_key(side: str, name: str) -> str:
+    return name if name.split(".")[0] in (side, *_PARTS, "repeats") else f"{side}.{name}"
+
+
+def _give(entries: list[_ListItem], override: str) -> None:
+    """`NAME.KEY=VALUE`, where NAME is an entry's label, option, file name or place from 0."""
+    side, key, text = entries[0].side, key_of(override), text_of(override)
+    taken = {name for entry in entries for name in entry.names()}
+    known = [[*entry.names(), *({str(place)} - taken)] for place, entry in enumerate(entries)]
+    matches = [name for names in known for name in names if key.startswith(f"{name}.")]
+    if not matches:
+        remedy = suggest(key.split(".")[0], {name for names in known for name in names})
+        raise InputError(f"{side}s.{key} is not {side}s.ENTRY.KEY for any entry of {side}s. {remedy}")
+    name = max(matches, key=len)
+    key = key.removeprefix(f"{name}.")
+    for entry in (entry for entry, names in zip(entries, known, strict=True) if name in names):
+        if key == "label":
+            entry.label = read_text_value(text)
+        else:
+            entry.overrides.append(f"{_whole_key(side, key)}={text}")
+
+
+def _assign(job: dict[str, Any], entry: _ListItem, outranking: list[str]) -> None:
+    swapped = {key_of(each) for each in outranking if text_of(each) != entry.choices.get(key_of(each))}
+    for key, value in entry.settings.items():
+        try:
+            assign_value(job, key, value)
+        except UnknownKey as error:
+            # The settings of an entry's own retriever do not suit another that the command line chose.
+            if key.split(".")[0] not in swapped & set(_PARTS):
+                raise InputError(f"In {entry.side}s: {error}") from None

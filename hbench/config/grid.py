@@ -1,0 +1,96 @@
+"""Expands a multirun's command into the commands of its jobs."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+
+from hbench._settings import digest
+from hbench._text import first_line
+from hbench.config.command import Command, key_of, text_of
+from hbench.config.compose import Composer, NoJobHasSetting, compose
+from hbench.config.overrides import is_path, split_outside_brackets
+from hbench.errors import InputError
+
+_FUNCTION = re.compile(r"(choice|range|glob|sort|shuffle|interval|tag|int|float|str|bool)\(.*\)")
+FOLDER_KEYS = ("run_dir", "hydra.sweep.dir")
+_MOST_JOBS = 10_000
+_LONGEST_FOLDER_NAME = 80
+
+
+class Point(NamedTuple):
+    label: str
+    folder_name: str
+    command: Command
+    configs: list[dict[str, Any]]  # composed before any job runs, so that editing a file changes no later one
+
+
+def grid(command: Command, composer: Composer) -> list[Point]:
+    preset = composer.hydra()["sweeper"]
+    if not preset["_target_"].endswith(".BasicSweeper"):
+        raise InputError("hbench sweeps a grid, and takes no other sweeper. Leave hydra/sweeper out.")
+    from_file = [f"{key}={text}" for key, text in (preset.get("params") or {}).items()]
+    overrides = {key_of(each): each for each in (*from_file, *command.without(*FOLDER_KEYS).overrides)}
+    axes = [_axis(each, composer) for key, each in overrides.items() if not key.startswith("hydra")]
+    if (count := prod(map(len, axes))) > _MOST_JOBS:
+        raise InputError(f"This sweep has more than {_MOST_JOBS:,} jobs. Give fewer values.")
+
+    alone = ["hydra.mode=RUN"] if composer.sweeps() else []  # a job's own command must not sweep again
+    points, taken, unsuited = [], set[str](), Counter[str]()
+    for chosen in product(*axes):
+        varied = [each.lstrip("+") for each, axis in zip(chosen, axes, strict=True) if len(axis) > 1]
+        label = " ".join(varied) or "job"
+        name = re.sub(r"[^\w.=+-]+", "_", label)
+        # The name follows from the values alone, so a sweep can be resumed with more of them.
+        if name != label.replace(" ", "_") or len(name) > _LONGEST_FOLDER_NAME or name.casefold() in taken:
+            name = f"{name[:_LONGEST_FOLDER_NAME]}-{digest([label])[:6]}"
+        taken.add(name.casefold())
+        single = replace(command, overrides=(*chosen, *alone), multirun=False)
+        while True:
+            try:
+                points.append(Point(label, name, single, compose(single, composer)))
+                break
+            except NoJobHasSetting as error:  # a fixed setting need only suit some job
+                unsuited[error.override] += 1
+                if [error.override] not in axes or unsuited[error.override] == count:
+                    raise
+                single = single.without(key_of(error.override))
+    return points
+
+
+def _axis(override: str, composer: Composer) -> list[str]:
+    """The overrides that one stands for."""
+    key, text = override.partition("=")[0], text_of(override)
+    texts = [piece.strip() for piece in split_outside_brackets(text)]
+    if _FUNCTION.fullmatch(text) and len(texts) == 1:
+        texts = _enumerated(override, composer)
+    elif len(texts) == 1 or not all(texts) or _is_one_value(key, text, texts):
+        return [override]
+    if len(set(texts)) < len(texts):
+        raise InputError(f"{override} lists a value twice. To repeat a run, sweep over seed=1,2,3.")
+    return [f"{key}={each}" for each in texts]
+
+
+def _is_one_value(key: str, text: str, pieces: list[str]) -> bool:
+    if key.endswith(("prompt", "pattern")):
+        return not all(piece[0] in "'\"" for piece in pieces)
+    return is_path(text)
+
+
+def _enumerated(override: str, composer: Composer) -> list[str]:
+    try:
+        parsed = OverridesParser.create(composer.loader).parse_override(override)
+        if not parsed.is_sweep_override():
+            return [text_of(override)]
+        texts = [text for text, _ in zip(parsed.sweep_string_iterator(), range(_MOST_JOBS + 1), strict=False)]
+    except (HydraException, AssertionError, ValueError) as error:
+        cause = first_line(error)
+        raise InputError(f"Cannot sweep {override} ({cause}). List the values: KEY=A,B,C.") from None
+    if not (texts := [text for text in texts if not text.startswith("_")]):
+        raise InputError(f"{override} gives no value. Widen it.")
+    return texts

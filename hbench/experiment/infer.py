@@ -1,0 +1,227 @@
+"""Gets the predictions that the run folder lacks, saving each as it arrives and showing progress."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from msgspec.structs import astuple
+from tqdm import tqdm
+
+from hbench._settings import derive_seed
+from hbench.experiment.job import Job
+from hbench.inferencers import BaseInferencer
+from hbench.load import Load
+from hbench.load.shape import share_of
+from hbench.models import ApiModel, Model
+from hbench.records import ClientHealth, Entry, Prediction, Request, Traffic
+from hbench.runners import Runner, Shard
+from hbench.runners.base import Emit, ShardTask, Share, TaskNotes, merged_notes
+from hbench.store import RunFolder
+from hbench.store.jsonl import Appender
+
+_BAR_EVERY_S = 0.25
+_LINE_EVERY_S = 5.0
+
+_NEARLY_ALL = 0.9
+
+
+class Progress:
+    def __init__(self, total: int | None, label: str | None = None, *, already: int = 0) -> None:
+        self._total, self._label, self._already = total, f"{label}: " if label else "", already
+        self.traffic, self.saved = Traffic(), 0
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._draw_bar if sys.stderr.isatty() else self._print_lines)
+
+    def __enter__(self) -> Self:
+        if self._already:
+            print(f"Resuming: {self._already} of {self._total} are already saved.", file=sys.stderr)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        self._thread.join()
+
+    def _finished(self) -> int:
+        # A load run on the tuned path saves nothing until it ends.
+        return min(self._already + (self.saved or self.traffic.answered), self._total or sys.maxsize)
+
+    def _counts(self) -> str:
+        sent, answered, failed = astuple(self.traffic)
+        return f"sent {sent}, in flight {sent - answered}, done {answered}, failed {failed}"
+
+    def _print_lines(self) -> None:
+        stopped = False
+        while not stopped:
+            stopped = self._stop.wait(_LINE_EVERY_S)
+            of_total = f"/{self._total}" if self._total else ""
+            print(
+                f"{self._label}{self._finished()}{of_total} ({self._counts()})", file=sys.stderr, flush=True
+            )
+
+    def _draw_bar(self) -> None:
+        layout = "{desc}{bar} {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]" if self._total else None
+        with tqdm(
+            total=self._total, initial=self._already, desc=self._label, bar_format=layout, dynamic_ncols=True
+        ) as bar:
+            stopped = False
+            while not stopped:
+                stopped = self._stop.wait(_BAR_EVERY_S)
+                bar.n = self._finished()
+                bar.set_postfix_str(self._counts())
+
+
+@dataclass
+class Recorder:
+    """Puts each record that inference emits where it belongs."""
+
+    entry: Entry
+    predictions: Appender
+    progress: Progress
+    repeated: int = 0  # predictions for a sample that already had one
+
+    def __call__(self, record: Prediction | Traffic | ClientHealth) -> None:
+        if isinstance(record, Traffic):
+            self.progress.traffic.add(record)
+        elif isinstance(record, Prediction):
+            self.predictions.add(record)
+            self.progress.saved += 1
+            self.repeated += record.repeat > 0
+        else:
+            self.entry.client.append(record)
+
+
+@dataclass
+class _InferenceTask(ShardTask):
+    model: Model
+    inferencer: BaseInferencer
+    load: Load
+    first: Request
+    count: int
+
+    def do(self, items: Sequence[Request], emit: Emit, share: Share) -> None:
+        if not isinstance(self.model, ApiModel):
+            return self.inferencer.run(items, self.model, self.load, emit)
+        load, began_s = self._part_of_load(share, items[0]), time.monotonic()
+        self.inferencer.run(items, self.model, load, emit)
+        if load.rate and len(items) < self.count:  # or each task's first request would come too soon
+            time.sleep(max(0.0, began_s + len(items) / max(load.rate, load.ramp_to or 0) - time.monotonic()))
+        return None
+
+    def key(self, item_or_record: Any) -> Hashable | None:
+        return item_or_record.key if isinstance(item_or_record, Request | Prediction) else None
+
+    def parts(self) -> Sequence[object]:
+        return self.model, self.inferencer
+
+    def most_at_once(self) -> int | None:
+        if not isinstance(self.model, ApiModel):
+            return None
+        return 1 if self.load.replays(self.first) else self.load.cap(self.model.batch_size)
+
+    def shortfall(self, sizes: Sequence[int], sharers: int) -> list[str]:
+        if not isinstance(self.model, ApiModel):
+            return []
+        cap = self.most_at_once() or sharers  # a rate has no cap, and any task can keep up its share
+        reached = sum(min(cap / sharers, size) for size in sorted(sizes)[-sharers:]) / min(cap, self.count)
+        if reached >= _NEARLY_ALL:
+            return []
+        return [
+            f"Its tasks could send at most {reached:.0%} of the load that was asked for, so its timings "
+            "are not those of that load. Use partitioner=workers, or mode=perf."
+        ]
+
+    def _part_of_load(self, share: Share, first: Request) -> Load:
+        load, sharers = self.load, share[1]
+        if sharers == 1:
+            return load
+        return replace(
+            load,
+            concurrency=share_of(self.most_at_once(), share),
+            rate=load.rate and load.rate / sharers,
+            ramp_to=load.ramp_to and load.ramp_to / sharers,
+            seed=derive_seed(load.seed, first.key),
+        )
+
+
+def infer(
+    folder: RunFolder,
+    jobs: Sequence[Job],
+    planned: Sequence[Entry],
+    load: Load,
+    runner: Runner,
+    on_answered: Callable[[], None],
+) -> None:
+    """`on_answered` is called as soon as nothing more is timed, before the files are put in order."""
+    for entry in planned[len(folder.entries) :]:
+        folder.add_entry(entry)
+    pending = {entry.file: _compact(folder, entry, jobs[entry.job]) for entry in folder.entries}
+    unfinished = [entry for entry in folder.entries if pending[entry.file]]
+    for entry in folder.entries:
+        entry.finished = not pending[entry.file]
+    for entry in unfinished:
+        entry.started_s.append(time.time())
+        if load.requests or load.duration_s or load.warmup:
+            entry.note(
+                "load.requests, load.duration_s and load.warmup apply to mode=perf, and were left aside."
+            )
+    folder.save()
+    if not unfinished:
+        return
+
+    owed = {file: len(requests) for file, requests in pending.items()}
+    notes: dict[str, list[TaskNotes]] = {file: [] for file in pending}
+    total = sum(len(job.requests) for job in jobs)
+    try:
+        with ExitStack() as stack:
+            progress = stack.enter_context(Progress(total, already=total - sum(owed.values())))
+            recorders: dict[str, Recorder] = {}
+            shards = []
+            for entry in unfinished:
+                job, requests = jobs[entry.job], pending[entry.file]
+                appender = folder.append_predictions(entry, job.inferencer.save_every)
+                recorders[entry.file] = Recorder(entry, stack.enter_context(closing(appender)), progress)
+                work = _InferenceTask(job.model, job.inferencer, load, requests[0], len(requests))
+                stack.callback(work.release)
+                shards.append(Shard(entry.file, work, requests))
+
+            def record(shard: Shard, item: Any) -> None:
+                if isinstance(item, TaskNotes):
+                    return notes[shard.entry].append(item)
+                recorders[shard.entry](item)
+                owed[shard.entry] -= isinstance(item, Prediction)
+                return None
+
+            runner.run(shards, record)
+        on_answered()
+    finally:  # one job's failure does not undo the others
+        for entry in unfinished:
+            if owed[entry.file] <= 0:
+                _compact(folder, entry, jobs[entry.job])
+                entry.finished = True
+                entry.note(*jobs[entry.job].model.notes(), *merged_notes(notes[entry.file]))
+    folder.save()
+
+
+def saved_predictions(folder: RunFolder, entry: Entry, requests: Sequence[Request]) -> Iterator[Prediction]:
+    """Each shares its prompt with its request, which halves the memory of a few-shot run."""
+    prompts = {request.id: request.prompt for request in requests}
+    for prediction in folder.predictions(entry):
+        if (prompt := prompts.get(prediction.id)) == prediction.prompt:
+            prediction.prompt = prompt
+        yield prediction
+
+
+def _compact(folder: RunFolder, entry: Entry, job: Job) -> list[Request]:
+    """Leave one whole line for each sample, in order. Returns the requests that are missing or failed."""
+    latest: dict[tuple[str, int], Prediction] = {}
+    for prediction in saved_predictions(folder, entry, job.requests):
+        if prediction.key not in latest or latest[prediction.key].error is not None:
+            latest[prediction.key] = prediction
+    if folder.predictions_path(entry).exists():
+        folder.write_predictions(entry, (latest[r.key] for r in job.requests if r.key in latest))
+    return [r for r in job.requests if r.key not in latest or latest[r.key].error is not None]

@@ -1,0 +1,202 @@
+"""Measures load runs, one job and one step at a time, and recovers the replies of a killed one."""
+
+import secrets
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from copy import deepcopy
+from dataclasses import replace
+from glob import escape
+from pathlib import Path
+from typing import Any
+
+from hbench._settings import settings_of
+from hbench.datasets import Synthetic
+from hbench.errors import InputError, RunError
+from hbench.experiment.infer import Progress, Recorder
+from hbench.experiment.job import Job
+from hbench.http.endpoint import allow_connections
+from hbench.load import Load, Search
+from hbench.load.series import Series, shortfall
+from hbench.loadgen.clocked import parse_spool
+from hbench.loadgen.run import LoadRun, draws_new_prompts
+from hbench.loadgen.spool import remove_spool
+from hbench.models import ApiModel, Model, Replay
+from hbench.records import Entry, Prediction
+from hbench.runners import Runner
+from hbench.store import RunFolder
+from hbench.store.jsonl import encode_line, write_atomically
+
+_USUAL_WAVES = 4  # requests for each place in flight, when synthetic prompts are given no count
+
+
+def check_load(jobs: Sequence[Job], load: Load) -> None:
+    """Raise `InputError` now if a load run of these jobs cannot be made."""
+    steps = [step for _, step in load.known_steps()]
+    for model in (job.model for job in jobs):
+        if isinstance(model, ApiModel):
+            allow_connections(max(step.concurrency or 0 for step in steps))
+            if not model.stream and (needy := sorted(load.limits.keys() - {"e2e_ms"})):
+                raise InputError(f"load.limits.{needy[0]} needs streamed replies. Set model.stream=true.")
+        elif isinstance(model, Replay):
+            raise InputError(
+                "model=replay has no timings to measure. Use mode=all and load=fixed to score it."
+            )
+        elif steps[0].rate:
+            raise InputError(
+                f"{model.label} answers in batches, so requests cannot be sent to it at a rate. "
+                "Use load.concurrency, which sets its batch size, or serve it and use model=vllm_api."
+            )
+
+
+def measure(
+    folder: RunFolder, jobs: Sequence[Job], planned: Sequence[Entry], load: Load, runner: Runner
+) -> None:
+    for job, plan in zip(jobs, planned, strict=True):
+        entries: list[Entry] = []
+        rows: list[dict[str, Any]] = []
+        while step := load.next_step(rows):
+            label, step_load = step
+            stored = [entry for entry in folder.entries if (entry.job, entry.step) == (plan.job, label)]
+            entry = stored[0] if stored else folder.add_entry(deepcopy(plan).replace(step=label))
+            entries.append(entry)
+            if isinstance(load, Series):
+                entry.details["series"] = load.terms()
+            if not entry.finished or (not isinstance(load, Search) and _has_failures(folder, entry)):
+                _measure_step(folder, entry, job, with_defaults(step_load, job), runner)
+            if isinstance(load, Series):
+                _note_reuse(entries, job)
+                rows.append(_conclude_step(folder, entry, load, first=not rows))
+            else:
+                rows.append({})
+        if isinstance(load, Series):
+            for entry in entries:
+                entry.details["series"]["complete"] = True
+            folder.save()
+
+
+def recover_load_runs(folder: RunFolder, jobs: Sequence[Job], load: Load) -> None:
+    """For a mode that sends nothing: take up what a killed run left, and any new limits."""
+    for entry in folder.entries:
+        if entry.job < len(jobs):
+            recover_spools(folder, entry, jobs[entry.job].model)
+        if load.limits:
+            entry.load["limits"] = load.limits
+        if isinstance(load, Series) and "series" in entry.details:
+            entry.details["series"] |= {"percentile": load.percentile, "steady": load.steady}
+
+
+def with_defaults(load: Load, job: Job) -> Load:
+    """The load with nothing left to a default."""
+    dataset, batch_size = job.dataset, getattr(job.model, "batch_size", 1)
+    first = job.requests[0] if isinstance(job.model, ApiModel) else None
+    replays = first is not None and load.replays(first)
+    concurrency, requests = load.cap(batch_size, first), load.requests
+    if not (requests or load.duration_s):
+        requests = dataset.workload_size() * job.repeats
+        if not (load.rate or replays or dataset.limit) and isinstance(dataset, Synthetic):
+            requests = max(requests, _USUAL_WAVES * (concurrency or 0))
+    if concurrency and requests and not load.concurrency:
+        concurrency = min(concurrency, requests)
+    return replace(
+        load,
+        concurrency=concurrency,
+        requests=requests,
+        speed=load.speed if replays else None,
+        salt=load.salt or secrets.token_hex(4),
+    )
+
+
+def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner: Runner) -> None:
+    path = folder.predictions_path(entry)
+    # Two stretches of load do not add up to one measurement, so an interrupted step starts again.
+    recover_spools(folder, entry, job.model)
+    if path.exists() and entry.started_s:
+        path.replace(path.with_suffix(f".earlier-{entry.started_s[-1]:.3f}"))
+    entry.load, entry.client, entry.started_s, entry.finished = settings_of(load), [], [time.time()], False
+    entry.details["stream"] = isinstance(job.model, ApiModel) and job.model.stream
+    folder.save()
+    load_run = LoadRun(
+        model=job.model,
+        inferencer=job.inferencer,
+        retriever=job.bound_retriever,
+        load=load,
+        salt=f"{load.salt}/{entry.job}/{entry.step}",
+        spool_path=path.with_suffix(".spool"),
+    )
+    try:
+        with (
+            Progress(load.count, entry.step) as progress,
+            closing(folder.append_predictions(entry, job.inferencer.save_every)) as appender,
+        ):
+            recorder = Recorder(entry, appender, progress)
+            runner.measure(load_run, recorder)
+    except KeyboardInterrupt:
+        recover_spools(folder, entry, job.model)
+        raise
+    entry.finished = True
+    entry.note(*job.model.notes())
+    if recorder.repeated and isinstance(job.model, ApiModel) and not draws_new_prompts(job.dataset):
+        entry.note(
+            f"{recorder.repeated} requests repeated an earlier prompt, which a prefix cache answers faster. "
+            "Send no more than the dataset has, or use dataset=synthetic."
+        )
+    folder.save()
+
+
+def _conclude_step(folder: RunFolder, entry: Entry, load: Series, *, first: bool) -> dict[str, Any]:
+    """The step's `perf` row. Raises `RunError` if further steps would be pointless."""
+    from hbench.analysis.latency import perf_row  # numpy must not delay the first request
+
+    row = perf_row(entry, folder.predictions(entry))
+    if row is None:
+        raise RunError(f"{entry.model} gives no timings, so its load cannot be varied. Use load=fixed.")
+    if row["failed"] == row["requests"]:
+        sample = next(folder.predictions(entry))
+        if first or sample.error_kind == "connection":
+            entry.finished = False
+            raise RunError(f"Every request failed at {entry.step}. The first: {sample.error}")
+    outcome = f"{row['requests_per_s']:.4g} requests a second"
+    if load.limits:
+        outcome += f"; {shortfall(row, load.percentile, load.steady) or 'limits met'}"
+    print(f"{entry.step}: {outcome}", file=sys.stderr)
+    return row
+
+
+def _note_reuse(steps: Sequence[Entry], job: Job) -> None:
+    if len(steps) != 2 or draws_new_prompts(job.dataset):
+        return
+    if isinstance(job.model, ApiModel):
+        steps[1].note(
+            "Every step sends the same prompts, so a prefix cache makes the later ones look faster. "
+            "To compare speed, turn that cache off or use dataset=synthetic."
+        )
+    if job.scored_samples and steps[1].load["duration_s"]:
+        steps[1].note(
+            "Steps of a set duration score different samples. To compare scores, set load.requests."
+        )
+
+
+def _has_failures(folder: RunFolder, entry: Entry) -> bool:
+    return any(prediction.error is not None for prediction in folder.predictions(entry))
+
+
+def recover_spools(folder: RunFolder, entry: Entry, model: Model) -> None:
+    """Save the replies that are still in a spool, because the run was stopped before it had read them."""
+    path = folder.predictions_path(entry)
+    spools = sorted(path.parent.glob(f"{escape(path.stem)}.spool-*[0-9]"))
+    if spools and isinstance(model, ApiModel):
+        print(f"Reading the replies that {entry.model} had already given.", file=sys.stderr)
+        write_atomically(path, map(encode_line, _merged(folder, entry, model, spools)))
+        for spool in spools:
+            remove_spool(spool)
+
+
+def _merged(folder: RunFolder, entry: Entry, model: ApiModel, spools: list[Path]) -> Iterator[Prediction]:
+    saved = set()
+    for prediction in folder.predictions(entry):
+        saved.add(prediction.key)
+        yield prediction
+    for spool in spools:
+        yield from (prediction for prediction in parse_spool(model, spool) if prediction.key not in saved)

@@ -1,0 +1,129 @@
+"""The steps of a run, in order: plan, infer or measure, score, finish."""
+
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from hbench._notebooks import outer_loop_set_aside
+from hbench._settings import NonNegativeFloat, NonNegativeInt
+from hbench.comparison.lookup import open_runs
+from hbench.errors import InputError, RunError
+from hbench.experiment.dry_run import dry_run
+from hbench.experiment.finish import Conclusion
+from hbench.experiment.infer import infer
+from hbench.experiment.job import Job
+from hbench.experiment.measure import check_load, measure, recover_load_runs
+from hbench.experiment.plan import check_jobs, check_run_groups, label_entries, plan_entries, record_groups
+from hbench.experiment.resume import check_rescorable, check_resumable
+from hbench.experiment.score import score_predictions
+from hbench.load import Load
+from hbench.records import Entry
+from hbench.reports import MlflowLogger
+from hbench.reports.tracking.background import BackgroundLogger
+from hbench.runners import LocalRunner, Runner
+from hbench.runners.base import JobsFailed
+from hbench.store import RunFolder
+from hbench.store.folder import new_folder
+
+
+@dataclass(kw_only=True)
+class Experiment:
+    jobs: list[Job]
+    mode: Literal["all", "infer", "eval", "viz", "perf"] = "all"
+    run_dir: str | Path = field(default_factory=new_folder)
+    load: Load = field(default_factory=Load)
+    runner: Runner = field(default_factory=LocalRunner)
+    dry_run: bool = False
+    max_failed: NonNegativeInt = 0
+    groups: dict[str, Any] | None = None
+    baseline: str | None = None
+    max_drop: NonNegativeFloat | None = None
+    max_slowdown: NonNegativeFloat | None = None
+    mlflow: MlflowLogger | None = None
+    notes: list[str] = field(default_factory=list)  # shown with every entry's results
+    config: dict[str, Any] = field(default_factory=dict)  # recorded, not read
+    command: list[str] = field(default_factory=list)  # likewise
+
+    def run(self) -> dict[str, Any]:
+        """Returns what `summary.json` holds.
+
+        Raises `RunError` if more than `max_failed` samples failed, and `GateError` if a gate did.
+        """
+        path = Path(self.run_dir).expanduser()
+        with outer_loop_set_aside(), ExitStack() as stack:
+            stack.callback(self.runner.close)
+            for job in self.jobs:
+                stack.callback(job.dataset.release)
+            check_run_groups(self.groups, self.jobs)
+            if self.dry_run:
+                return dry_run(self.jobs, self.load, load_run=self._load_run)
+            conclusion = self._conclusion(stack)
+            planned = self._plan(path, conclusion)
+            folder = stack.enter_context(RunFolder.claim(path))
+            if planned:
+                check_resumable(folder, self.jobs, planned)
+            elif self.mode == "eval":
+                check_rescorable(folder, self.jobs)
+            try:
+                self._infer(folder, planned, conclusion.courier)
+                conclusion.courier.get_ready()
+                if self.mode not in ("infer", "viz"):
+                    score_predictions(folder, self.jobs, self.runner)
+            except (KeyboardInterrupt, RunError) as error:
+                folder.manifest.status = "failed" if isinstance(error, RunError) else "interrupted"
+                conclusion.abandon(folder)
+                raise
+            return conclusion.reach(folder, ran=self.mode != "viz")
+
+    def _infer(self, folder: RunFolder, planned: list[Entry], courier: BackgroundLogger) -> None:
+        if self.mode != "viz":
+            folder.manifest.config, folder.manifest.command = self.config, self.command
+            folder.manifest.status = "running"
+        if planned:
+            try:
+                if self._load_run:
+                    measure(folder, self.jobs, planned, self.load, self.runner)
+                else:
+                    infer(folder, self.jobs, planned, self.load, self.runner, courier.get_ready)
+            except JobsFailed:
+                if self.mode != "infer":
+                    score_predictions(folder, self.jobs, self.runner, only_finished=True)
+                raise
+        else:
+            recover_load_runs(folder, self.jobs, self.load)
+        record_groups(folder, self.groups, self.jobs)
+
+    @property
+    def _load_run(self) -> bool:
+        return self.mode == "perf" or self.load.stepped
+
+    def _plan(self, path: Path, conclusion: Conclusion) -> list[Entry]:
+        """What is to be inferred, which is nothing in the modes that read an earlier run."""
+        if self.mode != "viz":
+            self.runner.check()
+        if self.mode in ("eval", "viz"):
+            if not (path / "run.json").exists():
+                raise InputError(f"mode={self.mode} needs an earlier run. Set run_dir to its folder.")
+            return []
+        if self._load_run:
+            check_load(self.jobs, self.load)
+        check_jobs(self.jobs, scoring=self.mode != "infer")
+        planned = plan_entries(self.jobs, self.load, load_run=self._load_run)
+        label_entries(self.jobs, planned)
+        for entry in planned:
+            entry.note(*self.notes)
+        conclusion.check(planned, stepped=self.load.stepped)
+        return planned
+
+    def _conclusion(self, stack: ExitStack) -> Conclusion:
+        baselines = stack.enter_context(open_runs([self.baseline], self.mlflow)) if self.baseline else [None]
+        if len(baselines) > 1:
+            raise InputError(f"baseline={self.baseline} is a sweep. Choose the folder of one of its jobs.")
+        return Conclusion(
+            baseline=baselines[0],
+            max_drop=self.max_drop,
+            max_slowdown=self.max_slowdown,
+            max_failed=self.max_failed,
+            courier=stack.enter_context(closing(BackgroundLogger(self.mlflow))),
+        )

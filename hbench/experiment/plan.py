@@ -1,0 +1,219 @@
+"""Plans a run before any request: checks each job, and gives it a fingerprint, labels and groups."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from hbench._secrets import masked
+from hbench._settings import digest, settings_of
+from hbench.agents.dataset import AgentDataset
+from hbench.analysis.groups import Contents, Groups, check_groups, check_members
+from hbench.experiment.job import Job
+from hbench.http.endpoint import allow_connections
+from hbench.load import Load
+from hbench.models import ApiModel
+from hbench.records import Entry, Media, Request, Sample
+from hbench.store import RunFolder
+
+_LONGEST_VALUE = 40
+
+
+def check_jobs(jobs: Sequence[Job], *, scoring: bool) -> None:
+    """The cheap checks come first, so that a slip is reported before a model loads."""
+    for job in jobs:
+        job.inferencer.check(job.model)
+        if job.scored_samples and scoring:
+            job.evaluator.check(job.scored_samples)
+    for job in jobs:
+        job.model.check()
+
+
+def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Entry]:
+    """An entry for each job, not yet in any folder."""
+    if not load_run and any(isinstance(job.model, ApiModel) for job in jobs):
+        allow_connections(load.concurrency or 0)
+    entries = []
+    for index, job in enumerate(jobs):
+        job.dataset.check(load_run=load_run)
+        fingerprint = model_and_data(job) | _prefixed("inferencer", job.inferencer.identity())
+        fingerprint |= _prefixed("retriever", settings_of(job.retriever))
+        fingerprint |= {"seed": job.seed, "repeats": job.repeats, "load run": load_run}
+        if isinstance(job.dataset, AgentDataset):
+            fingerprint |= _prefixed("task", job.dataset.settings())
+        if load_run:
+            fingerprint |= _prefixed("load", settings_of(load))
+            fingerprint["workload"] = digest([job.dataset.workload_identity()])
+        fingerprint["prompts"] = digest(map(_asked, job.requests))
+        entry = Entry(
+            model=job.model.label,
+            dataset=job.dataset.label,
+            file="",
+            fingerprint=fingerprint,
+            job=index,
+            load_run=load_run,
+            load=settings_of(load),
+            endpoint=job.model.endpoint().url if isinstance(job.model, ApiModel) else None,
+        )
+        entry.note(*job.dataset.notes(load_run=load_run), *job.notes())
+        entries.append(entry)
+    return entries
+
+
+def model_and_data(job: Job) -> dict[str, Any]:
+    dataset = job.dataset
+    return _prefixed("model", job.model.identity()) | {
+        "dataset.version": dataset.version,
+        "dataset.limit": dataset.limit,
+        "data": digest(map(_question, dataset.samples)),
+        "answers": digest(sample.gold for sample in dataset.samples),
+    }
+
+
+def _question(sample: Sample) -> Sample:
+    return sample.replace(gold=None, media=_by_contents(sample.media))
+
+
+def _asked(request: Request) -> Request:
+    prompt = request.prompt
+    if not isinstance(prompt, str):
+        prompt = [message.replace(media=_by_contents(message.media)) for message in prompt]
+    return request.replace(prompt=prompt, gold=None, dataset="")
+
+
+def _by_contents(media: tuple[Media, ...]) -> tuple[Media, ...]:
+    """A dataset whose folder has moved is the same data."""
+    return tuple(item.replace(source="") if item.digest else item for item in media)
+
+
+def _prefixed(group: str, settings: dict[str, Any]) -> dict[str, Any]:
+    return {f"{group}.{name}": value for name, value in masked(settings).items()}
+
+
+def label_entries(jobs: Sequence[Job], entries: Sequence[Entry]) -> None:
+    """The user's labels; and where two jobs would share both of theirs, what sets them apart."""
+    for job, entry in zip(jobs, entries, strict=True):
+        entry.model, entry.dataset = job.model_label or entry.model, job.dataset_label or entry.dataset
+    _tell_apart(jobs, entries, "model", _model_side)
+    _tell_apart(jobs, entries, "dataset", _dataset_side)
+    for alike in _collisions(entries):
+        for number, place in enumerate(alike, 1):
+            entries[place].model += f" #{number}"
+    _note_twins(jobs, entries, "model", _model_side)
+    _note_twins(jobs, entries, "dataset", _dataset_side)
+
+
+def dataset_labels(jobs: Sequence[Job]) -> list[str]:
+    """As `label_entries` would give them, without asking a server for its model's name."""
+    entries = [
+        Entry(model=digest([settings_of(job.model)]), dataset=job.dataset.label, file="", fingerprint={})
+        for job in jobs
+    ]
+    label_entries(jobs, entries)
+    return [entry.dataset for entry in entries]
+
+
+def _note_twins(
+    jobs: Sequence[Job], entries: Sequence[Entry], side: str, describe: Callable[[Job], dict[str, Any]]
+) -> None:
+    """A setting that goes to every entry, such as `model.url`, can leave two labels on one thing."""
+    if not any(getattr(job, f"{side}_label") for job in jobs):
+        return
+    alike = defaultdict(list)
+    for job, entry in zip(jobs, entries, strict=True):
+        alike[digest([describe(job)])].append((getattr(job, f"{side}_label"), entry))
+    for twins in alike.values():
+        if len({label for label, _ in twins}) > 1:
+            names = " and ".join(dict.fromkeys(getattr(entry, side) for _, entry in twins))
+            for _, entry in twins:
+                entry.note(f"{names} have the same settings, so they are one {side} under different names.")
+
+
+def _collisions(entries: Sequence[Entry]) -> list[list[int]]:
+    places = defaultdict(list)
+    for place, entry in enumerate(entries):
+        places[entry.model, entry.dataset].append(place)
+    return [alike for alike in places.values() if len(alike) > 1]
+
+
+def _tell_apart(
+    jobs: Sequence[Job], entries: Sequence[Entry], side: str, describe: Callable[[Job], dict[str, Any]]
+) -> None:
+    """Each name gets the same telling settings in every row or column, so that the table lines up."""
+    collisions = _collisions(entries)
+    if not collisions:
+        return
+    settings = [masked(describe(job)) for job in jobs]
+    telling: dict[str, list[str]] = defaultdict(list)
+    for alike in collisions:
+        keys = telling[getattr(entries[alike[0]], side)]
+
+        def kinds(by: list[str], alike: list[int] = alike) -> int:
+            return len({digest(settings[place].get(key) for key in by) for place in alike})
+
+        for key in dict.fromkeys(key for place in alike for key in settings[place]):
+            if kinds([*keys, key]) > kinds(keys):
+                keys.append(key)
+    for entry, own in zip(entries, settings, strict=True):
+        label = getattr(entry, side)
+        if words := [_in_words(key, own[key]) for key in telling.get(label, []) if own.get(key) is not None]:
+            setattr(entry, side, f"{label} ({', '.join(words)})")
+
+
+def _model_side(job: Job) -> dict[str, Any]:
+    settings = settings_of(job.model)
+    return {"url": settings.get("url")} | settings
+
+
+def _dataset_side(job: Job) -> dict[str, Any]:
+    settings = {"path": None} | settings_of(job.dataset)
+    for name in ("inferencer", "retriever", "evaluator"):
+        part = settings_of(getattr(job, name))
+        settings |= {f"{name}.{key}": value for key, value in part.items()}
+    return settings | {"repeats": job.repeats, "seed": job.seed}
+
+
+def _in_words(key: str, value: Any) -> str:
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    if key == "url":
+        text = re.sub(r"^.*?://(.*@)?|(/v1)?/?(\?.*)?$", "", text)
+    if key in ("path", "name") and len(text) > _LONGEST_VALUE:
+        text = "/".join(Path(text).parts[-2:])
+    elif len(text) > _LONGEST_VALUE or "\n" in text:
+        text = f"#{digest([value])[:4]}"
+    return text if key.rpartition(".")[2] in ("url", "path", "name", "class") else f"{key}={text}"
+
+
+def check_run_groups(groups: Groups | None, jobs: Sequence[Job]) -> None:
+    for job in jobs:
+        check_groups(_dataset_groups(job), "dataset.groups")
+        # Its groups may name subsets that this run leaves out.
+        if every := getattr(job.dataset, "all_subsets", None):
+            label = job.dataset.label
+            check_members(
+                _dataset_groups(job), "dataset.groups", {label: Contents(dict.fromkeys(every, 1))}, label
+            )
+    check_groups(groups or {}, "groups")
+    if groups and jobs:
+        datasets = {
+            label: Contents(Counter(sample.subset for sample in job.scored_samples), _dataset_groups(job))
+            for job, label in zip(jobs, dataset_labels(jobs), strict=True)
+            if job.scored_samples
+        }
+        check_members(groups, "groups", datasets)
+
+
+def record_groups(folder: RunFolder, groups: Groups | None, jobs: Sequence[Job]) -> None:
+    """Without jobs, as in mode=viz, the datasets' own groups stay as they were."""
+    if groups is not None:
+        folder.manifest.config["groups"] = dict(groups)
+    for entry in folder.entries:
+        if entry.job < len(jobs):
+            entry.details = {name: value for name, value in entry.details.items() if name != "groups"}
+            if own := _dataset_groups(jobs[entry.job]):
+                entry.details["groups"] = dict(own)
+
+
+def _dataset_groups(job: Job) -> Groups:
+    return getattr(job.dataset, "groups", None) or {}

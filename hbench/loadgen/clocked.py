@@ -1,0 +1,138 @@
+"""The fast path of a load run: encode before it, only send and stamp during it, and parse after it."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+from hbench._process import EPOCH_OFFSET_NS, elapsed_ms
+from hbench.http.thin import Capture, ThinTransport
+from hbench.load.pacer import Pacer, watching
+from hbench.load.shape import Schedule
+from hbench.loadgen.spool import ReplySpool, RequestSpool, read_spool
+from hbench.models import ApiModel
+from hbench.records import ClientHealth, Prediction, Request, Traffic
+
+_PREPARED_BYTES = 2 << 30  # past this, requests are encoded during the run
+_ENDLESS_PREPARED_S = 0.3  # spent on a run whose length in requests is not known
+_READY_BYTES = 64 << 20
+_READY_REQUESTS = 1024  # besides one for each in flight
+_SENT, _ANSWERED, _FAILED = Traffic(sent=1), Traffic(answered=1), Traffic(answered=1, failed=1)
+_Item = tuple[bytes, int]  # an HTTP request, and its place in the spool
+
+
+class EncodingChanged(Exception):
+    """The server refused an optional field, so the prepared requests are of no use."""
+
+
+class _Supply:
+    """Framed requests, kept ready in memory so that a burst of sends waits for nothing."""
+
+    def __init__(self, spool: RequestSpool, frame: Callable[[bytes], bytes], wanted: int) -> None:
+        self._source, self._frame, self._wanted = iter(spool), frame, wanted
+        self._ready: deque[tuple[float | None, _Item]] = deque()
+        self._ready_bytes = 0
+
+    def __iter__(self) -> Iterator[tuple[float | None, _Item]]:
+        while self._ready or self._fetch():
+            item = self._ready.popleft()
+            self._ready_bytes -= len(item[1][0])
+            yield item
+
+    def fill(self, for_s: float = float("inf")) -> None:
+        until_s = time.perf_counter() + for_s
+        while len(self._ready) < self._wanted and self._ready_bytes < _READY_BYTES:
+            if time.perf_counter() > until_s or not self._fetch():
+                return
+
+    def _fetch(self) -> bool:
+        if (spooled := next(self._source, None)) is None:
+            return False
+        at_s, body, place = spooled
+        message = self._frame(body)
+        self._ready.append((at_s, (message, place)))
+        self._ready_bytes += len(message)
+        return True
+
+
+async def send_on_clock(
+    model: ApiModel,
+    transport: ThinTransport,
+    schedule: Schedule,
+    *,
+    endless: bool,
+    cap: int | None,
+    duration_s: float | None,
+    connections: int,
+    spool_path: Path,
+    on_traffic: Callable[[Traffic], None],
+    on_health: Callable[[ClientHealth], None],
+    before_start: Callable[[], None],
+) -> None:
+    """Leaves the replies in the spool. An `endless` schedule is one that only `duration_s` stops."""
+    total = Traffic()
+
+    def count(traffic: Traffic) -> None:
+        total.add(traffic)
+        on_traffic(traffic)
+
+    def launch(item: _Item, due_ns: int | None) -> None:
+        transport.start(item[0], partial(finish, item[1], due_ns))
+        count(_SENT)
+
+    def finish(place: int, due_ns: int | None, capture: Capture) -> None:
+        replies.add(place, due_ns, capture)
+        answered = capture.status == 200 and not capture.error
+        try:
+            count(_ANSWERED if answered else _FAILED)
+            if not answered:
+                _react(model, transport, capture)
+        except Exception as error:
+            pacer.abort(error)
+        pacer.finished()
+
+    def chores() -> None:
+        try:
+            replies.write_some()
+            supply.fill(for_s=0.0003)
+        except Exception as error:
+            pacer.abort(error)
+
+    with closing(RequestSpool(spool_path, schedule, model.encode)) as requests:
+        until_s = time.perf_counter() + (_ENDLESS_PREPARED_S if endless else float("inf"))
+        while time.perf_counter() < until_s and requests.size_bytes < _PREPARED_BYTES and requests.prepare():
+            await asyncio.sleep(0)  # Ctrl-C takes effect only at an await
+        spare = 0 if endless else _READY_REQUESTS
+        supply = _Supply(requests, partial(transport.frame, model.request_path()), 2 * connections + spare)
+        supply.fill()
+        pacer = Pacer(supply, launch, cap=cap, duration_s=duration_s)
+        await transport.preconnect(connections)
+        before_start()
+        with closing(ReplySpool(spool_path, EPOCH_OFFSET_NS)) as replies, watching(on_health, chores):
+            try:
+                await pacer.run()
+            except EncodingChanged:  # the run starts again, and so does its count
+                on_traffic(Traffic(sent=-total.sent, answered=-total.answered, failed=-total.failed))
+                raise
+
+
+def _react(model: ApiModel, transport: ThinTransport, capture: Capture) -> None:
+    """Raise if this failure means that the rest of the run would fail too."""
+    if capture.error:
+        transport.raise_if_gone()
+    elif 400 <= capture.status < 500 and capture.status != 429:
+        refusal = model.decode(capture.unframe(), Request(id="", prompt="", max_out_len=1))
+        if model.adapt_to(refusal):
+            raise EncodingChanged
+
+
+def parse_spool(model: ApiModel, spool_path: Path) -> Iterator[Prediction]:
+    for request, due_ns, epoch_offset_ns, capture in read_spool(spool_path):
+        reply = model.decode(capture.unframe(), request)
+        if reply.timings:
+            reply.timings.sent_s = (capture.sent_ns + epoch_offset_ns) / 1e9  # by the sender's own clock
+            reply.timings.queued_ms = None if due_ns is None else elapsed_ms(due_ns, capture.sent_ns)
+        yield Prediction.of(request, reply)

@@ -1,0 +1,241 @@
+"""One measurement at one load in one process, with its warm-up."""
+
+import asyncio
+import math
+import random
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import chain, islice, takewhile
+from pathlib import Path
+
+from hbench._process import calendar_s, run_async
+from hbench._settings import derive_seed
+from hbench.datasets import Dataset
+from hbench.errors import RunError
+from hbench.http.exchange import Transport
+from hbench.http.thin import ThinTransport
+from hbench.inferencers import BaseApiInferencer, BaseInferencer, GenInferencer
+from hbench.inferencers.base import Emit, send_paced
+from hbench.load import Load
+from hbench.load.shape import Schedule, share_of
+from hbench.loadgen.clocked import EncodingChanged, parse_spool, send_on_clock
+from hbench.loadgen.spool import remove_spool
+from hbench.models import ApiModel, LocalModel, Model
+from hbench.prompts import Retriever
+from hbench.records import ClientHealth, Prediction, Request, Traffic
+from hbench.store.jsonl import writing
+
+_BUILT_AHEAD = 4096  # by an inferencer that cannot use the spool
+_OPEN_LOOP_CONNECTIONS = (8, 1024)  # opened before the start: a second's worth, within these bounds
+_SPARES_EVERY_S = 0.02
+
+_PIECE = re.compile(r"\S{1,12}\s*|\s+")  # a word, or a few characters of a script without spaces
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoadRun:
+    """`load` is settled: it has a count or a duration, a closed loop has its concurrency, and only the
+    replay of a trace has a speed."""
+
+    model: Model
+    inferencer: BaseInferencer
+    retriever: Retriever
+    load: Load
+    salt: str
+    spool_path: Path  # each process adds its place to the name
+    share: tuple[int, int] = (0, 1)  # this process's place, of how many that split the schedule
+    disguise: bool = False  # send other prompts than the dataset's own
+
+    def run(self, emit: Emit, before_start: Callable[[], None] = lambda: None) -> None:
+        """`before_start` is called once, when all is ready, and may block until a common start."""
+        if self._cap == 0:  # more processes than requests in flight
+            before_start()
+            return
+        if self.load.warmup:
+            self._warm_up()
+        if isinstance(self.model, ApiModel) and isinstance(self.inferencer, BaseApiInferencer):
+            self._run_served(self.model, self.inferencer, emit, cache(before_start))
+        elif isinstance(self.model, LocalModel):
+            self._run_local(self.model, emit, before_start)
+
+    def _warm_up(self) -> None:
+        errors: list[str | None] = []
+        concurrency = self.load.concurrency or max(getattr(self.model, "batch_size", 1), self.share[1])
+        replace(
+            self,
+            load=Load(requests=self.load.warmup, concurrency=concurrency, speed=None, seed=self.load.seed),
+            salt=f"{self.salt}/warmup",
+            spool_path=self.spool_path.with_suffix(".warmup"),
+            disguise=not draws_new_prompts(self.retriever.dataset),
+        ).run(lambda record: errors.append(record.error) if isinstance(record, Prediction) else None)
+        if errors and all(errors):
+            raise RunError(f"Every warm-up request failed, so nothing was measured. The first: {errors[0]}")
+
+    def _run_local(self, model: LocalModel, emit: Emit, before_start: Callable[[], None]) -> None:
+        """A local model's concurrency is its batch size."""
+        requests = (request for _, request in self._schedule())
+        usual_size, model.batch_size = model.batch_size, self._cap or model.batch_size
+        at_once = model.batch_size if self.load.duration_s else None
+        duration_s, began_s = self.load.duration_s or math.inf, math.inf
+
+        def record(item: Prediction | Traffic | ClientHealth) -> None:
+            nonlocal began_s
+            if isinstance(item, Prediction):  # by the model's own timing, which leaves out its loading
+                timings = (item.turns[0] if item.turns else item).timings
+                began_s = min(began_s, timings.sent_s if timings else calendar_s())
+            emit(item)
+
+        try:
+            before_start()
+            while calendar_s() < began_s + duration_s and (batch := list(islice(requests, at_once))):
+                self.inferencer.run(model.plan(batch, self.retriever.dataset), model, self.load, record)
+        finally:
+            model.batch_size = usual_size
+
+    def _run_served(
+        self, model: ApiModel, inferencer: BaseApiInferencer, emit: Emit, before_start: Callable[[], None]
+    ) -> None:
+        spool_path = self.spool_path.with_name(f"{self.spool_path.name}-{self.share[0]}")
+        with writing(spool_path):
+            spool_path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            while True:
+                try:
+                    return run_async(self._send(model, inferencer, spool_path, emit, before_start))
+                except EncodingChanged:
+                    remove_spool(spool_path)
+        finally:
+            if spool_path.exists():
+                for prediction in parse_spool(model, spool_path):
+                    emit(prediction)
+            remove_spool(spool_path)
+
+    async def _send(
+        self,
+        model: ApiModel,
+        inferencer: BaseApiInferencer,
+        spool_path: Path,
+        emit: Emit,
+        before_start: Callable[[], None],
+    ) -> None:
+        load, transport = self.load, model.load_transport()
+        health: list[ClientHealth] = []
+        started = asyncio.Event()
+
+        def start() -> None:
+            before_start()
+            started.set()
+
+        async with model.connect(transport, retry=False, on_traffic=emit):
+            spares = asyncio.create_task(self._keep_spare_connections(transport, started))
+            try:
+                if type(inferencer).do_request is GenInferencer.do_request and isinstance(
+                    transport, ThinTransport
+                ):
+                    await send_on_clock(
+                        model,
+                        transport,
+                        self._schedule(),
+                        endless=self._endless,
+                        cap=self._cap,
+                        duration_s=load.duration_s,
+                        connections=self._connections,
+                        spool_path=spool_path,
+                        on_traffic=emit,
+                        on_health=health.append,
+                        before_start=start,
+                    )
+                else:  # it needs each reply at once, so parsing cannot wait
+                    rest = iter(self._schedule())
+                    ahead = list(islice(rest, 2 * self._connections if self._endless else _BUILT_AHEAD))
+                    await transport.preconnect(self._connections)
+                    start()
+                    await send_paced(
+                        inferencer,
+                        model,
+                        chain(ahead, rest),
+                        emit,
+                        on_health=health.append,
+                        cap=self._cap,
+                        duration_s=load.duration_s,
+                    )
+            except EncodingChanged:
+                health.clear()
+                raise
+            finally:
+                spares.cancel()
+                for record in health:
+                    if isinstance(transport, ThinTransport):
+                        record.details["kernel_stamps"] = float(transport.kernel_stamps)
+                        record.details["cold_starts"] = transport.cold_starts
+                    emit(record)
+
+    async def _keep_spare_connections(self, transport: Transport, started: asyncio.Event) -> None:
+        """An open loop's need grows with the server's latency, and a handshake is no part of a TTFT."""
+        if self._connections < min(self._cap or math.inf, self.load.count or math.inf):
+            await started.wait()
+            while True:
+                await asyncio.sleep(_SPARES_EVERY_S)
+                await transport.preconnect(max(_OPEN_LOOP_CONNECTIONS[0], self._connections // 16))
+
+    @property
+    def _cap(self) -> int | None:
+        """The most requests that this process has in flight."""
+        return share_of(self.load.concurrency, self.share)
+
+    @property
+    def _connections(self) -> int:
+        load, sharers = self.load, self.share[1]
+        wanted = self._cap or math.inf
+        if load.rate or load.speed:
+            fewest, most = _OPEN_LOOP_CONNECTIONS
+            wanted = min(wanted, max(fewest, max(load.rate or 64, load.ramp_to or 0) / sharers), most)
+        return math.ceil(min(wanted, load.count or math.inf))
+
+    @property
+    def _endless(self) -> bool:
+        return not (self.load.count or self.load.speed)
+
+    def _schedule(self) -> Schedule:
+        (place, sharers), load = self.share, self.load
+        whole = load.schedule(self._requests(), load.count)
+        in_time = takewhile(lambda timed: (timed[0] or 0.0) < (load.duration_s or math.inf), whole)
+        # Dealt out as the places in flight are, so that the processes end together.
+        places = load.concurrency or sharers
+        return (timed for index, timed in enumerate(in_time) if index % places % sharers == place)
+
+    def _requests(self) -> Iterator[Request]:
+        repeats: Counter[str] = Counter()
+        for sample in islice(self.retriever.dataset.workload(self.salt, self.load.count), self.load.count):
+            for request in self.inferencer.get_data_list(self.retriever.over([sample])):
+                request.repeat = repeats[request.id]
+                request.seed = derive_seed(self.load.seed, request.id, request.repeat)
+                repeats[request.id] += 1
+                yield disguised(request, self.salt) if self.disguise else request
+
+
+def draws_new_prompts(dataset: Dataset) -> bool:
+    """Whether another salt gives other prompts, rather than the same rows again."""
+    drawn = next(dataset.workload("probe", 1))
+    return not any(row.fields == drawn.fields for row in dataset.samples)
+
+
+def disguised(request: Request, salt: str) -> Request:
+    """The same words in another order behind a new start, without the media, which servers also cache."""
+    draw = random.Random(f"{salt}/{request.id}/{request.repeat}")
+
+    def shuffled(text: str) -> str:
+        pieces = _PIECE.findall(text)[1:]
+        draw.shuffle(pieces)
+        return "".join([f"{draw.randrange(1000, 10_000)} ", *pieces])
+
+    prompt = request.prompt
+    return request.replace(
+        prompt=shuffled(prompt)
+        if isinstance(prompt, str)
+        else [message.replace(content=shuffled(message.content), media=()) for message in prompt],
+        turns=tuple(turn.replace(question=shuffled(turn.question)) for turn in request.turns),
+    )

@@ -1,1 +1,0 @@
-"""Runs a transformers model quickly. Its modules import torch, so only a run that uses it imports them."""

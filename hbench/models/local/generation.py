@@ -1,0 +1,328 @@
+"""Generates replies token by token: sampling, stopping, timing, and three ways to batch."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from math import isfinite
+from typing import Any
+
+import torch
+from transformers import (
+    Cache,
+    DynamicCache,
+    DynamicLayer,
+    EncoderDecoderCache,
+    RepetitionPenaltyLogitsProcessor,
+    TopKLogitsWarper,
+    TopPLogitsWarper,
+)
+from transformers.modeling_outputs import BaseModelOutput
+
+from hbench._process import elapsed_ms, epoch_s, now_ns
+from hbench.models.base import NOT_A_NUMBER
+from hbench.models.local.checkpoint import Checkpoint
+from hbench.models.local.network import Network
+from hbench.models.local.tree import PrefixTree
+from hbench.models.reasoning import split_reasoning
+from hbench.records import Reply, Timings
+
+_ANCHOR_TOKENS = 4
+
+_GROWTH_TOKENS = 128
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    temperature: float
+    top_p: float | None
+    top_k: int | None
+    repetition_penalty: float | None
+
+
+@dataclass(kw_only=True, eq=False)
+class Generation:
+    place: int  # among the requests
+    checkpoint: Checkpoint
+    prompt: list[int]
+    limit: int
+    sampling: Sampling
+    seed: int
+    end_tokens: frozenset[int]
+    stops: Sequence[str]
+    opening: str = ""  # the start of the reply, if the prompt has written it
+    continues_prompt: bool = False  # its first word may need a space, which only the prompt's end reveals
+    context_cut: bool = False
+    cached_tokens: int | None = None
+    tokens: list[int] = field(default_factory=list)
+    finish_reason: str | None = None
+    error: str | None = None
+
+    def begin(self) -> None:
+        """Start the clock, and afresh if an earlier attempt ran out of memory."""
+        self.tokens, self.finish_reason = [], None
+        self._chosen_ns: list[int] = []
+        self._generator: torch.Generator | None = None
+        self._began_ns = now_ns()
+
+    @property
+    def done(self) -> bool:
+        return self.finish_reason is not None or self.error is not None
+
+    def reply(self) -> Reply:
+        ended_ns = self._chosen_ns[-1] if self._chosen_ns else now_ns()
+        timings = Timings(sent_s=epoch_s(self._began_ns), e2e_ms=elapsed_ms(self._began_ns, ended_ns))
+        if self.error:
+            return Reply(error=self.error, error_kind="server", timings=timings)
+        timings.ttft_ms = elapsed_ms(self._began_ns, self._chosen_ns[0])
+        timings.gaps_ms = [elapsed_ms(before, after) for before, after in pairwise(self._chosen_ns)]
+        return Reply(
+            text=self._text(),
+            finish_reason=self.finish_reason,
+            input_tokens=len(self.prompt),
+            output_tokens=len(self.tokens),
+            cached_tokens=self.cached_tokens,
+            token_source="tokenizer",
+            context_cut=self.context_cut,
+            timings=timings,
+        )
+
+    def _scores(self, logits: torch.Tensor) -> torch.Tensor:
+        """Scores whose largest is the next token."""
+        sampling, scores = self.sampling, logits[None]
+        if sampling.repetition_penalty not in (None, 1):
+            seen = self.tokens if self.checkpoint.seq2seq else self.prompt + self.tokens
+            penalty = RepetitionPenaltyLogitsProcessor(float(sampling.repetition_penalty or 1))
+            scores = penalty(torch.tensor([seen], dtype=torch.long, device=logits.device), scores)
+        if not sampling.temperature:
+            return scores[0]
+        scores = scores / sampling.temperature
+        if sampling.top_k and sampling.top_k > 0:
+            scores = TopKLogitsWarper(sampling.top_k)(None, scores)
+        if sampling.top_p and sampling.top_p < 1:
+            scores = TopPLogitsWarper(sampling.top_p)(None, scores)
+        # Gumbel noise from the request's own generator: no other row can change the draw.
+        self._generator = self._generator or torch.Generator(logits.device).manual_seed(self.seed)
+        noise = torch.empty_like(logits).exponential_(generator=self._generator)
+        return scores[0] - noise.clamp_(min=torch.finfo(noise.dtype).tiny).log_()
+
+    def _take(self, token: int, at_ns: int) -> None:
+        self.tokens.append(token)
+        self._chosen_ns.append(at_ns)
+        if token in self.end_tokens or self._has_stopped():
+            self.finish_reason = "stop"
+        elif len(self.tokens) >= self.limit:
+            self.finish_reason = "length"
+
+    def _has_stopped(self) -> bool:
+        if not self.stops:
+            return False
+        tail = self.checkpoint.decode(self.tokens[-max(len(stop.encode()) for stop in self.stops) - 2 :])
+        if not any(stop in tail for stop in self.stops):
+            return False
+        answer = split_reasoning(self._text())[1]  # a stop string inside reasoning ends nothing
+        return any(stop in answer for stop in self.stops)
+
+    def _text(self) -> str:
+        tokens = self.tokens[:-1] if self.tokens[-1] in self.end_tokens else self.tokens
+        decode = self.checkpoint.decode
+        anchor = self.prompt[-_ANCHOR_TOKENS:] if self.continues_prompt else []
+        before, whole = decode(anchor), decode(anchor + tokens)
+        return self.opening + (whole[len(before) :] if whole.startswith(before) else decode(tokens))
+
+
+def advance(drafts: Sequence[Generation], logits: torch.Tensor) -> None:
+    """Give each draft its next token, from its row of `logits`."""
+    rows = [draft._scores(row) for draft, row in zip(drafts, logits.float(), strict=True)]
+    scores, tokens = (each.tolist() for each in torch.stack(rows).max(-1))
+    at_ns = now_ns()
+    for draft, score, token in zip(drafts, scores, tokens, strict=True):
+        if isfinite(score):
+            draft._take(token, at_ns)
+        else:
+            draft.error = NOT_A_NUMBER
+
+
+def _admit(waiting: deque[Generation], count: int) -> list[Generation]:
+    drafts = [waiting.popleft() for _ in range(min(count, len(waiting)))]
+    for draft in drafts:
+        draft.begin()
+    return drafts
+
+
+class _SlotLayer(DynamicLayer):
+    """One layer's keys and values, a slot for each running row, written in place."""
+
+    keys: torch.Tensor
+    values: torch.Tensor
+
+    def __init__(self, slots: "_Slots", keys: torch.Tensor, values: torch.Tensor) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self._slots, self.is_initialized = slots, True
+        self.keys, self.values = (x.new_zeros(slots.size, x.shape[0], 0, x.shape[2]) for x in (keys, values))
+
+    def reserve(self, length: int) -> None:
+        if length > self.keys.shape[2]:
+            more = (0, 0, 0, length + _GROWTH_TOKENS - self.keys.shape[2])
+            self.keys, self.values = (torch.nn.functional.pad(x, more) for x in (self.keys, self.values))
+
+    def update(self, key_states: Any, value_states: Any, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
+        count, width = len(self._slots.lengths), max(self._slots.lengths) + 1
+        self.reserve(width)
+        rows, positions = (each.to(key_states.device) for each in self._slots.cursor)
+        self.keys[rows, :, positions], self.values[rows, :, positions] = (
+            key_states[:, :, 0],
+            value_states[:, :, 0],
+        )
+        return self.keys[:count, :, :width], self.values[:count, :, :width]
+
+    def get_seq_length(self) -> int:
+        return max(self._slots.lengths)
+
+
+class _Slots:
+    """The running rows fill the first slots, so that a step reads them without copying."""
+
+    def __init__(self, network: Network, size: int) -> None:
+        self._network, self.size = network, size
+        self._layers: list[Any] = []
+        self.drafts: list[Generation] = []
+        self.lengths: list[int] = []
+
+    def add(self, draft: Generation, cached: Iterator[tuple[torch.Tensor, torch.Tensor]]) -> None:
+        slot, length = len(self.drafts), len(draft.prompt)
+        for place, (keys, values) in enumerate(cached):
+            if place == len(self._layers):
+                self._layers.append(_SlotLayer(self, keys, values))
+            layer = self._layers[place]
+            layer.reserve(length)
+            layer.keys[slot, :, :length], layer.values[slot, :, :length] = keys, values
+        self.drafts.append(draft)
+        self.lengths.append(length)
+
+    def remove(self, draft: Generation) -> None:
+        slot, last = self.drafts.index(draft), len(self.drafts) - 1
+        moved, length = self.drafts.pop(), self.lengths.pop()
+        if slot != last:
+            self.drafts[slot], self.lengths[slot] = moved, length
+        for layer in self._layers:
+            for store in (layer.keys, layer.values):
+                store[slot] = store[last]
+                if draft.error:  # a mask cannot hide a NaN from the slot's next row
+                    store[last] = 0
+
+    def step(self) -> torch.Tensor:
+        network = self._network
+        positions = network.tensor(self.lengths)
+        self.cursor = torch.arange(len(positions), device=network.device), positions
+        visible = torch.arange(max(self.lengths) + 1, device=network.device) <= positions[:, None]
+        logits = network.logits(
+            cache=Cache(layers=self._layers),
+            input_ids=network.tensor([draft.tokens[-1:] for draft in self.drafts]),
+            position_ids=positions[:, None],
+            attention_mask=network.additive(visible)[:, None, None],
+        )
+        self.lengths = [length + 1 for length in self.lengths]
+        return logits[:, -1]
+
+
+def write_continuously(
+    network: Network, tree: PrefixTree, waiting: deque[Generation], rows: int
+) -> Iterator[Generation]:
+    """A finished row leaves at once and the next prompt takes its slot."""
+    slots = _Slots(network, min(rows, len(waiting)))
+    while waiting or slots.drafts:
+        while new := _admit(waiting, slots.size - len(slots.drafts)):
+            prompts = [draft.prompt for draft in new]
+            for done in tree.walk(prompts, [len(prompt) - 1 for prompt in prompts]):
+                ready = [new[index] for _, index, _ in done.wanted]
+                advance(ready, done.logits[[row for row, _, _ in done.wanted]])
+                for draft, (_, index, _) in zip(ready, done.wanted, strict=True):
+                    draft.cached_tokens = tree.shared_tokens(index)
+                    if not draft.done:
+                        slots.add(draft, tree.keys_and_values(index))
+            yield from (draft for draft in new if draft.done)
+        if slots.drafts:
+            advance(slots.drafts, slots.step())
+            for draft in [draft for draft in slots.drafts if draft.done]:
+                slots.remove(draft)
+                yield draft
+
+
+def write_seq2seq(network: Network, waiting: deque[Generation], rows: int) -> Iterator[Generation]:
+    """A batch at a time, which finished rows leave."""
+    while drafts := _admit(waiting, rows):
+        tokens, mask = network.padded([draft.prompt for draft in drafts])
+        states = network.model.get_encoder()(input_ids=tokens, attention_mask=mask).last_hidden_state
+        cache = EncoderDecoderCache(DynamicCache(), DynamicCache())
+        last = [[network.model.generation_config.decoder_start_token_id]] * len(drafts)
+        while drafts:
+            logits = network.logits(
+                cache=cache,
+                encoder_outputs=BaseModelOutput(last_hidden_state=states),
+                attention_mask=mask,
+                decoder_input_ids=network.tensor(last),
+            )
+            advance(drafts, logits[:, -1])
+            if finished := [draft for draft in drafts if draft.done]:
+                running = network.tensor([row for row, draft in enumerate(drafts) if not draft.done])
+                cache.batch_select_indices(running)
+                states, mask = states[running], mask[running]
+                drafts = [draft for draft in drafts if not draft.done]
+                yield from finished
+            last = [draft.tokens[-1:] for draft in drafts]
+
+
+def write_plainly(network: Network, waiting: deque[Generation], rows: int) -> Iterator[Generation]:
+    """Through the model's own `generate`, which suits every architecture."""
+    seq2seq = network.checkpoint.seq2seq
+    while waiting:
+        count = min(rows, len(waiting)) if network.ignores_padding else 1
+        # Every row runs for as long as the longest, so each must have that much of the window left.
+        drafts = _admit(waiting, _with_room(network, [waiting[row] for row in range(count)]))
+        tokens, mask = network.padded([draft.prompt for draft in drafts], left=not seq2seq)
+        steering = _Steering(drafts)
+        network.model.generate(
+            input_ids=tokens,
+            attention_mask=mask,
+            max_new_tokens=max(draft.limit for draft in drafts),
+            logits_processor=[steering.choose],
+            stopping_criteria=[steering.finished],
+            do_sample=False,
+            num_beams=1,
+            num_return_sequences=1,
+            repetition_penalty=1.0,
+            eos_token_id=None,
+            forced_eos_token_id=None,
+            stop_strings=None,
+        )
+        yield from drafts
+
+
+def _with_room(network: Network, drafts: list[Generation]) -> int:
+    """How many of the first drafts can share a batch."""
+    window = None if network.checkpoint.seq2seq else network.checkpoint.window
+    longest = limit = 0
+    for count, draft in enumerate(drafts):
+        longest, limit = max(longest, len(draft.prompt)), max(limit, draft.limit)
+        if count and window and longest + limit > window:
+            return count
+    return len(drafts)
+
+
+class _Steering:
+    """Leaves the choice of tokens and the decision to stop with the drafts."""
+
+    def __init__(self, drafts: list[Generation]) -> None:
+        self._drafts = drafts
+
+    def choose(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        running = [row for row, draft in enumerate(self._drafts) if not draft.done]
+        if running:
+            advance([self._drafts[row] for row in running], scores[running])
+        forced = torch.full_like(scores, -torch.inf)
+        forced[range(len(forced)), [(draft.tokens or [0])[-1] for draft in self._drafts]] = 0
+        return forced
+
+    def finished(self, input_ids: torch.Tensor, scores: Any, **kwargs: Any) -> torch.Tensor:
+        return torch.tensor([draft.done for draft in self._drafts], device=input_ids.device)

@@ -1,0 +1,266 @@
+"""A Hugging Face model in this process."""
+
+import re
+import threading
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from hbench._pretrained import collector_paused
+from hbench._settings import digest
+from hbench.datasets import Dataset
+from hbench.errors import InputError
+from hbench.models.base import LocalModel, OnStart, Pair, pairs_of
+from hbench.models.local.checkpoint import Checkpoint, Source, folder_stamp
+from hbench.models.local.tool_text import split_tool_calls
+from hbench.records import Likelihood, Message, Prompt, Reply, Request, as_messages
+
+if TYPE_CHECKING:
+    from hbench.models.local.engine import Engine
+    from hbench.models.local.generation import Generation
+
+_LEAST_REPLY_TOKENS = 16
+_SHARED_START_CHARACTERS = 200
+_OPEN_REASONING = re.compile(r"<think(?:ing)?>\s*\Z")
+
+# A model is pickled anew for each task, so what it has loaded lives with the process.
+_checkpoint = lru_cache(maxsize=4)(collector_paused()(Checkpoint))
+_engines: "dict[str, Engine]" = {}
+_turn = threading.RLock()
+
+
+@dataclass(kw_only=True)
+class HuggingFace(LocalModel):
+    name: str = "google/flan-t5-small"
+    revision: str | None = None
+    device: str = "auto"
+    dtype: Literal["auto", "float32", "bfloat16", "float16"] = "auto"
+    chat_template: Literal["auto"] | bool = "auto"
+    chat_template_args: dict[str, Any] = field(default_factory=dict)
+    trust_remote_code: bool = False
+    load_args: dict[str, Any] = field(default_factory=dict)
+
+    _OPERATIONAL = frozenset({"batch_size", "device", "trust_remote_code"})
+
+    def check(self) -> None:
+        """Loads no weights: with workers, this process never runs the model."""
+        super().check()
+        checkpoint = self._checkpoint
+        if self.chat_template is True and not checkpoint.tokenizer.chat_template:
+            raise InputError(
+                f"{self.name} has no chat template. Use model.meta_template, or leave it on auto."
+            )
+        self._found = {
+            "contents": checkpoint.contents,
+            "precision": self._placement()[1],
+            "bos": checkpoint.tokenizer.convert_ids_to_tokens(checkpoint.lead),
+        }
+
+    def identity(self) -> dict[str, Any]:
+        # Scoring again must work after the model has gone.
+        return super().identity() | getattr(self, "_found", {})
+
+    def plan(self, requests: list[Request], dataset: Dataset) -> list[Request]:
+        if any(message.media for request in requests for message in as_messages(request.prompt)):
+            raise InputError(f"{dataset.label} has media, and hf_local reads only text. Use model=vllm_api.")
+        pairs = (pair for request in requests for pair in pairs_of(request))
+        if self._checkpoint.seq2seq and any(not context or answer is None for context, answer in pairs):
+            raise InputError(
+                f"{self.name} is a sequence-to-sequence model, which gives a probability to an answer but "
+                "none to a whole prompt or plain text. Set model.name to a causal model."
+            )
+        if with_tools := next((request for request in requests if request.tools), None):
+            if self.preview(with_tools) == self.preview(with_tools.replace(tools=())):
+                raise InputError(
+                    f"{dataset.label} offers tools, but {self.name} has no chat template that shows them. "
+                    "Choose a model that has."
+                )
+        elif requests:
+            self._longest_text(requests[0])  # a chat template may refuse a role
+        return requests
+
+    def fits(self, request: Request) -> bool:
+        checkpoint = self._checkpoint
+        if (window := self.max_seq_len or checkpoint.window) is None:
+            return True
+        room = window if checkpoint.seq2seq else self._prompt_room(request, window)
+        marks = len(checkpoint.lead + checkpoint.trail)
+        return self._meter.within(self._longest_text(request), room - marks, self._count_tokens)
+
+    def within_window(self, request: Request) -> Request:
+        return request  # the limit gives way when the prompt is encoded
+
+    def preview(self, request: Request) -> str:
+        if not self._chats(request.prompt, scoring=False):
+            return self.as_text(request.prompt)
+        return self._templated(self.as_messages(request.prompt), request.tools, add_generation_prompt=True)
+
+    def as_scored(self, context: Prompt, continuation: str | None) -> tuple[str, str | None]:
+        if not self._chats(context, scoring=True):
+            return super().as_scored(context, continuation)
+        messages = self._meta.as_messages(context, keep_cue=True)
+        if continuation is None:
+            return self._templated(messages, ()), None
+        cue = messages.pop().content if messages[-1].role == "assistant" else ""
+        # The template opens the reply, where no model was trained to begin with a space.
+        text = self._templated(messages, (), add_generation_prompt=True)
+        return text + cue, continuation if cue else continuation.lstrip()
+
+    def batches(self, requests: Sequence[Request]) -> Iterator[Sequence[Request]]:
+        self._engine()  # before any clock starts
+        return super().batches([requests[place] for place in self._order(requests)])
+
+    def generate(self, requests: Sequence[Request]) -> list[Reply]:
+        replies = dict(self._replies(requests, lambda count: None))
+        return [replies[place] for place in range(len(requests))]
+
+    def generate_each(
+        self, requests: Sequence[Request], on_start: OnStart
+    ) -> Iterator[tuple[Request, Reply]]:
+        return ((requests[place], reply) for place, reply in self._replies(requests, on_start))
+
+    def _replies(self, requests: Sequence[Request], on_start: OnStart) -> Iterator[tuple[int, Reply]]:
+        order = self._order(requests)
+        # Enough to keep the batch full, without holding a whole set's tokens before the first reply.
+        at_once = 64 * self.batch_size
+        with _turn:
+            engine = self._engine()
+            for start in range(0, len(order), at_once):
+                drafts = [self._draft(engine, requests[at], at) for at in order[start : start + at_once]]
+                on_start(min(self.batch_size, len(drafts)))
+                for finished, draft in enumerate(engine.write(drafts, self.batch_size)):
+                    request, reply = requests[draft.place], self.tidy(draft.reply(), requests[draft.place])
+                    if reply.timings and reply.text and not reply.reasoning:
+                        reply.timings.ttfa_ms = reply.timings.ttft_ms
+                    if request.tools:
+                        reply.text, reply.tool_calls = split_tool_calls(reply.text)
+                    yield draft.place, reply
+                    if finished + self.batch_size < len(drafts):
+                        on_start(1)
+
+    def loglikelihood(self, pairs: Sequence[Pair]) -> list[Likelihood]:
+        from hbench.models.local.scoring import spans_of
+
+        checkpoint, encode = self._checkpoint, lru_cache(None)(self._checkpoint.encode)
+        laid_out = []
+        for prompt, answer in pairs:
+            context, continuation = self.as_scored(prompt, answer)
+            tokens = checkpoint.marked(encode(context), templated=self._chats(prompt, scoring=True))
+            scored = None if continuation is None else checkpoint.continuation(context, tokens, continuation)
+            laid_out.append(spans_of(checkpoint, tokens, scored, self.max_seq_len or checkpoint.window))
+        with _turn:
+            self._engine().score([span for spans, _ in laid_out for span in spans], self.batch_size)
+        return [
+            Likelihood(
+                logprob=sum(span.logprob for span in spans),
+                tokens=sum(len(span.scored) for span in spans),
+                context_tokens=len(spans[0].context),
+                greedy=all(span.greedy for span in spans),
+                context_cut=cut,
+            )
+            for spans, cut in laid_out
+        ]
+
+    @cached_property
+    def _source(self) -> Source:
+        folder = Path(self.name).expanduser()
+        if not folder.is_dir() and (folder.exists() or self.name.startswith(("/", ".", "~"))):
+            raise InputError(f"{self.name} is no folder. Set model.name to a model's folder or its hub id.")
+        name = str(folder.resolve()) if folder.is_dir() else self.name
+        return Source(name, self.tokenizer, self.revision, self.trust_remote_code, folder_stamp(name))
+
+    @property
+    def _checkpoint(self) -> Checkpoint:
+        return _checkpoint(self._source)
+
+    def _count_tokens(self, text: str) -> int:
+        return self._checkpoint.count(text)
+
+    def _placement(self) -> tuple[str, str]:
+        from hbench.models.local.network import choose_device, choose_dtype
+
+        device = choose_device(self.device)
+        return device, choose_dtype(self.dtype, device, self._checkpoint)
+
+    def _engine(self) -> "Engine":
+        with collector_paused():
+            from hbench.models.local.engine import Engine
+            from hbench.models.local.network import free_memory
+
+        key = digest([self._source, self.device, self.dtype, self.load_args])
+        with _turn:
+            if key not in _engines:
+                if _engines:
+                    _engines.clear()
+                    free_memory()
+                _engines[key] = Engine(self._checkpoint, *self._placement(), self.load_args)
+            return _engines[key]
+
+    def _chats(self, prompt: Prompt, *, scoring: bool) -> bool:
+        if self.chat_template == "auto":
+            # Likelihood benchmarks are defined on plain text, and a server's completions score that too.
+            wanted = not self.meta_template and not (scoring and isinstance(prompt, str))
+        else:
+            wanted = self.chat_template and not (scoring and prompt == "")
+        return wanted and bool(self._checkpoint.tokenizer.chat_template)
+
+    def _templated(self, messages: list[Message], tools: Sequence[dict[str, Any]], **options: Any) -> str:
+        try:
+            text = self._checkpoint.tokenizer.apply_chat_template(
+                [{"role": message.role, "content": message.content} for message in messages],
+                tools=[{"type": "function", "function": schema} for schema in tools] or None,
+                tokenize=False,
+                **options | self.chat_template_args,
+            )
+        except Exception as error:  # a template raises what it likes
+            raise InputError(
+                f"The chat template of {self.name} refuses the prompt ({error}). "
+                "Change dataset.prompt, or set model.chat_template=false."
+            ) from None
+        return str(text)
+
+    def _order(self, requests: Sequence[Request]) -> list[int]:
+        """Prompts that start alike go together, longest first, so that little is padded or repeated."""
+        texts = [self.as_text(request.prompt) for request in requests]
+        starts = [text[:_SHARED_START_CHARACTERS] for text in texts]
+        sharers = Counter(text[:_SHARED_START_CHARACTERS] for text in set(texts))
+        keys = [
+            (start * (sharers[start] > 1), -len(text), text)
+            for start, text in zip(starts, texts, strict=True)
+        ]
+        return sorted(range(len(requests)), key=keys.__getitem__)
+
+    def _draft(self, engine: "Engine", request: Request, place: int) -> "Generation":
+        from hbench.models.local.generation import Generation
+
+        checkpoint, text = self._checkpoint, self.preview(request)
+        chats = self._chats(request.prompt, scoring=False)
+        whole = checkpoint.marked(checkpoint.encode(text), templated=chats) or checkpoint.opening()
+        prompt, limit = whole, request.max_out_len
+        if (window := self.max_seq_len or checkpoint.window) and checkpoint.seq2seq:
+            prompt, limit = checkpoint.last(whole, window), min(limit, window)
+        elif window:
+            # The reply gives way before the prompt does.
+            if len(whole) + min(limit, _LEAST_REPLY_TOKENS, window // 4) > window:
+                prompt = checkpoint.last(whole, self._prompt_room(request, window))
+            limit = min(limit, window - len(prompt))
+        stops = [stop for stop in self.stop_strings(request) if stop]
+        # Special tokens are left out of the text, so as stop strings they are watched for by id.
+        special = {checkpoint.special_tokens[stop] for stop in stops if stop in checkpoint.special_tokens}
+        reasoning = _OPEN_REASONING.search(text[-100:])
+        return Generation(
+            place=place,
+            checkpoint=checkpoint,
+            prompt=prompt,
+            limit=limit,
+            sampling=engine.sampling(self.temperature, self.top_p, self.top_k),
+            seed=request.seed or 0,
+            end_tokens=frozenset(() if request.ignore_eos else engine.end_tokens) | special,
+            stops=stops,
+            opening=reasoning[0] if reasoning else "",
+            continues_prompt=not (chats or checkpoint.seq2seq),
+            context_cut=len(prompt) < len(whole),
+        )

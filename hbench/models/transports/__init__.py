@@ -1,1 +1,0 @@
-"""Two ways to carry a codec's bytes: a thin protocol, and aiohttp for proxies."""

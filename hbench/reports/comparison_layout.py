@@ -1,0 +1,218 @@
+"""Lays out a comparison as tables, and words its verdict."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+from hbench._text import clipped, plain_text
+from hbench.reports.blocks import (
+    Block,
+    Column,
+    Line,
+    Row,
+    Tone,
+    count_column,
+    interval,
+    measure,
+    number,
+    p_text,
+    placed,
+    prefix,
+    table,
+    text_column,
+)
+
+_TONES: dict[str, Tone] = {"worse": "bad", "slower": "bad", "better": "good", "faster": "good"}
+FIGURE_NAMES = {
+    "ttft_ms": "TTFT",
+    "tpot_ms": "TPOT",
+    "e2e_ms": "end-to-end latency",
+    "output_tokens_per_s": "output tokens/s",
+    "requests_per_s": "requests/s",
+}
+_IDS_SHOWN = 8
+_REASONS_SHOWN = 4
+_MOST_PARTS_IN_A_TERMINAL = 8
+_CHANGE_COLUMNS: list[Column] = [
+    ("change", lambda row: number(row["delta"], sign="+")),
+    ("95% CI", lambda row: interval(row["ci95"], sign="+")),
+    ("p", lambda row: p_text(row["p_value"])),
+    ("adjusted p", lambda row: "" if row["p_adjusted"] == row["p_value"] else p_text(row["p_adjusted"])),
+    *map(count_column, ("n", "fixed", "broken")),
+]
+
+
+def run_lines(comparison: Row) -> list[Block]:
+    return [Line(f"{run['name']}: {run['holds']} ({run['source']})", "quiet") for run in comparison["runs"]]
+
+
+def comparison_verdict(comparison: Row) -> list[Block]:
+    rows = [*comparison["accuracy"], *comparison["perf"]]
+    lines: list[Block] = []
+    for row in comparison["accuracy"]:
+        if row["headline"]:
+            lines.append(
+                Line(_where(row, rows) + _accuracy_sentence(row), _TONES.get(row["verdict"], "plain"))
+            )
+        elif row.get("subset") and row["verdict"] in _TONES:
+            text = f"On {row['subset']}, {row['run']} is {row['verdict']}: {_change(row)}."
+            lines.append(Line(_where(row, rows) + text, _TONES[row["verdict"]]))
+    for _, group in groupby(comparison["perf"], lambda row: (row["run"], prefix(row, rows))):
+        lines.append(_speed_line(list(group), rows))
+    for note in comparison["refused"]:
+        where = ", ".join(note[key] for key in ("run", "job", "dataset", "step") if key in note)
+        lines.append(Line(f"{where}: {' and '.join(note['what'])} not compared. {note['text']}", "warn"))
+    lines += [Line(_where(note, rows) + note["text"], "warn") for note in comparison["notes"]]
+    return [*lines, *gate_lines(comparison.get("gates", []))]
+
+
+def gate_lines(gates: Sequence[Row]) -> list[Block]:
+    words = {True: "passed, but ", False: "FAILED: ", None: "FAILED, since it could not be checked: "}
+    lines: list[Block] = []
+    for gate in gates:
+        passed, reasons = gate["passed"], gate["reasons"]
+        outcome = words[passed] + "; ".join(reasons[:_REASONS_SHOWN]) if reasons else "passed"
+        tone: Tone = "bad" if not passed else "warn" if reasons else "good"
+        lines.append(Line(f"Gate {gate['gate']} {gate['limit']:g} {outcome}.", tone))
+    return lines
+
+
+def comparison_tables(comparison: Row) -> list[Block]:
+    names = [row["run"] for row in (*comparison["accuracy"], *comparison["perf"])]
+    bases = [row["against"] for row in (*comparison["accuracy"], *comparison["perf"])]
+    a, b = (
+        found[0] if len(set(found)) == 1 and len(found[0]) < 25 else general
+        for found, general in ((bases, "before"), (names, "after"))
+    )
+    blocks = table(
+        "Settings that differ",
+        comparison["settings"],
+        [
+            *placed("", comparison["settings"])[1],
+            text_column("key", "setting"),
+            _setting(a, "a"),
+            _setting(b, "b"),
+        ],
+        [],
+    )
+    scores: list[Column] = [(a, lambda row: number(row["a"])), (b, lambda row: number(row["b"]))]
+    figures = [*scores, *_CHANGE_COLUMNS, text_column("verdict")]
+    whole = [row for row in comparison["accuracy"] if not row.get("subset")]
+    blocks += table("Accuracy, in points", whole, [*placed("", whole)[1], text_column("metric")], figures)
+    blocks += [line for row in whole if row["headline"] for line in _flips(row, whole)]
+    parts = [row for row in comparison["accuracy"] if row.get("subset")]
+    parts.sort(key=lambda row: row["delta"] or 0.0)
+    labels = [*placed("", parts)[1], text_column("subset")]
+    blocks += table("Subsets, worst first", parts, labels, figures, len(parts) > _MOST_PARTS_IN_A_TERMINAL)
+    speeds: list[Column] = [
+        (a, lambda row: measure(row["a"])),
+        (b, lambda row: measure(row["b"])),
+        ("ratio", lambda row: number(row["ratio"], 3)),
+        ("95% CI", lambda row: interval(row["ci95"], 3)),
+        text_column("verdict"),
+    ]
+    labels = [*placed("", comparison["perf"])[1], ("figure", _figure_name)]
+    return blocks + table("Speed, with latencies in ms", comparison["perf"], labels, speeds)
+
+
+def under_load_lines(rows: Sequence[Row]) -> list[Block]:
+    lines: list[Block] = []
+    for _, group in groupby(rows, lambda row: (row["model"], row["dataset"])):
+        steps = list(group)
+        where = prefix({**steps[0], "step": None}, rows)
+        for row in (shown := [step for step in steps if step["verdict"] in _TONES or step["delta"] is None]):
+            text = f"Under load, {_accuracy_sentence({**row, 'run': row['step']})}"
+            lines.append(Line(where + text, _TONES.get(row["verdict"], "bad")))
+        if not shown:
+            hidden = max(step["hidden_loss"] for step in steps)
+            text = f"Under load, no difference shown in {steps[0]['metric']} against {steps[0]['against']}."
+            lines.append(Line(f"{where}{text} A loss of up to {hidden:.2f} points could still hide."))
+    return lines
+
+
+def under_load_table(rows: Sequence[Row]) -> list[Block]:
+    figures: list[Column] = [
+        ("lightest", lambda row: number(row["a"])),
+        ("this step", lambda row: number(row["b"])),
+        *_CHANGE_COLUMNS,
+        ("replies changed", lambda row: "" if row["changed"] is None else f"{row['changed']:.1f}%"),
+        text_column("verdict"),
+    ]
+    title, labels = placed("Accuracy under load", rows)
+    return table(title, rows, labels, figures)
+
+
+def _where(row: Row, rows: Sequence[Row]) -> str:
+    """A sentence names its run itself, and a run's name stands for its model."""
+    several_models = any(other["run"] == row.get("run") and other["model"] != row["model"] for other in rows)
+    return prefix({**row, "run": None, "model": row["model"] if several_models else None}, rows)
+
+
+def _accuracy_sentence(row: Row) -> str:
+    run, base, metric = row["run"], row["against"], row["metric"]
+    if row["delta"] is None:
+        return f"{metric} could not be compared: every sample failed in {run if row['b'] is None else base}."
+    scores = f"{metric} {row['a']:.2f} → {row['b']:.2f}, {_change(row)}"
+    if row["verdict"] in _TONES:
+        text = f"{run} is {row['verdict']} than {base}: {scores}."
+    else:
+        text = f"{run} against {base}: no difference shown in {scores}."
+        if not row["ci95"][0] <= 0 <= row["ci95"][1]:
+            text += " The interval excludes zero, but the p-value is not under 0.05."
+        if row["hidden_loss"]:
+            samples, loss = row["to_settle"]["samples"], f"{row['to_settle']['loss']:.2g}"
+            text += f" A loss of up to {row['hidden_loss']:.2f} points could still hide."
+            text += f" About {samples:,} samples would settle a loss of {loss} point{'s' * (loss != '1')}."
+    if answered := row.get("answered"):
+        text += f" On the {answered['n']:,} samples that failed in neither: {answered['verdict']}"
+        text += f", {_change(answered)}."
+    return text
+
+
+def _change(row: Row) -> str:
+    p_value = p_text(row.get("p_adjusted") or row["p_value"])
+    name = "adjusted p" if row.get("p_adjusted") not in (None, row["p_value"]) else "p"
+    p_value = f"{name} {'< ' + p_value[1:] if p_value[0] == '<' else '= ' + p_value}"
+    return f"{row['delta']:+.2f} points (95% CI {row['ci95'][0]:+.2f} to {row['ci95'][1]:+.2f}, {p_value})"
+
+
+def _speed_line(group: Sequence[Row], rows: Sequence[Row]) -> Line:
+    first = group[0]
+    held = [row for row in group if row["statistic"] in ("mean", None) and row["ci95"]]
+    if any(row["metric"] == "output_tokens_per_s" for row in held):
+        held = [row for row in held if row["metric"] != "requests_per_s"]
+    shown = [row for row in held if row["verdict"] in _TONES]
+    verdicts = {row["verdict"] for row in shown}
+    ratios = ", ".join(
+        f"{_figure_name(row)} ×{row['ratio']:.2f} {interval(row['ci95'])}" for row in shown or held
+    )
+    if not held:
+        text = f"{first['run']} against {first['against']}: too few requests to compare speed."
+    elif not shown:
+        text = f"{first['run']} against {first['against']}: no difference shown in speed: {ratios}."
+    else:
+        word = "partly faster and partly slower" if len(verdicts) > 1 else next(iter(verdicts))
+        text = f"{first['run']} is {word} than {first['against']}: {ratios}."
+    if not first["valid"]:
+        return Line(f"{_where(first, rows)}From invalid timings, {text}", "warn")
+    return Line(_where(first, rows) + text, _TONES[verdicts.pop()] if len(verdicts) == 1 else "plain")
+
+
+def _figure_name(row: Row) -> str:
+    return " ".join(filter(None, [row["statistic"], FIGURE_NAMES[row["metric"]]]))
+
+
+def _setting(header: str, side: str) -> Column:
+    return header, lambda row: clipped(plain_text(row[side]), 120) or "(none)"
+
+
+def _flips(row: Row, rows: Sequence[Row]) -> list[Block]:
+    lines: list[Block] = []
+    for kind in ("broken", "fixed"):
+        if ids := row[f"{kind}_ids"]:
+            more = f" and {len(ids) - _IDS_SHOWN:,} more" if len(ids) > _IDS_SHOWN else ""
+            lines.append(
+                Line(f"{prefix(row, rows)}{kind.title()}: {', '.join(ids[:_IDS_SHOWN])}{more}", "quiet")
+            )
+    if row["changed"] is not None:
+        lines.append(Line(f"{prefix(row, rows)}{row['changed']:.1f}% of replies changed.", "quiet"))
+    return lines

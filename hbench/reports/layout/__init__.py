@@ -1,1 +1,0 @@
-"""Summaries and comparisons as tables and sentences, which the terminal, Markdown and HTML all show."""

@@ -1,0 +1,1 @@
+"""Worker processes, and how the driver schedules shards and load runs on them."""

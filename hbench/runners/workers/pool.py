@@ -1,0 +1,169 @@
+"""A pool of workers as the driver sees it, and the pool whose workers are local processes."""
+
+import math
+import pickle
+import sys
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from itertools import count
+from pathlib import Path
+from queue import Empty, SimpleQueue
+
+import cloudpickle
+
+from hbench import __version__
+from hbench._crashes import is_users
+from hbench.errors import InputError, RunError
+from hbench.runners.workers.worker import Worker, WorkerMessage, WorkerProcess
+
+_POLL_EVERY_S = 0.5
+_FLUSH_S_PER_WORKER = 0.01  # which holds all the workers to 100 batches a second
+_MOST_FAILED_STARTS = 3
+
+
+class WorkerPool(ABC):
+    """A subclass starts workers and carries their frames: those from them go into `inbox`."""
+
+    shortest_flush_s = 0.02
+
+    def __init__(self, size: int, wait_s: float) -> None:
+        self.size, self._wait_s = size, wait_s
+        self.inbox: SimpleQueue[tuple[str, bytes]] = SimpleQueue()
+        self.ready: list[str] = []
+        self._gone: set[str] = set()
+        self._tended_s, self._false_starts = 0.0, 0
+        self._staffed_s = time.monotonic()
+
+    @abstractmethod
+    def deliver(self, worker: str, frame: bytes) -> None: ...
+
+    @abstractmethod
+    def tend(self) -> None:
+        """Notice workers that have gone, and start those that are missing."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def whereabouts(self, worker: str) -> str | None:
+        """For an error, where workers may differ from the driver and each other."""
+        return None
+
+    def send(self, worker: str, kind: str, value: object = None) -> None:
+        self.deliver(worker, pickle.dumps(WorkerMessage(kind, value)))
+
+    def call(self, worker: str, function: Callable[[Worker], None]) -> None:
+        """The worker answers with `done` or `failed`."""
+        self.send(worker, "call", pickled(function))
+
+    def receive(self, needed: int = 1) -> tuple[str, WorkerMessage]:
+        """The next message; `joined` for a new worker. Waits only so long with fewer than `needed`."""
+        while True:
+            if time.monotonic() - self._tended_s > _POLL_EVERY_S:
+                self._check_staffing(needed)
+                self.tend()
+                self._tended_s = time.monotonic()
+            with suppress(Empty):
+                worker, frame = self.inbox.get(timeout=_POLL_EVERY_S)
+                if worker not in self._gone and (message := self._admitted(worker, pickle.loads(frame))):
+                    return worker, message
+
+    def _admitted(self, worker: str, message: WorkerMessage) -> WorkerMessage | None:
+        if message.kind == "lost":
+            self._gone.add(worker)
+            if worker in self.ready:
+                self.ready.remove(worker)
+                self._staffed_s = time.monotonic()
+                return message
+            self._false_starts += 1
+            if self._false_starts >= _MOST_FAILED_STARTS * self.size:
+                raise RunError(f"Workers do not start: the last one {message.value}. Check their install.")
+        elif worker in self.ready:
+            return message
+        elif message.kind == "hello":
+            if message.value != __version__:
+                raise RunError(f"A worker has hbench {message.value}, not {__version__}. Install the same.")
+            flush_every_s = max(self.shortest_flush_s, _FLUSH_S_PER_WORKER * self.size)
+            self.call(worker, partial(_set_up, *self._user_code(), flush_every_s))
+        elif message.kind == "failed":
+            raise message.value.error
+        elif message.kind == "done":
+            self.ready.append(worker)
+            self._false_starts = 0
+            return WorkerMessage("joined")
+        return None
+
+    def _user_code(self) -> tuple[list[str], dict[str, bytes]]:
+        """Where a worker finds the user's classes: folders, and files by their path under a folder."""
+        sources = {}
+        for name, module in list(sys.modules.items()):
+            file = vars(module).get("__file__") if hasattr(module, "__dict__") else None
+            if isinstance(file, str) and file.endswith(".py") and is_users(file) and name[:2] != "__":
+                ending = "/__init__.py" if Path(file).name == "__init__.py" else ".py"
+                with suppress(OSError):
+                    sources[name.replace(".", "/") + ending] = Path(file).read_bytes()
+        return [str(Path(folder).resolve()) for folder in sys.path if is_users(f"{folder}/")], sources
+
+    def _check_staffing(self, needed: int) -> None:
+        if len(self.ready) >= needed:
+            self._staffed_s = time.monotonic()
+        elif time.monotonic() - self._staffed_s > self._wait_s:
+            raise RunError(
+                f"Waited {self._wait_s:g} s for workers, and {len(self.ready)} came of the {needed} needed. "
+                "Start more, or raise runner.wait_s."
+            )
+
+
+def pickled(value: object) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"A part of this job cannot be sent to a worker ({error}). "
+            "Open files and connections on first use and not in __init__, or use runner.workers=1."
+        ) from None
+
+
+def _set_up(folders: list[str], sources: dict[str, bytes], flush_every_s: float, worker: Worker) -> None:
+    worker.flush_every_s = flush_every_s
+    copies = worker.scratch / "code"
+    for name, source in sources.items():
+        (copies / name).parent.mkdir(parents=True, exist_ok=True)
+        (copies / name).write_bytes(source)
+    # The originals come first where the disk is shared, since they may have data files beside them.
+    sys.path += [folder for folder in (*folders, str(copies)) if folder not in sys.path]
+
+
+class ProcessPool(WorkerPool):
+    """A worker that dies is replaced by one with the same devices."""
+
+    def __init__(self, environments: list[dict[str, str]]) -> None:
+        super().__init__(len(environments), wait_s=math.inf)
+        self._environments = environments
+        self._processes: dict[str, WorkerProcess] = {}
+        self._readers: dict[int, threading.Thread] = {}
+        self._numbers = count(1)
+
+    def deliver(self, worker: str, frame: bytes) -> None:
+        self._processes[worker].send(frame)
+
+    def tend(self) -> None:
+        for place, environment in enumerate(self._environments):
+            if place not in self._readers or not self._readers[place].is_alive():
+                name = f"worker {next(self._numbers)}"
+                self._processes[name] = WorkerProcess(environment)
+                self._readers[place] = threading.Thread(target=self._read, args=[name], daemon=True)
+                self._readers[place].start()
+
+    def close(self) -> None:
+        for process in self._processes.values():
+            process.dismiss()
+        for process in self._processes.values():
+            process.wait()
+
+    def _read(self, worker: str) -> None:
+        for frame in self._processes[worker].frames():
+            self.inbox.put((worker, frame))

@@ -1,1 +1,0 @@
-"""The stages of `Experiment.run`, one a file. Private to hbench."""
