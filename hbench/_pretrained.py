@@ -14,7 +14,7 @@ from hbench.errors import HbenchError, InputError
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Importing torch and transformers makes a million objects and no garbage, so walking them is waste."""
+    """Pause the garbage collector. Importing torch makes a million objects and no garbage."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -37,7 +37,7 @@ def quiet_transformers() -> Any:
 
 @contextmanager
 def loading(name: str, key: str) -> Iterator[None]:
-    """`key` is the setting that holds `name`."""
+    """Turn any failure to load the model `name`, which the setting `key` holds, into one clear error."""
     try:
         yield
     except HbenchError:

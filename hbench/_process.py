@@ -4,10 +4,15 @@ import asyncio
 import os
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Coroutine
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from contextvars import copy_context
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from hbench._crashes import as_failure
 from hbench._secrets import scrub
@@ -25,6 +30,7 @@ def epoch_s(instant_ns: int) -> float:
 
 
 def calendar_s() -> float:
+    """Unix time now, by the monotonic clock that takes every timing."""
     return epoch_s(now_ns())
 
 
@@ -41,7 +47,7 @@ def python_command(function: Callable[[], None]) -> list[str]:
 
 
 def interrupt_on_signals() -> None:
-    """A shell starts background jobs with SIGINT ignored, and a scheduler stops them with SIGTERM."""
+    """Make SIGINT and SIGTERM act as Ctrl-C. A shell starts background jobs with SIGINT ignored."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
 
@@ -50,14 +56,77 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_async(work: Coroutine[Any, Any, Result]) -> Result:
-    """Run on uvloop where there is one."""
+class InterruptibleThread(threading.Thread, Generic[Result]):
+    """A thread that can be given the `KeyboardInterrupt` that only the main thread gets from Ctrl-C.
+
+    It takes effect at the next `raise_if_interrupted`, or by cancelling the work of `run_async`.
+    """
+
+    def __init__(self, work: Callable[[], Result]) -> None:
+        super().__init__(daemon=True)
+        self._work, self._context = work, copy_context()
+        self.result: Future[Result] = Future()
+        self.result.set_running_or_notify_cancel()
+        self.interrupted = False
+        self.cancel_async_work: Callable[[], object] | None = None
+        self.start()
+
+    def run(self) -> None:
+        try:
+            self.result.set_result(self._context.run(self._work))
+        except BaseException as error:
+            self.result.set_exception(error)
+
+    def interrupt(self) -> None:
+        self.interrupted = True
+        if cancel := self.cancel_async_work:
+            with suppress(RuntimeError):  # the loop has just closed
+                cancel()
+
+
+def raise_if_interrupted() -> None:
+    thread = threading.current_thread()
+    if isinstance(thread, InterruptibleThread) and thread.interrupted:
+        thread.interrupted = False
+        raise KeyboardInterrupt
+
+
+def outside_event_loop(work: Callable[[], Result]) -> Result:
+    """Call `work`, in a thread if this one runs an event loop, as a notebook's does. Loops cannot nest."""
     try:
-        import uvloop
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        thread = InterruptibleThread(work)
+        try:
+            wait([thread.result])
+        except KeyboardInterrupt:
+            thread.interrupt()
+            wait([thread.result])  # for it to save what it has
+        return thread.result.result()
+    return work()
+
+
+def run_async(work: Coroutine[Any, Any, Result]) -> Result:
+    """Run a coroutine to its end, on uvloop where there is one."""
+    try:
+        from uvloop import new_event_loop
     except ImportError:
-        return asyncio.run(work)
-    with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
-        return runner.run(work)
+        from asyncio import new_event_loop  # type: ignore[assignment]
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+        if not isinstance(thread := threading.current_thread(), InterruptibleThread):
+            return runner.run(work)
+        task = (loop := runner.get_loop()).create_task(work)
+        thread.cancel_async_work = partial(loop.call_soon_threadsafe, task.cancel)
+        try:
+            raise_if_interrupted()
+            return loop.run_until_complete(task)
+        except asyncio.CancelledError:
+            raise_if_interrupted()
+            raise
+        finally:
+            thread.cancel_async_work = None
 
 
 def exit_status(command: Callable[[], int]) -> int:

@@ -44,6 +44,7 @@ def register_secret(secret: str) -> None:
 
 
 def scrub(text: str) -> str:
+    """The text with every registered secret masked."""
     for secret in _known:
         text = _however_escaped(secret).sub(MASK, text)
     return text
@@ -58,7 +59,7 @@ def _however_escaped(secret: str) -> re.Pattern[str]:
 
 
 def scrub_unmistakable(data: AnyStr) -> AnyStr:
-    """For answers and records, where a short key such as 123456 may be honest text."""
+    """Mask only the long keys. In answers and records, a short one such as 123456 may be honest text."""
     for secret in _known:
         if len(secret) >= _SHORTEST_UNMISTAKABLE and not secret.isdigit():
             if isinstance(data, bytes):
@@ -93,6 +94,11 @@ def masked(settings: Any, name: str = "") -> Any:
     for secret in _secrets_in_path(settings):
         register_secret(secret)
     return scrub_unmistakable(settings)
+
+
+def register_secrets_in(settings: Any, name: str = "") -> None:
+    """Have `scrub` hide the secrets in these settings from now on."""
+    masked(settings, name)
 
 
 def is_variable_name(text: str) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
-from hbench.records import Prompt
+from hbench.records import Message, Prompt
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 
@@ -20,12 +20,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def first_line(error: object) -> str:
-    """Libraries follow the cause with pages of advice."""
+    """An error's first line. Libraries follow the cause with pages of advice."""
     return str(error).strip().partition("\n")[0].strip()
 
 
 def unbroken(error: object) -> str:
-    """All of it, on one line."""
+    """An error's whole text, on one line."""
     return " ".join(str(error).split())
 
 
@@ -35,7 +35,7 @@ def well_formed(text: str) -> str:
 
 
 def one_line(text: str) -> str:
-    """With control characters spelled out, so that they cannot steer a terminal or break a table."""
+    """The text with control characters spelled out, so that they cannot steer a terminal or break a table."""
     return _CONTROLS.sub(lambda found: " " if found[0].isspace() else ascii(found[0])[1:-1], text)
 
 
@@ -44,18 +44,17 @@ def plain_text(value: Any) -> str:
 
 
 def prompt_text(prompt: Prompt) -> str:
-    if isinstance(prompt, str):
-        return prompt
-    return "\n\n".join(
-        "\n".join(
-            [f"[{message.role}]", *(f"[{m.type}: {m.source[:200]}]" for m in message.media), message.content]
-        )
-        for message in prompt
-    )
+    return prompt if isinstance(prompt, str) else "\n\n".join(map(_message_text, prompt))
+
+
+def _message_text(message: Message) -> str:
+    media = (f"[{each.type}: {each.source[:200]}]" for each in message.media)
+    calls = (f"[call: {call.name}({call.arguments})]" for call in message.tool_calls)
+    return "\n".join([f"[{message.role}]", *media, message.content, *calls])
 
 
 def clipped(text: str, characters: int) -> str:
-    """The start and the end, which is where a question or an answer is."""
+    """The text's start and end, which is where a question or an answer is."""
     if len(text) <= characters:
         return text
     head = characters // 4

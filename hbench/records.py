@@ -3,7 +3,7 @@
 They are stored as JSON with defaults left out, so a new field with a default keeps old folders readable.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
 from msgspec import Struct, structs
@@ -23,10 +23,35 @@ class Media(_Record):
     digest: str | None = None  # of a file's bytes, so that a changed picture counts as changed data
 
 
+class ToolCall(_Record):
+    name: str
+    arguments: str  # JSON as the model wrote it, which may be malformed
+    id: str | None = None  # the server's, if it gave one
+
+    def result(self, content: str, *, is_error: bool = False) -> "Message":
+        """The message that gives the model this call's result."""
+        return Message("tool", content, tool_call_id=self.id, is_error=is_error)
+
+
+class ReasoningBlock(_Record, kw_only=True):
+    """Reasoning as one wire protocol gave it, so that its codec can send it back unchanged."""
+
+    protocol: str
+    text: str = ""
+    data: dict[str, Any] = {}  # such as a signature or encrypted content
+
+
 class Message(_Record):
-    role: str  # system, user or assistant
+    role: str  # system, user, assistant or tool
     content: str
     media: tuple[Media, ...] = ()
+    # An assistant's.
+    tool_calls: tuple[ToolCall, ...] = ()
+    reasoning: str = ""
+    reasoning_blocks: tuple[ReasoningBlock, ...] = ()
+    # A tool result's. Without an id, it answers the earliest call that has no result yet.
+    tool_call_id: str | None = None
+    is_error: bool = False
 
 
 Prompt = str | list[Message]
@@ -36,17 +61,34 @@ def as_messages(prompt: Prompt) -> list[Message]:
     return [Message("user", prompt)] if isinstance(prompt, str) else list(prompt)
 
 
+def media_of(prompt: Prompt) -> list[Media]:
+    return [] if isinstance(prompt, str) else [media for message in prompt for media in message.media]
+
+
+def with_call_ids(messages: list[Message]) -> list[Message]:
+    """The conversation with an id on each tool call and result. Local models and some servers give none."""
+    if not any(message.tool_calls for message in messages):
+        return messages
+    linked: list[Message] = []
+    unanswered: list[str | None] = []
+    for place, message in enumerate(messages):
+        if message.tool_calls:
+            # Nine letters and digits, which the strictest chat templates ask for.
+            calls = [c.replace(id=c.id or f"c{place:04}n{n:03}") for n, c in enumerate(message.tool_calls)]
+            message, unanswered = message.replace(tool_calls=tuple(calls)), [call.id for call in calls]
+        elif message.role == "tool" and unanswered:
+            message = message.replace(tool_call_id=message.tool_call_id or unanswered[0])
+            unanswered = [id for id in unanswered if id != message.tool_call_id]
+        linked.append(message)
+    return linked
+
+
 class Turn(_Record, kw_only=True):
     """One question of a conversation."""
 
     question: str
     reference: str | None = None
     max_out_len: int | None = None
-
-
-class ToolCall(_Record):
-    name: str
-    arguments: str  # JSON as the model wrote it, which may be malformed
 
 
 class Sample(_Record, kw_only=True):
@@ -89,10 +131,10 @@ class Request(_Record, kw_only=True):
     def key(self) -> tuple[str, int]:
         return self.id, self.repeat
 
-    def followed_by(self, reply: "Reply", question: str) -> Self:
-        """The same conversation, one turn on."""
-        turn = [Message("assistant", reply.text), Message("user", question)]
-        return self.replace(prompt=as_messages(self.prompt) + turn)
+    def followed_by(self, reply: "Reply", question: str | Sequence[Message]) -> Self:
+        """The same conversation, with the whole reply, and then a question or its tool calls' results."""
+        after = [Message("user", question)] if isinstance(question, str) else question
+        return self.replace(prompt=[*as_messages(self.prompt), reply.as_message(), *after])
 
 
 class Likelihood(_Record, kw_only=True):
@@ -116,10 +158,12 @@ class Timings(_Record, kw_only=True):
 
 class _Response(_Record, kw_only=True):
     reasoning: str = ""
+    reasoning_blocks: list[ReasoningBlock] = []
     finish_reason: str | None = None  # "length" when the output limit cut it off
     error_kind: ErrorKind | None = None
     input_tokens: int | None = None
-    output_tokens: int | None = None
+    output_tokens: int | None = None  # reasoning included
+    reasoning_tokens: int | None = None
     cached_tokens: int | None = None
     token_source: Literal["server", "tokenizer"] | None = None
     tool_calls: list[ToolCall] = []
@@ -136,6 +180,16 @@ class Reply(_Response, kw_only=True):
     error: str | None = None
     timings: Timings | None = None
     turns: "list[Reply]" = []  # every model call behind this reply, when there were several
+
+    def as_message(self) -> Message:
+        """The assistant's turn in a conversation, with its tool calls and reasoning."""
+        return Message(
+            "assistant",
+            self.text,
+            tool_calls=tuple(self.tool_calls),
+            reasoning=self.reasoning,
+            reasoning_blocks=tuple(self.reasoning_blocks),
+        )
 
 
 class Prediction(_Response, kw_only=True):
@@ -206,6 +260,24 @@ class Figure(_Record, kw_only=True):
     headline: bool = False
 
 
+class Note(_Record):
+    """A remark that is shown with the results. Workers' notes of one `text` have their counts added up."""
+
+    text: str
+    count: int | None = None  # shown before the text
+
+    @classmethod
+    def of(cls, note: "str | Note") -> "Note":
+        """A plug-in may give plain text, in which a leading number is the count."""
+        if isinstance(note, Note):
+            return note
+        count, _, rest = note.partition(" ")
+        return cls(rest, int(count)) if count.isdecimal() else cls(note)
+
+    def __str__(self) -> str:
+        return self.text if self.count is None else f"{self.count} {self.text}"
+
+
 class Traffic(_Record, kw_only=True):
     """Requests sent, answered and failed since the last such record."""
 
@@ -234,6 +306,10 @@ class ClientHealth(_Record, kw_only=True):
     details: dict[str, float] = {}
 
 
+# Where a running task passes each record that it makes: a prediction, a score, or a report on its progress.
+Emit = Callable[[Any], None]
+
+
 class Entry(_Record, kw_only=True):
     """One model on one dataset, at one load, as listed in `run.json`."""
 
@@ -247,7 +323,7 @@ class Entry(_Record, kw_only=True):
     load: dict[str, Any] = {}
     endpoint: str | None = None
     finished: bool = False  # inference ran to its end
-    started_s: list[float] = []  # when each stretch of inference began; several after a resume
+    started_s: list[float] = []  # when inference began, and when each resume did
     client: list[ClientHealth] = []
     metric: str | None = None
     figures: list[Figure] = []
@@ -256,17 +332,17 @@ class Entry(_Record, kw_only=True):
 
     @property
     def load_level(self) -> float:
-        """What orders the steps of a sweep, lightest first."""
+        """The rate or concurrency, which orders the steps of a load sweep."""
         by = (self.step or "").partition("=")[0]
         return float(self.load.get(by) or self.load.get("rate") or self.load.get("concurrency") or 0)
 
     @property
     def place(self) -> dict[str, str]:
-        """What each of its rows in a summary begins with."""
+        """The model, dataset and step, with which each of the entry's rows in a summary begins."""
         return {"model": self.model, "dataset": self.dataset} | ({"step": self.step} if self.step else {})
 
-    def note(self, *texts: str) -> None:
-        self.notes = list(dict.fromkeys([*self.notes, *texts]))
+    def note(self, *notes: str | Note) -> None:
+        self.notes = list(dict.fromkeys([*self.notes, *map(str, notes)]))
 
 
 def names_in(entries: Sequence[Entry]) -> tuple[list[str], list[str]]:

@@ -20,6 +20,8 @@ from hbench.records import Sample
 
 
 class TaskSource:
+    fingerprint_id = "TaskSource"
+
     def __init__(self, build: Callable[[], Task]) -> None:
         self._build = build
         self._task: Task | None = None

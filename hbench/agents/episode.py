@@ -3,7 +3,7 @@
 import asyncio
 import re
 import traceback
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from hbench._crashes import describe_briefly
@@ -29,19 +29,8 @@ _SEGMENT = re.compile(r"[^\W\d_]{1,7}|[^ \n]")
 
 
 class Episode:
-    def __init__(
-        self,
-        request: Request,
-        generate: Callable[[Request], Awaitable[Reply]],
-        model: Model,
-        max_segments: int | None,
-    ) -> None:
-        self._request, self._generate, self._model, self._max_segments = (
-            request,
-            generate,
-            model,
-            max_segments,
-        )
+    def __init__(self, request: Request, model: Model, max_segments: int | None) -> None:
+        self._request, self._model, self._max_segments = request, model, max_segments
         self._session = Session(self._act)
         self._turns: list[Reply] = []
         self._most_omitted = self._cancelled_actions = 0
@@ -113,7 +102,7 @@ class Episode:
             self._overflowed = True
             await asyncio.sleep(0)  # a task that asks again and again must not keep the clock from running
             return AgentOutput(AgentOutputStatus.AGENT_CONTEXT_LIMIT)
-        call = asyncio.ensure_future(self._generate(request))
+        call = asyncio.ensure_future(self._model.ask(request))
         try:
             await self._until_stopped(call)
             reply = call.result() if call.done() else None

@@ -23,7 +23,7 @@ LATENCIES = ("ttft_ms", "ttfa_ms", "tpot_ms", "itl_ms", "e2e_ms", "queued_ms")
 
 
 def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] | None:
-    """None if nothing was timed, as with replayed outputs."""
+    """An entry's row under `perf`; None if nothing was timed, as with replayed outputs."""
     return perf_row_of(entry, request_columns(predictions))
 
 
@@ -31,8 +31,8 @@ def perf_row_of(entry: Entry, columns: TimingColumns) -> dict[str, Any] | None:
     if not len(columns):
         return None
     # The pause before a resume is no part of the run.
-    stretch = np.searchsorted(entry.started_s[1:], columns.sent_s)
-    spans_s = [columns.ended_s[stretch == i].max() - columns.sent_s[stretch == i].min() for i in set(stretch)]
+    period = np.searchsorted(entry.started_s[1:], columns.sent_s)
+    spans_s = [columns.ended_s[period == i].max() - columns.sent_s[period == i].min() for i in set(period)]
     duration_s = max(float(sum(spans_s)), 1e-6)
     whole = np.ones(len(columns))
     concurrency = float((columns.ended_s - columns.sent_s).sum()) / duration_s
@@ -49,7 +49,10 @@ def perf_row_of(entry: Entry, columns: TimingColumns) -> dict[str, Any] | None:
         "failed": int(columns.failed.sum()),
         "duration_s": round(duration_s, 4),
         **_throughput(columns, whole, whole, duration_s),
-        **{name: _total(columns, name) for name in ("input_tokens", "output_tokens", "cached_tokens")},
+        **{
+            name: _total(columns, name)
+            for name in ("input_tokens", "output_tokens", "cached_tokens", "reasoning_tokens")
+        },
         "token_source": columns.token_source,
         "achieved_rate": _achieved_rate(columns) if len(spans_s) == 1 else None,
         "achieved_concurrency": round(concurrency, 2),
@@ -65,7 +68,7 @@ def perf_row_of(entry: Entry, columns: TimingColumns) -> dict[str, Any] | None:
 
 
 def _latencies(columns: TimingColumns, concurrency: float) -> dict[str, Any]:
-    # Requests in flight together share their luck, so a stretch holds at least that many.
+    # Requests in flight together share their luck, so a segment holds at least that many.
     waves = int(len(columns) / max(1.0, concurrency))
     return {name: latency_statistics(getattr(columns, name), waves) for name in LATENCIES}
 

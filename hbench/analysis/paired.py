@@ -4,12 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import fmean
+from statistics import NormalDist, fmean
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, stats
 
+from hbench.analysis.distributions import bisect, normal_tail, sign_test, t_quantile, t_tail
 from hbench.analysis.scores import Z95, Row, draws, points_of
 from hbench.records import Score
 
@@ -51,7 +51,7 @@ def difference(a: Sequence[float], b: Sequence[float], *, binary: bool) -> Diffe
     if binary:
         fixed, broken = int((changes > 0).sum()), int((changes < 0).sum())
         low, high = _tango_interval(fixed, broken, n)
-        p_value = stats.binomtest(fixed, fixed + broken).pvalue if fixed + broken else 1.0
+        p_value = sign_test(fixed, broken)
     else:
         low, high, p_value = _bootstrap(changes)
     test = "mcnemar" if binary else "bootstrap"
@@ -59,7 +59,7 @@ def difference(a: Sequence[float], b: Sequence[float], *, binary: bool) -> Diffe
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
-    """Adjusted so that the chance of any false alarm among them stays at the stated level."""
+    """Holm's adjusted p-values, which hold the chance of any false alarm among them to the stated level."""
     adjusted, highest = [1.0] * len(p_values), 0.0
     for rank, index in enumerate(sorted(range(len(p_values)), key=p_values.__getitem__)):
         highest = max(highest, min(1.0, (len(p_values) - rank) * p_values[index]))
@@ -79,7 +79,7 @@ def _tango_interval(fixed: int, broken: int, n: int) -> tuple[float, float]:
     observed = (fixed - broken) / n
 
     def bound(end: float) -> float:
-        return end if observed == end else float(optimize.brentq(outside, observed + 1e-9 * end, end))
+        return end if observed == end else bisect(lambda delta: outside(delta) < 0, observed, end)
 
     return bound(-1.0), bound(1.0)
 
@@ -98,13 +98,13 @@ def _bootstrap(changes: NDArray[np.float64]) -> tuple[float, float, float]:
     )
     # Plain percentiles are too narrow on small sets, by the same factor as z is for t.
     widening = math.sqrt(n / (n - 1))
-    tail = stats.norm.sf(widening * stats.t.isf(0.025, n - 1))
+    tail = normal_tail(widening * t_quantile(0.025, n - 1))
     low, high = (float(bound) for bound in np.quantile(means, [tail, 1 - tail]))
     beyond_zero = (1 + min((means <= 1e-12).sum(), (means >= -1e-12).sum())) / (1 + _RESAMPLES)
-    p_value = min(1.0, 2 * stats.t.sf(stats.norm.isf(beyond_zero) / widening, n - 1))
+    p_value = min(1.0, 2 * t_tail(-NormalDist().inv_cdf(min(beyond_zero, 0.5)) / widening, n - 1))
     differing, error = int(np.count_nonzero(changes)), float(changes.std(ddof=1)) / math.sqrt(n)
     if beyond_zero * _RESAMPLES < 1:  # no resample reached zero, and that floor would not survive Holm
-        p_value = min(p_value, 2 * stats.t.sf(abs(delta) / max(error, 1e-12), n - 1))
+        p_value = min(p_value, 2 * t_tail(abs(delta) / max(error, 1e-12), n - 1))
     if differing < _FEW_DIFFERENCES or error < 1e-12:
         # Resampling cannot show a kind of change that these questions happened to miss.
         unseen = Z95**2 / (n + Z95**2)
@@ -128,7 +128,7 @@ def accuracy_rows(metric: str, pairs: Sequence[ScorePair]) -> tuple[Row, list[Ro
 
 
 def paired_row(metric: str, pairs: Sequence[ScorePair], *, further: bool = False) -> Row:
-    """Failed samples count as zeros, as in a summary. `answered` is the same test without them."""
+    """One metric's row. Failed samples count as zeros, and `answered` is the same test without them."""
     name = metric if further else None
     row = {"metric": metric, **_tested(pairs, name)}
     row["failed"] = [sum(pair[side].outcome == "failed" for pair in pairs) for side in (0, 1)]
@@ -180,7 +180,7 @@ def _tested(pairs: Sequence[ScorePair], further: str | None) -> Row:
 
 
 def _to_settle(found: Difference) -> Row:
-    """For the loss that was seen, or one point if that is more; or for half of what can still hide."""
+    """The loss worth looking for, and how many samples would show it."""
     loss = max(-found.delta, _LOSS_WORTH_FINDING)
     if 0 < -found.low <= loss:
         loss = -found.low / 2
@@ -200,7 +200,7 @@ def _shared_metrics(pairs: Sequence[ScorePair]) -> list[str]:
 
 
 def _values(scores: Sequence[Score], further: str | None) -> list[float]:
-    """One for each question. Their mean is the summary's figure, also where questions differ in weight."""
+    """Each question's score. Their mean is the summary's figure, also where questions differ in weight."""
     if further is None:
         return [fmean(draw.score for draw in draws(score)) for score in scores]
     parts = [points_of(further, score) for score in scores]

@@ -39,6 +39,8 @@ class RunEntry:
 
 @dataclass
 class Match:
+    """Two entries that are compared: `b` against the baseline `a`."""
+
     a: RunEntry
     b: RunEntry
 
@@ -56,13 +58,12 @@ class Match:
         return [(found[score.id], score) for score in b if score.id in found]
 
     def changed_percent(self, part: Literal["prompt", "reply"]) -> float | None:
-        """Among the requests that both sides had answered."""
+        """The share of prompts or replies that differ, among the requests that both runs had answered."""
         ids = {a.id: b.id for a, b in self.pairs}
 
         def content(prediction: Prediction) -> str:
-            return digest(
-                [prediction.prompt] if part == "prompt" else [prediction.text, prediction.tool_calls]
-            )
+            calls = [call.replace(id=None) for call in prediction.tool_calls]  # ids are random
+            return digest([prediction.prompt] if part == "prompt" else [prediction.text, calls])
 
         answered = (p for p in self.a.predictions() if p.id in ids and not p.error)
         # A text that was only given a probability has no reply.
@@ -95,7 +96,10 @@ def against_first(sides: Sequence[RunEntry]) -> list[Match]:
 
 
 def counterparts(a: Sequence[Entry], b: Sequence[Entry]) -> list[tuple[Entry, Entry]]:
-    """By step, dataset and model. A name need not match where there is only one to choose from."""
+    """The entries of two runs that face each other, by step, dataset and model.
+
+    A name need not match where there is only one to choose from.
+    """
 
     def lone(entries: Sequence[Entry], name: str) -> bool:
         return len({getattr(entry, name) for entry in entries}) == 1
@@ -124,7 +128,7 @@ def _pair(
 
 
 def _numbered(scores: Sequence[Score], key: Callable[[Score], Hashable]) -> Iterator[tuple[Hashable, Score]]:
-    """A set may ask one question twice."""
+    """Each score under its key and occurrence, since a dataset may ask one question twice."""
     seen: Counter[Hashable] = Counter()
     for score in scores:
         seen[key(score)] += 1

@@ -26,7 +26,7 @@ def wilson(share: float, n: float) -> tuple[float, float]:
 
 
 def ratio_interval(clusters: Sequence[tuple[float, float]]) -> tuple[float, float]:
-    """For sum(points) / sum(out of), where each cluster is one question's (points, out of).
+    """The 95% interval of sum(points) / sum(out of), where each cluster is one question's pair.
 
     This is Wilson's interval at the effective sample size, so right-or-wrong scores get exactly
     Wilson's, and repeats of one question do not pass for independent evidence.
@@ -41,11 +41,12 @@ def ratio_interval(clusters: Sequence[tuple[float, float]]) -> tuple[float, floa
 
 
 def draws(score: Score) -> list[Score]:
+    """The score of each of a sample's repeats."""
     return score.repeats or [score]
 
 
 def points_of(metric: str, score: Score) -> list[Cluster]:
-    """For each draw. One without the metric, such as a failed one, stays in the denominator."""
+    """A further metric's points in each repeat. One without it, such as a failed one, scores 0 of 1."""
     values = [draw.metrics.get(metric, 0.0) for draw in draws(score)]
     return [value if isinstance(value, tuple) else (value, 1.0) for value in values]
 
@@ -56,7 +57,7 @@ def sample_metric(entry: Entry) -> str:
 
 
 def percent_fields(clusters: Sequence[Cluster]) -> Row:
-    """`value` and `ci95`."""
+    """A row's `value` and `ci95`, in percent."""
     total = sum(out_of for _, out_of in clusters)
     if not total:
         return dict(UNMEASURED)
@@ -65,7 +66,7 @@ def percent_fields(clusters: Sequence[Cluster]) -> Row:
 
 
 def score_row(metric: str, scores: Sequence[Score]) -> Row:
-    """Every sample counts alike."""
+    """A summary row in which every sample counts alike, with the counts of its outcomes."""
     every = [draw for score in scores for draw in draws(score)]
     counts = Counter[str](draw.outcome for draw in every)
     measured = counts["failed"] < len(every)  # nothing measured is not a score of zero
@@ -161,7 +162,7 @@ def result_rows(entry: Entry, scores: Sequence[Score], group_rows: Sequence[Row]
 
 
 def _counts(main: Row) -> Row:
-    """What a further metric takes from the main one of the same samples."""
+    """The counts that a further metric's row takes from the main row of the same samples."""
     return {"n": main["n"], "failed": main["failed"]} | (UNMEASURED if main["value"] is None else {})
 
 
@@ -215,7 +216,7 @@ def _agree(camp: Sequence[Score], draw: Score, same_answer: Callable[[Any, Any],
 
 
 def repeat_rows(scores: Sequence[Score]) -> list[Row]:
-    """Each question counts once. Where their numbers of draws differ, n stays a letter."""
+    """The avg@n, pass@k and maj@n rows. Where the questions' numbers of repeats differ, n stays a letter."""
     counts = [len(draws(score)) for score in scores]
     fewest, most = min(counts), max(counts)
     if most == 1:

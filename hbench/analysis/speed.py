@@ -1,7 +1,7 @@
 """Two runs' timings to the `perf` rows of a comparison: ratios of B to A, with intervals.
 
 Neighbouring requests share a queue, so the doubt is taken from how the ratio varies between consecutive
-stretches of the two runs. That also cancels what both have in common, such as the order of the prompts.
+segments of the two runs. That also cancels what both have in common, such as the order of the prompts.
 """
 
 import math
@@ -10,8 +10,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
+from hbench.analysis.distributions import t_quantile
 from hbench.analysis.paired import UNDECIDED
 from hbench.analysis.scores import Row
 from hbench.analysis.timings import Floats, TimingColumns, measured
@@ -28,7 +28,7 @@ _STATISTICS: dict[str, tuple[Callable[[Floats], Any], int]] = {
 
 
 def latency_rows(a: TimingColumns, b: TimingColumns) -> list[Row]:
-    rows, stretches = [], _segments(a, b)
+    rows, segments = [], _segments(a, b)
     for name in ("ttft_ms", "tpot_ms", "e2e_ms"):
         both = [measured(getattr(columns, name)) for columns in (a, b)]
         if not (n := min(map(len, both))):
@@ -37,28 +37,28 @@ def latency_rows(a: TimingColumns, b: TimingColumns) -> list[Row]:
             continue  # replies that came in one piece have no pace, and a ratio of two such is noise
         for statistic, (of, fewest) in _STATISTICS.items():
             spread = None
-            if n >= max(fewest, stretches) and _replicated(a, b):
-                spread = _spread(*([of(part) for part in np.array_split(side, stretches)] for side in both))
+            if n >= max(fewest, segments) and _replicated(a, b):
+                spread = _spread(*([of(part) for part in np.array_split(side, segments)] for side in both))
             figures = [float(of(side)) for side in both]
-            rows.append(_row(name, statistic, *figures, spread=spread, stretches=stretches))
+            rows.append(_row(name, statistic, *figures, spread=spread, segments=segments))
     return rows
 
 
 def throughput_rows(
     a: TimingColumns, b: TimingColumns, perf_a: Mapping[str, Any], perf_b: Mapping[str, Any]
 ) -> list[Row]:
-    rows, stretches = [], _segments(a, b)
+    rows, segments = [], _segments(a, b)
     answered = [columns.where(~columns.failed) for columns in (a, b)]
     for name in ("output_tokens_per_s", "requests_per_s"):
         if not (perf_a[name] and perf_b[name]):
             continue
         spread = None
-        if min(map(len, answered)) >= stretches and _replicated(a, b):
-            spread = _spread(*(_work_per_ms(columns, name, stretches) for columns in answered))
+        if min(map(len, answered)) >= segments and _replicated(a, b):
+            spread = _spread(*(_work_per_ms(columns, name, segments) for columns in answered))
         if spread is not None:
             waits = [_ending_s(c, len(a) == len(b)) / p["duration_s"] for c, p in ((a, perf_a), (b, perf_b))]
             spread = math.hypot(spread, math.log1p(max(waits)) / 2)
-        rows.append(_row(name, None, perf_a[name], perf_b[name], spread=spread, stretches=stretches))
+        rows.append(_row(name, None, perf_a[name], perf_b[name], spread=spread, segments=segments))
     return rows
 
 
@@ -68,15 +68,15 @@ def _ending_s(columns: TimingColumns, alike: bool) -> float:
     return straggler_s if alike else max(straggler_s, float(np.median(columns.ended_s - columns.sent_s)))
 
 
-def _work_per_ms(columns: TimingColumns, name: str, stretches: int) -> list[float]:
-    """Throughput is this times the number in flight, by Little's law, and so varies as this does."""
+def _work_per_ms(columns: TimingColumns, name: str, segments: int) -> list[float]:
+    """Each segment's work for a millisecond of latency. By Little's law, throughput varies as this does."""
     work = columns.output_tokens if name == "output_tokens_per_s" else np.ones(len(columns))
-    parts = zip(np.array_split(work, stretches), np.array_split(columns.e2e_ms, stretches), strict=True)
+    parts = zip(np.array_split(work, segments), np.array_split(columns.e2e_ms, segments), strict=True)
     return [done.sum() / max(spent_ms.sum(), 1e-9) for done, spent_ms in parts]
 
 
 def _segments(a: TimingColumns, b: TimingColumns) -> int:
-    """Each as long as the number in flight, if the runs are long enough."""
+    """How many parts to cut the runs into: each as long as the number in flight, if the runs allow."""
     return int(np.clip(min(_waves(a), _waves(b)), _FEWEST_SEGMENTS, _MOST_SEGMENTS))
 
 
@@ -87,7 +87,7 @@ def _waves(columns: TimingColumns) -> float:
 
 
 def _replicated(a: TimingColumns, b: TimingColumns) -> bool:
-    """A local model's batch is one measurement, and so are a few requests that were all in flight at once."""
+    """Whether both runs hold independent measurements. One batch, or one wave of requests, is only one."""
     return all(
         len(np.unique(columns.sent_s)) >= _FEWEST_SEGMENTS
         and (len(columns) >= _FEWEST_AT_ONCE or columns.sent_s.max() >= columns.ended_s.min())
@@ -103,9 +103,7 @@ def _spread(a: list[float], b: list[float]) -> float | None:
     return float(relative.std(ddof=1) / math.sqrt(len(a)))
 
 
-def _row(
-    name: str, statistic: str | None, a: float, b: float, *, spread: float | None, stretches: int
-) -> Row:
+def _row(name: str, statistic: str | None, a: float, b: float, *, spread: float | None, segments: int) -> Row:
     row: Row = {"metric": name, "statistic": statistic, "a": round(a, 3), "b": round(b, 3)}
     if a <= 0 or b <= 0:
         return row | {"ratio": None, "ci95": None, "slowdown": None, "verdict": "not measured"}
@@ -113,7 +111,7 @@ def _row(
     row |= {"ratio": round(ratio, 4), "ci95": None, "slowdown": round(100 * towards_slower * (ratio - 1), 2)}
     if spread is None:
         return row | {"verdict": "too few requests"}
-    margin = math.exp(stats.t.isf(0.025, stretches - 1) * spread)
+    margin = math.exp(t_quantile(0.025, segments - 1) * spread)
     low, high = round(ratio / margin, 4), round(ratio * margin, 4)
     verdict = UNDECIDED if low <= 1 <= high else "slower" if row["slowdown"] > 0 else "faster"
     return row | {"ci95": [low, high], "verdict": verdict}

@@ -2,23 +2,26 @@
 
 import math
 from array import array
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hbench.analysis.distributions import t_quantile
 from hbench.analysis.scores import Z95, wilson
 from hbench.records import Prediction, Reply, Timings
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
+_Call = Reply | Prediction
+_Reader = Callable[[_Call, Timings], float | None]
+
 PERCENTILES = (50, 75, 90, 95, 99)
-# Student's, by degrees of freedom. Importing SciPy for them would add a second to every run.
-_T95 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)
-_MOST_SEGMENTS = len(_T95) + 1
+
+_MOST_SEGMENTS = 10
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class TimingColumns:
     input_tokens: Floats
     output_tokens: Floats
     cached_tokens: Floats
+    reasoning_tokens: Floats
     asked_input_tokens: Floats
     asked_output_tokens: Floats
     failed: Mask
@@ -50,7 +54,11 @@ class TimingColumns:
         return len(self.sent_s)
 
     def where(self, kept: Mask) -> Self:
-        per_call = {field.name: getattr(self, field.name)[kept] for field in fields(self)[:-2]}
+        per_call = {
+            field.name: getattr(self, field.name)[kept]
+            for field in fields(self)
+            if field.name not in ("itl_ms", "token_source")
+        }
         itl_ms = self.itl_ms[np.repeat(kept, self.gap_counts)]
         return type(self)(**per_call, itl_ms=itl_ms, token_source=self.token_source)
 
@@ -59,59 +67,67 @@ class TimingColumns:
         return self.sent_s[self.opens], np.maximum.reduceat(self.ended_s, np.flatnonzero(self.opens))
 
 
+def _tpot_ms(call: _Call, timings: Timings) -> float | None:
+    if timings.ttft_ms is None or (tokens := call.output_tokens or 0) < 2:
+        return None
+    return (timings.e2e_ms - timings.ttft_ms) / (tokens - 1)
+
+
+def _asked_output_tokens(call: _Call, timings: Timings) -> float | None:
+    return call.asked_output_len if isinstance(call, Prediction) else call.details.get("asked_output_len")
+
+
+# How each column is read from a call. A new one needs a line here and a field in `TimingColumns`.
+_OF_EVERY_CALL: dict[str, _Reader] = {
+    "sent_s": lambda call, timings: timings.sent_s,
+    "ended_s": lambda call, timings: timings.sent_s + timings.e2e_ms / 1e3,
+    "queued_ms": lambda call, timings: timings.queued_ms,
+}
+_OF_ANSWERED_CALLS: dict[str, _Reader] = {
+    "ttft_ms": lambda call, timings: timings.ttft_ms,
+    "ttfa_ms": lambda call, timings: timings.ttfa_ms,
+    "tpot_ms": _tpot_ms,
+    "e2e_ms": lambda call, timings: timings.e2e_ms,
+    "input_tokens": lambda call, timings: call.input_tokens,
+    "output_tokens": lambda call, timings: call.output_tokens,
+    "cached_tokens": lambda call, timings: call.cached_tokens,
+    "reasoning_tokens": lambda call, timings: call.reasoning_tokens,
+    "asked_input_tokens": lambda call, timings: getattr(call, "asked_input_len", None),
+    "asked_output_tokens": _asked_output_tokens,
+}
+
+
 def request_columns(predictions: Iterable[Prediction]) -> TimingColumns:
-    """Empty if nothing was timed, as with replayed outputs."""
-    cells, gaps_ms, sources = array("d"), array("d"), set()
+    """The columns of these predictions' calls. Empty if nothing was timed, as with replayed outputs."""
+    readers = _OF_EVERY_CALL | _OF_ANSWERED_CALLS
+    cells = {name: array("d") for name in (*readers, "failed", "opens", "gap_counts", "opened_s")}
+    gaps_ms, sources = array("d"), set()
     for prediction in predictions:
         calls: list[Reply] | list[Prediction] = prediction.turns or [prediction]
-        opened_s = None
-        for call in calls:
-            if (timings := call.timings) is None:
-                continue
-            opens = opened_s is None
-            opened_s = timings.sent_s if opened_s is None else opened_s
+        timed = [(call, call.timings) for call in calls if call.timings]
+        for place, (call, timings) in enumerate(timed):
             failed = call.error is not None
-            values = [timings.sent_s, timings.sent_s + timings.e2e_ms / 1e3, timings.queued_ms]
-            values += [None] * 9 if failed else _measures(call, timings)
-            values += [failed, opens, 0 if failed else len(timings.gaps_ms), opened_s]
-            cells.extend([math.nan if value is None else value for value in values])
+            for name, read in readers.items():
+                value = None if failed and name in _OF_ANSWERED_CALLS else read(call, timings)
+                cells[name].append(math.nan if value is None else value)
+            cells["failed"].append(failed)
+            cells["opens"].append(place == 0)
+            cells["gap_counts"].append(0 if failed else len(timings.gaps_ms))
+            cells["opened_s"].append(timed[0][1].sent_s)
             if not failed:
                 gaps_ms.extend(timings.gaps_ms)
                 sources.add(call.token_source)
-
-    table = np.frombuffer(cells).reshape(-1, 16)
-    order = np.argsort(table[:, -1], kind="stable")
-    gaps = np.split(np.frombuffer(gaps_ms), np.cumsum(table[:, -2].astype(np.int64)))
-    *floats, failures, openers, gap_counts, _ = table[order].T.copy()
+    columns = {name: np.frombuffer(values) for name, values in cells.items()}
+    order, gap_counts = np.argsort(columns["opened_s"], kind="stable"), columns["gap_counts"].astype(np.int64)
+    gaps = np.split(np.frombuffer(gaps_ms), np.cumsum(gap_counts))
     return TimingColumns(
-        **{field.name: column for field, column in zip(fields(TimingColumns), floats, strict=False)},
-        failed=failures > 0,
-        opens=openers > 0,
-        gap_counts=gap_counts.astype(np.int64),
+        **{name: columns[name][order] for name in readers},
+        failed=columns["failed"][order] > 0,
+        opens=columns["opens"][order] > 0,
+        gap_counts=gap_counts[order],
         itl_ms=np.concatenate([gaps[-1], *(gaps[index] for index in order)]),
         token_source=" and ".join(sorted(filter(None, sources))) or None,
     )
-
-
-def _measures(call: Reply | Prediction, timings: Timings) -> list[float | None]:
-    """From `ttft_ms` to `asked_output_tokens`, in the order of `TimingColumns`."""
-    ttft_ms, tokens, tpot_ms = timings.ttft_ms, call.output_tokens, None
-    if ttft_ms is not None and tokens and tokens > 1:
-        tpot_ms = (timings.e2e_ms - ttft_ms) / (tokens - 1)
-    if isinstance(call, Prediction):
-        asked = call.asked_input_len, call.asked_output_len
-    else:
-        asked = None, call.details.get("asked_output_len")
-    return [
-        ttft_ms,
-        timings.ttfa_ms,
-        tpot_ms,
-        timings.e2e_ms,
-        call.input_tokens,
-        tokens,
-        call.cached_tokens,
-        *asked,
-    ]
 
 
 def measured(values: Floats) -> Floats:
@@ -131,14 +147,18 @@ def peak_in_flight(sent_s: Floats, ended_s: Floats) -> int:
 
 
 def steady_window_s(columns: TimingColumns) -> tuple[float, float] | None:
-    """From when half of the opening requests have ended until the last is sent; None if that is too brief."""
+    """The steady stage: from when half of the opening requests have ended until the last is sent."""
     sent_s, ended_s = columns.sample_spans_s()
     start_s, end_s = float(np.median(ended_s[sent_s <= ended_s.min()])), float(sent_s.max())
     return (start_s, end_s) if end_s - start_s > np.median(ended_s - sent_s) / 2 else None
 
 
-def latency_statistics(values_ms: Floats, stretches: int = _MOST_SEGMENTS) -> dict[str, Any]:
-    """`stretches` is how many parts of the run can be taken as independent."""
+def latency_statistics(values_ms: Floats, segments: int = _MOST_SEGMENTS) -> dict[str, Any]:
+    """The mean and percentiles of latencies in the order they were measured, with 95% intervals.
+
+    Neighbours share a queue and a batch, so they are not independent. The intervals come from the spread
+    between `segments` consecutive parts of the run, and are never narrower than independence would give.
+    """
     ranks = [f"p{rank}" for rank in PERCENTILES]
     values = measured(values_ms)
     if not len(values):
@@ -149,13 +169,13 @@ def latency_statistics(values_ms: Floats, stretches: int = _MOST_SEGMENTS) -> di
     ordered = np.sort(values)
     figures = {"mean": values.mean(), "min": ordered[0], "max": ordered[-1]}
     figures |= zip(ranks, np.percentile(ordered, PERCENTILES), strict=True)
-    stretches = min(stretches, _MOST_SEGMENTS, len(values))
+    segments = min(segments, _MOST_SEGMENTS, len(values))
     intervals: dict[str, tuple[float, float] | None] = dict.fromkeys(["mean", *ranks])
-    if stretches > 1:
-        half = max(_half_width(values, stretches), Z95 * values.std(ddof=1) / math.sqrt(len(values)))
+    if segments > 1:
+        half = max(_half_width(values, segments), Z95 * values.std(ddof=1) / math.sqrt(len(values)))
         intervals["mean"] = max(0.0, figures["mean"] - half), figures["mean"] + half
         for name, rank in zip(ranks, PERCENTILES, strict=True):
-            half = _half_width(values <= figures[name], stretches)
+            half = _half_width(values <= figures[name], segments)
             intervals[name] = _percentile_interval(ordered, rank / 100, half)
     return {name: round(float(figure), 3) for name, figure in figures.items()} | {
         "n": len(values),
@@ -163,14 +183,14 @@ def latency_statistics(values_ms: Floats, stretches: int = _MOST_SEGMENTS) -> di
     }
 
 
-def _half_width(values: Floats | Mask, stretches: int) -> float:
-    """Of the 95% interval of the mean, by the method of batch means."""
-    means = [part.mean() for part in np.array_split(values, stretches)]
-    return float(_T95[stretches - 2] * np.std(means, ddof=1) / math.sqrt(stretches))
+def _half_width(values: Floats | Mask, segments: int) -> float:
+    """Half the width of the mean's 95% interval, by the method of batch means."""
+    means = [part.mean() for part in np.array_split(values, segments)]
+    return float(t_quantile(0.025, segments - 1) * np.std(means, ddof=1) / math.sqrt(segments))
 
 
 def _percentile_interval(ordered: Floats, share: float, half_width: float) -> tuple[float, float] | None:
-    """Woodruff's: an interval for the share of values below the percentile, read back as values."""
+    """Woodruff's interval: one for the share of values below the percentile, read back as values."""
     n = len(ordered)
     if share**n > 0.025:  # even the largest value may lie below the true percentile
         return None

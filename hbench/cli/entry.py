@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from hbench import __version__
 from hbench._process import exit_status, interrupt_on_signals
 from hbench._secrets import refuse_literal_keys, scrub
+from hbench._version import __version__
 from hbench.config import aisbench
 from hbench.config.command import SUBCOMMANDS, Command
 

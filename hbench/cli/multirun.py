@@ -1,6 +1,7 @@
 """`--multirun`: one run for each combination of values."""
 
 import re
+import secrets
 import sys
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ from hbench.errors import GateError, HbenchError, InputError, RunError
 from hbench.experiment import Experiment
 from hbench.experiment.finish import refuse_idle_gates
 from hbench.models import ApiModel
+from hbench.store import RunFolder
 from hbench.store.folder import REPORTS, new_folder, refuse_others_reports
 
 
@@ -30,6 +32,7 @@ class _MultirunJob:
     command: Command
     configs: list[dict[str, Any]]
     folder: Path
+    invocation: str
     parent_run_id: str | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -37,17 +40,18 @@ class _MultirunJob:
         find_plugins(self.command)
         experiment = to_experiment(self.configs, self.command)
         experiment.run_dir, experiment.notes = self.folder, self.notes
+        experiment.invocation = self.invocation
         if experiment.mlflow:
             experiment.mlflow.parent_run_id = self.parent_run_id
         return experiment
 
-    def summary_stamp(self) -> tuple[int, int] | None:
-        """Changes whenever the job reports."""
+    def outdated(self) -> bool:
+        """Whether the folder holds an earlier command's summary, as the job was refused or never began."""
         try:
-            found = (self.folder / "summary.json").stat()
-        except OSError:
-            return None
-        return found.st_ino, found.st_mtime_ns
+            manifest = RunFolder.open(self.folder).manifest
+        except InputError:
+            return False
+        return manifest.invocation != self.invocation and (self.folder / "summary.json").exists()
 
     def __call__(self) -> int:
         print(f"\n== {self.label} ==", file=sys.stderr, flush=True)
@@ -69,8 +73,10 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
         raise InputError(f"{path} holds a single run, and a sweep needs a folder of its own. Change run_dir.")
     if not multirun_jobs(path):
         refuse_others_reports(path, REPORTS)
+    invocation = secrets.token_hex(8)
     jobs = [
-        _MultirunJob(p.label, p.command, p.configs, path / p.folder_name) for p in grid(command, composer)
+        _MultirunJob(p.label, p.command, p.configs, path / p.folder_name, invocation)
+        for p in grid(command, composer)
     ]
     composer.warn_of_hidden()
     if command.cfg:
@@ -85,8 +91,8 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
     for each in experiments:
         if not each.baseline and each.mode not in ("eval", "viz"):
             refuse_idle_gates(each.max_drop, each.max_slowdown, stepped=each.load.stepped)
-    launch = Launcher(composer, path, [job.configs for job in jobs])
-    if launch.parallel:
+    launcher = Launcher(composer, path, [job.configs for job in jobs])
+    if launcher.parallel:
         _warn_of_shared_servers(jobs, experiments)
     mlflow = experiments[0].mlflow
     parent_run_id = mlflow.start_parent(path) if mlflow else None
@@ -94,22 +100,17 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
         job.parent_run_id = parent_run_id
 
     again = command.without(*FOLDER_KEYS).plus(f"run_dir={quoted(str(path))}")
-    before, statuses = [job.summary_stamp() for job in jobs], [1] * len(jobs)
+    summary: dict[str, Any] = {}
     try:
         try:
-            statuses = launch.run({job.folder.name: job for job in jobs})
+            statuses = launcher.run({job.folder.name: job for job in jobs})
         finally:
-            # A job that was refused, or never began, still holds the results of an earlier command.
-            outdated = {
-                job.folder
-                for job, stamp, status in zip(jobs, before, statuses, strict=True)
-                if status and stamp and stamp == job.summary_stamp()
-            }
+            outdated = {job.folder for job in jobs if job.outdated()}
             if len(outdated) < len(jobs):
                 summary = publish_multirun(
                     path, [(j.label, j.folder) for j in jobs], outdated, mlflow, parent_run_id
                 )
-        _raise_for_failed(jobs, statuses, launch.where_logs)
+        _raise_for_failed(jobs, statuses, launcher.where_logs)
     except (KeyboardInterrupt, RunError) as error:
         error.add_note(f"To resume the sweep: {again}")
         raise

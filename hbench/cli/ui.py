@@ -4,6 +4,7 @@ import argparse
 import os
 import socket
 import sys
+from importlib.util import find_spec
 
 from hbench._text import first_line
 from hbench.errors import InputError
@@ -22,6 +23,8 @@ def main(arguments: list[str]) -> int:
     if uri.startswith("http"):
         print(f"That MLflow server has its own UI. Open {without_login(uri)}")
         return 0
+    if not find_spec("flask"):  # mlflow-skinny can log, but has no server
+        raise InputError("hbench ui needs the whole of MLflow. Install it: pip install mlflow")
     _check_free(options.port)
     try:
         with connect(uri) as client:  # makes a missing store safely, which the UI would not

@@ -9,9 +9,10 @@ from typing import Any
 from hbench.analysis.pairing import RunEntry, against_first
 from hbench.comparison.lookup import NOT_RUN, describe_run
 from hbench.reports import MlflowLogger
-from hbench.reports.publishing import publish_jobs
+from hbench.reports.publishing import publish_multirun_reports
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
+from hbench.store.jsonl import write_json
 
 _LISTS = ("results", "perf", "notes", "failures", "capacity", "under_load")
 
@@ -23,7 +24,7 @@ def publish_multirun(
     mlflow: MlflowLogger | None,
     parent_run_id: str | None,
 ) -> dict[str, Any]:
-    """`jobs` has each job's label and run folder, which a failed job may lack or have left `outdated`."""
+    """Write and show the summary. A failed job may lack its run folder, or have left it `outdated`."""
     summary: dict[str, Any] = {"format": FORMAT, "jobs": []} | {name: [] for name in _LISTS}
     folders: dict[str, RunFolder] = {}
     for place, (label, job_path) in enumerate(jobs):
@@ -42,12 +43,13 @@ def publish_multirun(
         summary["jobs"].append({"job": label, "folder": os.path.relpath(job_path, path), "status": status})
     sides = [RunEntry(label, folder, entry) for label, folder in folders.items() for entry in folder.entries]
     if matches := against_first(sides):
-        from hbench.comparison.rows import compare_matches  # it imports SciPy
+        from hbench.comparison.rows import compare_matches  # numpy must not delay the first request
 
         runs = [{"name": label, **describe_run(folder)} for label, folder in folders.items()]
         # A sweep over the data is not a failed comparison.
         summary["baseline"] = {"runs": runs, **compare_matches(matches), "refused": []}
-    publish_jobs(path, summary, sides, matches)
+    write_json(path / "summary.json", summary)
+    publish_multirun_reports(path, summary, sides, matches)
     if mlflow and parent_run_id:
         statuses = {"failed" if job["status"] == NOT_RUN else job["status"] for job in summary["jobs"]}
         worst = next((status for status in ("interrupted", "failed", "running") if status in statuses), None)

@@ -43,7 +43,7 @@ def compare(
 
 
 def named_and_matched(runs: Sequence[Sequence[RunFolder]]) -> tuple[Runs, list[Match]]:
-    """Sweeps are held against each other job by job. Otherwise each job is a run of its own."""
+    """Name the runs and match their entries: multiruns job by job, or else each job as a run of its own."""
     if len(runs) > 1 and len(runs[0]) > 1:
         named = _lettered(runs)
         return named, match_entries(named)
@@ -74,10 +74,8 @@ def match_entries(named: Runs) -> list[Match]:
 
 
 def compare_runs(named: Runs, matches: Sequence[Match]) -> dict[str, Any]:
-    """Raises `InputError` if a run has nothing in common with the one it is held against."""
-    from hbench.comparison.rows import (
-        compare_matches as compare_matches,  # SciPy must not delay a run's start
-    )
+    """The comparison. Raises `InputError` if a run has nothing in common with its baseline."""
+    from hbench.comparison.rows import compare_matches  # numpy must not delay the first request
 
     comparison = {"runs": [{"name": name, **describe_run(*folders)} for name, folders in named.items()]}
     comparison |= compare_matches(matches)

@@ -1,6 +1,5 @@
 """Composes a command and the YAML groups into the settings of its jobs, one for each model and dataset."""
 
-import re
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,23 +9,17 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
-from hydra._internal.sources_registry import SourcesRegistry
-from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
-from hydra.core.utils import JobRuntime, setup_globals
 from hydra.errors import HydraException, MissingConfigException
-from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError, safe_load
 
+from hbench._extras import install_command
 from hbench._settings import as_list
 from hbench._text import first_line, suggest, unbroken
 from hbench.config.command import Command, key_of, text_of
+from hbench.config.hydra_adapter import config_loader
 from hbench.config.overrides import (
     NO_JUDGE,
     UnknownKey,
@@ -45,7 +38,6 @@ CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.paren
 
 # Hydra would otherwise save the config and the command line, and set up logging, for each job of a sweep.
 _SILENT = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
-_EXTRAS = {"hydra/launcher": "The joblib and submitit launchers need: pip install 'hbench[launchers]'."}
 
 _SIDES = ("model", "dataset")
 _PARTS = ("inferencer", "retriever", "evaluator")  # which an entry may choose for itself
@@ -85,31 +77,8 @@ def hidden_options(config_dir: str | None) -> dict[str, Path]:
 
 
 def find_plugins(command: Command) -> None:
-    """A user's class may sit in the working folder or beside its YAML file."""
+    """Put the working folder and --config-dir on the import path, for the user's own classes."""
     sys.path += [each for each in (str(Path.cwd()), command.config_dir) if each and each not in sys.path]
-
-
-class _Folder(FileConfigSource):
-    """Spares those who write options two of Hydra's rules on packages.
-
-    An experiment's keys are the run's own, with or without `# @package _global_`; and
-    `override /retriever: fixed` in a dataset means the run's retriever, not `dataset.retriever`.
-    """
-
-    @staticmethod
-    def scheme() -> str:
-        return "hbench"
-
-    def load_config(self, config_path: str) -> ConfigResult:
-        result = super().load_config(config_path)
-        if config_path.startswith("experiment/"):
-            result.header["package"] = result.header["package"] or "_global_"
-        defaults = result.config.get("defaults") if isinstance(result.config, DictConfig) else None
-        for default in defaults or ():
-            for key in list(default) if isinstance(default, DictConfig) else ():
-                if group := re.fullmatch(r"override /(\w+)", str(key)):
-                    default[f"{key!s}@_global_.{group[1]}"] = default.pop(key)
-        return result
 
 
 @dataclass(frozen=True)
@@ -123,15 +92,8 @@ class Composer:
     """Reads each combination of options once, however many jobs use it."""
 
     def __init__(self, command: Command) -> None:
-        version.setbase("1.3")
-        setup_globals()
-        SourcesRegistry.instance().register(_Folder)
-        JobRuntime().set("name", "hbench")
         self._command, self._composed = command, dict[tuple[str, ...], Composed]()
-        search_path = create_config_search_path(f"hbench://{CONF_DIR}")
-        if command.config_dir:
-            search_path.prepend("command-line", f"hbench://{command.config_dir}", SearchPathQuery("schema"))
-        self.loader = ConfigLoaderImpl(search_path)
+        self.loader = config_loader(CONF_DIR, command.config_dir)
         self._options = options(command.config_dir)
         self._hidden = hidden_options(command.config_dir)
         find_plugins(command)
@@ -153,7 +115,7 @@ class Composer:
         return [f"{group}={option}" for option, path in files.items() if defines(path, name)]
 
     def compose(self, overrides: Sequence[str]) -> Composed:
-        """`overrides` choose options, or set Hydra's own keys."""
+        """Compose the config for overrides that choose options or set Hydra's own keys."""
         chosen = tuple({key_of(each): self._checked(each) for each in overrides}.values())
         if chosen not in self._composed:
             plain: Any = OmegaConf.to_container(self.load(chosen))
@@ -179,7 +141,7 @@ class Composer:
         return bool(self.launcher_choices()) and self.hydra()["mode"] == RunMode.MULTIRUN
 
     def load(self, overrides: Sequence[str]) -> DictConfig:
-        """With Hydra's own node."""
+        """The whole config, Hydra's own node included."""
         try:
             return self.loader.load_configuration(
                 self._command.config_name, [*overrides, *_SILENT], RunMode.RUN
@@ -187,9 +149,11 @@ class Composer:
         except MissingConfigException as error:
             cause = first_line(error).rstrip(".")
             group, _, name = (error.missing_cfg_file or "").rpartition("/")
-            missing_extra = group in _EXTRAS and name.startswith(("joblib", "submitit"))
+            missing_extra = group == "hydra/launcher" and name.startswith(("joblib", "submitit"))
             remedy = suggest(name, error.options) if error.options else "Check the name and --config-dir."
-            raise InputError(f"{cause}. {_EXTRAS[group] if missing_extra else remedy}") from None
+            if missing_extra:
+                remedy = f"The joblib and submitit launchers need: {install_command('launchers')}."
+            raise InputError(f"{cause}. {remedy}") from None
         except YAMLError as error:
             raise InputError(f"A config is not valid YAML. Correct it: {unbroken(error)}") from None
         except (HydraException, OmegaConfBaseException, ValueError, OSError) as error:
@@ -268,7 +232,7 @@ class _ListItem:
 
 
 def compose(command: Command, composer: Composer | None = None) -> list[dict[str, Any]]:
-    """Model by model, so that each is loaded once."""
+    """The settings of each job, model by model so that each model is loaded once."""
     composer = composer or Composer(command)
     overrides = [each for override in command.overrides for each in _spelled_out(override, composer)]
     choices = [each for each in overrides if composer.is_group(key_of(each)) or _head(each) == "hydra"]
@@ -311,7 +275,7 @@ def _why_unknown(key: str, error: UnknownKey, composer: Composer) -> str:
 
 
 def _choices(entries: tuple[_ListItem, ...], of_all: list[str]) -> list[str]:
-    """Weakest first."""
+    """The group choices of one job, weakest first."""
     weaker, stronger = list[str](), list[str]()
     for entry in entries:
         for group, name in entry.choices.items():
@@ -338,7 +302,7 @@ def _spelled_out(override: str, composer: Composer) -> list[str]:
 
 
 def _is_data(side: str, text: str | None) -> bool:
-    """A folder of files is a dataset, but no set of recorded replies."""
+    """Whether `text` is the path of data. A folder can be a dataset, but not a model's recorded replies."""
     is_there = Path.exists if side == "dataset" else Path.is_file
     return bool(text and is_path(text, is_there) and not text.endswith((".yaml", ".yml")))
 
@@ -410,7 +374,7 @@ def _whole_key(side: str, name: str) -> str:
 
 
 def _give(entries: list[_ListItem], override: str) -> None:
-    """`NAME.KEY=VALUE`, where NAME is an entry's label, option, file name or place from 0."""
+    """Pass `NAME.KEY=VALUE` to the item whose label, option, file name or index is NAME."""
     side, key, text = entries[0].side, key_of(override), text_of(override)
     taken = {name for entry in entries for name in entry.names()}
     known = [[*entry.names(), *({str(place)} - taken)] for place, entry in enumerate(entries)]

@@ -30,7 +30,9 @@ from hbench.experiment import Experiment, Job
 _MODEL_SIDE = ("model", "model_label")
 _DATASET_SIDE = ("dataset", "dataset_label", "inferencer", "retriever", "evaluator", "repeats")
 _RUN_WIDE = tuple(
-    field.name for field in fields(Experiment) if field.name not in ("jobs", "config", "command")
+    field.name
+    for field in fields(Experiment)
+    if field.name not in ("jobs", "config", "command", "invocation")
 )
 _READ_HERE = (
     *_RUN_WIDE,
@@ -56,7 +58,7 @@ _TYPE_WORDS = {
 
 
 def to_experiment(configs: Sequence[dict[str, Any]], command: Command) -> Experiment:
-    """One job for each config. The settings of the run as a whole are the first one's."""
+    """An experiment with one job for each config. The first config gives the run-wide settings."""
     _check_top_level(configs[0])
     settings = [resolved(config) for config in configs]
     shown = masked(settings[0] | overview(settings))  # first, so that no error can quote a secret
@@ -96,7 +98,7 @@ def overview(settings: Sequence[dict[str, Any]]) -> dict[str, Any]:
 
 
 def resolved(config: dict[str, Any]) -> dict[str, Any]:
-    """With each `${...}` filled in, but in what a model reads, where it is text."""
+    """The config with each `${...}` filled in, except in prompts and stop strings, where it is plain text."""
     try:
         node = OmegaConf.create(_escaped(config))
         settings: Any = OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
@@ -119,7 +121,7 @@ def _escaped(value: Any, is_text: bool = False) -> Any:
 
 
 def _check_top_level(config: dict[str, Any]) -> None:
-    """A key of the user's own is there to be referred to. Any other would do nothing, unnoticed."""
+    """Refuse an unknown top-level key, unless another setting refers to it."""
     for key in config:
         if key not in _READ_HERE and f"${{{key}" not in str(config):
             inside = [
@@ -155,7 +157,7 @@ def _job(settings: dict[str, Any], datasets: dict[str, Dataset]) -> Job:
 
 
 def instantiate(node: Any, key: str, seed: int) -> Any:
-    """`key` is where `node` stands in the config. A class that takes a `seed` gets the run's."""
+    """Build the objects in `node`, which stands at `key`. A class that takes a `seed` gets the run's."""
     if isinstance(node, list):
         return [instantiate(item, f"{key}.{index}", seed) for index, item in enumerate(node)]
     if not isinstance(node, dict):

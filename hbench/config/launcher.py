@@ -6,22 +6,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobStatus
-from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from hbench._secrets import scrub
 from hbench._text import first_line
 from hbench.config.compose import Composer
+from hbench.config.hydra_adapter import launcher_context
 from hbench.config.overrides import in_quotes
 from hbench.errors import InputError, RunError
 
 
 @dataclass(frozen=True)
 class _JobFunction:
-    """Hydra composes a config for each job, of which only the job's name is used."""
+    """What a launcher calls. Hydra composes a config for each job, of which only the job's name is used."""
 
     jobs: dict[str, Callable[[], int]]
 
@@ -48,12 +47,12 @@ class Launcher:
                 )
 
     def run(self, jobs: dict[str, Callable[[], int]]) -> list[int]:
-        """Each job's exit status. `jobs` are named by their folders."""
+        """Run the jobs, which are named by their folders, and return each one's exit status."""
         if self._in_turn:
             return [job() for job in jobs.values()]
         shared = self._composer.launcher_choices()
         config = self._composer.load([*shared, f"hydra.sweep.dir={_literal(str(self._path))}"])
-        context = HydraContext(config_loader=self._composer.loader, callbacks=Callbacks())
+        context = launcher_context(self._composer.loader)
         chosen = [override for override in shared if not override.startswith("hydra")]
         each = [[*chosen, f"++job={_literal(name)}", f"hydra.sweep.subdir={_literal(name)}"] for name in jobs]
         try:

@@ -54,12 +54,13 @@ def split_outside_brackets(text: str, separator: str = ",") -> list[str]:
 
 
 def read_text_value(text: str) -> str | None:
-    """For a setting that holds text, where 1.10 and [a] are no number or list."""
+    """The value of a setting that holds text, where 1.10 and [a] are no number or list."""
     value = _scalar(text)
     return value if value is None or isinstance(value, str) else text
 
 
 def read_value(text: str) -> Any:
+    """The text after `=` as a value: as Hydra reads it where Hydra can, and otherwise as it was typed."""
     if not _is_bracketed(text):
         return _scalar(text)
     with suppress(ValueError):
@@ -85,7 +86,7 @@ def quoted(text: str) -> str:
 
 
 def in_quotes(text: str) -> str:
-    """Double ones, which a shell's single ones can hold."""
+    """The text in double quotes, which a shell's single ones can hold."""
     return '"' + re.sub(r'(\\*)("|\Z)', lambda found: 2 * found[1] + (found[2] and '\\"'), text) + '"'
 
 
@@ -124,7 +125,7 @@ def apply_override(settings: dict[str, Any], override: str, command: Command) ->
 
 
 def assign_value(settings: dict[str, Any], key: str, value: Any) -> None:
-    """The same for a value that has been read already."""
+    """Set `key` to a value that has been read already."""
     node, name, _ = _find(settings, key, adding=False)
     _put(node, name, value)
 
@@ -176,7 +177,7 @@ def _find(settings: dict[str, Any], key: str, *, adding: bool) -> tuple[Any, Any
 
 
 def _unknown(settings: dict[str, Any], key: str, siblings: list[str]) -> str:
-    """`siblings` are the names that could stand where the first unknown one does."""
+    """The error for an unknown key. `siblings` are the names that could stand in its place."""
     if key.startswith("judge.") and "judge" not in settings:
         return f"{key} is no setting of this run. {NO_JUDGE}"
     above, _, name = key.rpartition(".")
@@ -235,7 +236,7 @@ def _is_dialogue(value: Any) -> bool:
 
 
 def _with_line_breaks(value: Any) -> Any:
-    """A stop string of a backslash and an n would never match, and nothing would say so."""
+    """Turn a typed backslash and n into a line break, since such a stop string would never match."""
     if isinstance(value, list):
         return [_with_line_breaks(item) for item in value]
     return value.replace("\\n", "\n") if isinstance(value, str) else value

@@ -9,6 +9,7 @@ from functools import cache
 from inspect import signature
 from typing import Any
 
+from hbench._extras import require
 from hbench._text import suggest
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator
@@ -206,6 +207,7 @@ class IFEval(Evaluator):
     metric: str = "prompt_strict"
 
     def check(self, samples: Sequence[Sample]) -> None:
+        require("IFEval", "langdetect")
         for sample in samples:
             for instruction in sample.gold:
                 name, parameters = _parts(instruction)

@@ -11,13 +11,13 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from hbench._settings import derive_seed, settings_of
+from hbench._settings import derive_seed, overrides, settings_of
 from hbench._text import suggest
 from hbench.analysis.scores import ratio_interval
 from hbench.errors import InputError, RunError
 from hbench.evaluators.base import Evaluator, references, shortened
 from hbench.files import read_text
-from hbench.models import ApiModel, LocalModel, Model, Replay
+from hbench.models import Model, Replay
 from hbench.models.reasoning import split_reasoning
 from hbench.records import Figure, Prediction, Prompt, Reply, Request, Sample, Score, as_messages
 
@@ -70,6 +70,8 @@ class Judge(Evaluator):
     prompt_path: str | None = None  # a file that holds it
     seed: int = 0
 
+    fingerprint_id = "Judge"
+
     def __post_init__(self) -> None:
         if self.scale and self.metric == "accuracy":
             self.metric = "rating_percent"
@@ -81,7 +83,7 @@ class Judge(Evaluator):
         return True
 
     def check(self, samples: Sequence[Sample]) -> None:
-        if isinstance(self.model, Replay) or not isinstance(self.model, ApiModel | LocalModel):
+        if isinstance(self.model, Replay) or not overrides(self.model, Model, "ask"):
             raise InputError(
                 "The judge must be a model that generates. Choose one, as in model@judge=openai."
             )
@@ -90,7 +92,7 @@ class Judge(Evaluator):
         try:
             self.model.check()
         except InputError as error:
-            raise InputError(of_the_judge(error)) from None
+            raise InputError(_of_the_judge(error)) from None
 
     def cache_key(self) -> Any:
         wording = [_OPENING, _REFERENCE, _REPLY, _AGAINST_REFERENCE, _DECIDE, _RATE]
@@ -112,10 +114,10 @@ class Judge(Evaluator):
 
     def score_all(self, pairs: Sequence[tuple[Sample, Prediction]]) -> Iterator[Score]:
         requests: list[Request] = []
-        heard: list[list[Reply | None]] = []
+        replies_by_pair: list[list[Reply | None]] = []
         for place, (sample, prediction) in enumerate(pairs):
             prompts = self.prompts(sample, prediction)
-            heard.append([None] * len(prompts))
+            replies_by_pair.append([None] * len(prompts))
             if not prompts:
                 yield self.verdict(sample, prediction, None, False)
             requests += [
@@ -128,8 +130,8 @@ class Judge(Evaluator):
                 )
                 for part, prompt in enumerate(prompts)
             ]
-        for request, reply in answered(self.model, requests):
-            replies = heard[int(request.id)]
+        for request, reply in _ask_judge(self.model, requests):
+            replies = replies_by_pair[int(request.id)]
             replies[request.repeat] = reply
             if all(replies):
                 yield self._scored(*pairs[int(request.id)], [reply for reply in replies if reply])
@@ -259,27 +261,17 @@ def _last(said: str, judged: str, bare: re.Pattern[str], *forms: re.Pattern[str]
     return None if repeated else alone
 
 
-def of_the_judge(error: Exception) -> str:
+def _of_the_judge(error: Exception) -> str:
     return "The judge: " + re.sub(r"(?<![\w/.-])model\.(?=[a-z_]{3})", "judge.", str(error))
 
 
-def answered(model: Model, requests: list[Request]) -> Iterator[tuple[Request, Reply]]:
+def _ask_judge(model: Model, requests: list[Request]) -> Iterator[tuple[Request, Reply]]:
     """Each reply as it arrives, so that its verdict is saved at once."""
     if not requests:
         return
-    try:
-        if isinstance(model, ApiModel):
-            yield from _served(model, requests)
-        elif isinstance(model, LocalModel):
-            for batch in model.batches(requests):
-                yield from zip(batch, model.generate(batch), strict=True)
-    except RunError as error:
-        raise RunError(of_the_judge(error)) from None
 
-
-def _served(model: ApiModel, requests: list[Request]) -> Iterator[tuple[Request, Reply]]:
     async def ask(request: Request) -> tuple[Request, Reply]:
-        return request, await model.generate(request)
+        return request, await model.ask(request)
 
     waiting, connection = requests[::-1], AsyncExitStack()
     in_flight: set[asyncio.Task[tuple[Request, Reply]]] = set()
@@ -293,6 +285,8 @@ def _served(model: ApiModel, requests: list[Request]) -> Iterator[tuple[Request,
                 for task in done:
                     yield task.result()
                     in_flight.remove(task)
+        except RunError as error:
+            raise RunError(_of_the_judge(error)) from None
         finally:
             for task in in_flight:
                 task.cancel()

@@ -6,6 +6,7 @@ from math import exp, inf, log, sqrt
 from pathlib import Path
 from typing import Literal
 
+from hbench.analysis.distributions import t_quantile
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator, references
 from hbench.records import Figure, Prediction, Sample, Score
@@ -106,10 +107,8 @@ def _perplexity(metric: str, losses: Sequence[float], sizes: Sequence[int], head
 
 def _mean_loss(losses: Sequence[float], sizes: Sequence[int]) -> tuple[float, float, float]:
     """The loss per unit and its 95% interval, with texts and not tokens as the independent draws."""
-    from scipy.special import stdtrit
-
     count, mean = len(losses), sum(losses) / sum(sizes)
     spread = sum((loss - mean * size) ** 2 for loss, size in zip(losses, sizes, strict=True))
     freedom = max(1, count - 1)
-    margin = float(stdtrit(freedom, 0.975)) * sqrt(spread * count / freedom) / sum(sizes)
+    margin = t_quantile(0.025, freedom) * sqrt(spread * count / freedom) / sum(sizes)
     return mean, max(0.0, mean - margin), mean + margin

@@ -15,6 +15,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from hbench._extras import require
 from hbench._settings import PositiveFloat
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator, references
@@ -42,6 +43,7 @@ class Math(Evaluator):
     _given_up = 0
 
     def check(self, samples: Sequence[Sample]) -> None:
+        require("evaluator=math", "math_verify")
         worked = [sample for sample in samples if all(map(_is_working, references(sample)))]
         if len(worked) > len(samples) / 2:
             raise InputError(

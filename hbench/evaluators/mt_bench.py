@@ -22,6 +22,8 @@ class MTBench(Judge):
 
     scale: PositiveInt | None = 10
 
+    fingerprint_id = "MTBench"
+
     def check(self, samples: Sequence[Sample]) -> None:
         if any(len(sample.turns) != 2 for sample in samples):
             raise InputError("evaluator=mt_bench needs conversations of two turns. Use evaluator=judge.")

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from hbench._extras import require
 from hbench.evaluators.base import Evaluator, references, shortened
 from hbench.evaluators.extract.markers import CJK, answer_part, statements
 from hbench.evaluators.extract.text import extract_text, spaced
@@ -48,10 +49,7 @@ class TokenF1(_Graded):
         return (statements(text) and extract_text(text)) or text
 
     def grades(self, text: str, golds: list[str]) -> dict[str, float]:
-        said, best = self._bag(text), 0.0
-        for wanted in map(self._bag, golds):
-            best = max(best, 2 * (said & wanted).total() / (said.total() + wanted.total()))
-        return {"f1": best}
+        return {"f1": max(_f1(self._bag(text), self._bag(gold)) for gold in golds)}
 
     def _bag(self, text: str) -> Counter[str]:
         words = _words(spaced(text), keep=".") or [text.strip()]
@@ -65,17 +63,17 @@ class Rouge(_Graded):
     metric: str = "rougeL"
 
     def grades(self, text: str, golds: list[str]) -> dict[str, float]:
-        from Levenshtein import ratio
-        from rouge_score.rouge_scorer import RougeScorer
+        from rapidfuzz.distance.Indel import normalized_similarity
 
-        ngrams = RougeScorer(["rouge1", "rouge2"], tokenizer=self).score_multi(golds, text)
-        # This ratio is ROUGE-L's F-measure, without the table of rouge-score, which a long reply outgrows.
-        said = self.tokenize(text)
-        longest = max(ratio(said, self.tokenize(gold)) for gold in golds) if said else 0.0
-        return {"rougeL": longest} | {name: float(score.fmeasure) for name, score in ngrams.items()}
+        said, wanted = self.tokenize(text), list(map(self.tokenize, golds))
+        # This similarity is ROUGE-L's F-measure, without the table that a long reply would outgrow.
+        grades = {"rougeL": max(normalized_similarity(said, gold) for gold in wanted) if said else 0.0}
+        for n in (1, 2):
+            grades[f"rouge{n}"] = max(_f1(_ngrams(said, n), _ngrams(gold, n)) for gold in wanted)
+        return grades
 
     def tokenize(self, text: str) -> list[str]:
-        """As rouge-score does for English. Its own tokenizer drops every other script."""
+        """The words as rouge-score finds them in English. Its own tokenizer drops every other script."""
         return _words(text.lower())
 
 
@@ -86,6 +84,9 @@ class Bleu(_Graded):
     metric: str = "sentence_bleu"
     tokenize: Literal["auto", "13a", "zh", "intl", "char", "none"] = "auto"
     seed: int = 0
+
+    def check(self, samples: Sequence[Sample]) -> None:
+        require("evaluator=bleu", "sacrebleu")
 
     def grades(self, text: str, golds: list[str]) -> dict[str, float]:
         return {"bleu": min(1.0, self._scorer(golds).sentence_score(text, golds).score / 100)}
@@ -133,7 +134,7 @@ class EditSimilarity(_Graded):
     metric: str = "edit_similarity"
 
     def grades(self, text: str, golds: list[str]) -> dict[str, float]:
-        from Levenshtein import distance
+        from rapidfuzz.distance.Levenshtein import distance
 
         nearest = min(distance(text, gold) / max(len(text), len(gold)) for gold in map(str.strip, golds))
         return {"edit_similarity": 1 - nearest}
@@ -143,3 +144,11 @@ def _words(text: str, keep: str = "") -> list[str]:
     """Runs of letters and digits in any script. A Chinese or Japanese character is a word."""
     kept = (each if each in keep or unicodedata.category(each)[0] in "LMN" else " " for each in text)
     return _CJK.sub(r" \g<0> ", "".join(kept)).split()
+
+
+def _ngrams(words: list[str], n: int) -> Counter[tuple[str, ...]]:
+    return Counter(zip(*(words[start:] for start in range(n)), strict=False))
+
+
+def _f1(said: Counter[Any], wanted: Counter[Any]) -> float:
+    return 2 * (said & wanted).total() / max(1, said.total() + wanted.total())

@@ -8,6 +8,7 @@ from typing import Any
 
 from hbench.experiment.job import Job
 from hbench.experiment.measure import with_defaults
+from hbench.inferencers.base import build_requests
 from hbench.load import Load, Search
 from hbench.models import Model
 from hbench.models.base import pairs_of
@@ -34,8 +35,10 @@ def dry_run(jobs: Sequence[Job], load: Load, *, load_run: bool) -> dict[str, Any
 
 
 def _load_requests(job: Job, load: Load) -> list[Request]:
-    samples = islice(job.dataset.workload(load.salt or "dry run", load.count), _SHOWN)
-    return job.inferencer.get_data_list(job.bound_retriever.over(list(samples)))
+    samples = list(islice(job.dataset.workload(load.salt or "dry run", load.count), _SHOWN))
+    return build_requests(
+        job.inferencer, job.bound_retriever.over(samples), job.model, load.seed, lambda id: [0]
+    )
 
 
 def _count(job: Job, load: Load, load_run: bool) -> str:

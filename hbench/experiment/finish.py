@@ -20,15 +20,18 @@ from hbench.store.folder import FORMAT
 
 
 @dataclass(frozen=True, kw_only=True)
-class Conclusion:
+class Finisher:
+    """Holds what the end of a run needs: its baseline, gates and MLflow logger."""
+
     baseline: RunFolder | None
     max_drop: float | None
     max_slowdown: float | None
     max_failed: int
-    courier: BackgroundLogger
+    mlflow: BackgroundLogger | None
+    invocation: str | None
 
     def check(self, planned: Sequence[Entry], *, stepped: bool) -> None:
-        """Before any request, since a comparison that cannot be made is found out only at the end."""
+        """Refuse a baseline or gate that could not be used, before any request rather than at the end."""
         if self.baseline is None:
             refuse_idle_gates(self.max_drop, self.max_slowdown, stepped=stepped)
             return
@@ -43,13 +46,13 @@ class Conclusion:
                 "this run. Choose a baseline on the same data, or give both the same dataset.name."
             )
 
-    def abandon(self, folder: RunFolder) -> None:
+    def report_partial(self, folder: RunFolder) -> None:
         """Report what an interrupted or failed run did finish."""
-        publish_run(folder, *summarise(folder), [], self.courier)
+        self._publish(folder, *summarise(folder), [])
 
-    def reach(self, folder: RunFolder, *, ran: bool) -> dict[str, Any]:
-        """`ran` is False when the folder is only shown again."""
-        summary, sides = summarise(folder)
+    def finish(self, folder: RunFolder, *, ran: bool) -> dict[str, Any]:
+        """Summarise, gate and publish. `ran` is False when the folder is only shown again."""
+        summary, entries = summarise(folder)
         failures = [failure for failure in summary["failures"] if not failure["expected"]]
         failed = sum(failure["count"] for failure in failures)
         too_many = ran and failed > self.max_failed
@@ -66,9 +69,11 @@ class Conclusion:
                 refusal = error
         comparison = summary.get("baseline", {"accuracy": [], "perf": [], "refused": []})
         accuracy = [*comparison["accuracy"], *summary.get("under_load", [])]
-        if gates := apply_gates(comparison | {"accuracy": accuracy}, self.max_drop, self.max_slowdown):
-            summary["gates"] = gates
-        publish_run(folder, summary, sides, matches, self.courier)
+        if self.max_drop is not None or self.max_slowdown is not None:
+            summary["gates"] = apply_gates(
+                comparison | {"accuracy": accuracy}, self.max_drop, self.max_slowdown
+            )
+        self._publish(folder, summary, entries, matches)
         if too_many:
             raise RunError(
                 f"{failed} failed, and max_failed is {self.max_failed}. "
@@ -76,12 +81,20 @@ class Conclusion:
             )
         if refusal:
             raise RunError(f"The run is saved, but the baseline is of no use. {refusal}")
-        enforce(gates)
+        if "gates" in summary:
+            enforce(summary["gates"])
         return summary
+
+    def _publish(
+        self, folder: RunFolder, summary: dict[str, Any], entries: list[RunEntry], matches: list[Match]
+    ) -> None:
+        folder.manifest.invocation = self.invocation
+        folder.write_summary(summary)  # first, so that a fault in a report cannot cost it
+        publish_run(folder, summary, entries, matches, self.mlflow)
 
 
 def refuse_idle_gates(max_drop: float | None, max_slowdown: float | None, *, stepped: bool) -> None:
-    """For a run without a baseline. Only the steps of a load can be held against each other."""
+    """Refuse the gates that need a baseline. Without one, only a load sweep's steps can be compared."""
     if max_slowdown is not None or (max_drop is not None and not stepped):
         raise InputError("max_drop and max_slowdown need a run to compare with. Set baseline=RUN.")
 
@@ -89,10 +102,7 @@ def refuse_idle_gates(max_drop: float | None, max_slowdown: float | None, *, ste
 def _add_under_load(folder: RunFolder, summary: dict[str, Any]) -> list[Match]:
     if not any(row.get("step") for row in summary["results"]):
         return []
-    from hbench.comparison.under_load import (
-        steps_against_lightest,  # it imports SciPy
-        under_load_rows,
-    )
+    from hbench.comparison.under_load import steps_against_lightest, under_load_rows  # with numpy
 
     matches = steps_against_lightest(folder)
     summary["under_load"] = under_load_rows(matches)
@@ -107,14 +117,14 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
     from hbench.analysis.timings import request_columns
 
     summary: dict[str, Any] = {"format": FORMAT, "results": [], "perf": [], "notes": [], "failures": []}
-    scored, sides = [], []
+    scored, entries = [], []
     for entry in folder.entries:
         tally = _Tally(folder, entry)
-        sides.append(side := RunEntry("", folder, entry))
-        side.timings = request_columns(tally.predictions())
-        if row := perf_row_of(entry, side.timings):
+        entries.append(run_entry := RunEntry("", folder, entry))
+        run_entry.timings = request_columns(tally.predictions())
+        if row := perf_row_of(entry, run_entry.timings):
             summary["perf"].append(row)
-        if scores := side.scores:
+        if scores := run_entry.scores:
             group_rows = own_group_rows(entry, scores) if entry.details.get("groups") else []
             summary["results"] += result_rows(entry, scores, group_rows)
             scored.append((entry, scores))
@@ -127,12 +137,15 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
             # A search overloads the server on purpose.
             failures["expected"] = bool(entry.details.get("series", {}).get("search"))
             summary["failures"].append(entry.place | failures)
-    rows, notes = run_group_rows(folder.manifest.config.get("groups") or {}, scored)
-    summary["results"] += rows
-    summary["notes"] += notes
-    if capacity := capacity_rows(folder.entries, summary["perf"]):
+    if groups := folder.manifest.config.get("groups"):
+        rows, notes = run_group_rows(groups, scored)
+        summary["results"] += rows
+        summary["notes"] += notes
+    if any(entry.step for entry in folder.entries) and (
+        capacity := capacity_rows(folder.entries, summary["perf"])
+    ):
         summary["capacity"] = capacity
-    return summary, sides
+    return summary, entries
 
 
 class _Tally:

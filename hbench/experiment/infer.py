@@ -17,9 +17,9 @@ from hbench.inferencers import BaseInferencer
 from hbench.load import Load
 from hbench.load.shape import share_of
 from hbench.models import ApiModel, Model
-from hbench.records import ClientHealth, Entry, Prediction, Request, Traffic
+from hbench.records import ClientHealth, Emit, Entry, Note, Prediction, Request, Traffic
 from hbench.runners import Runner, Shard
-from hbench.runners.base import Emit, ShardTask, Share, TaskNotes, merged_notes
+from hbench.runners.base import ShardTask, Share, TaskNotes, merged_notes
 from hbench.store import RunFolder
 from hbench.store.jsonl import Appender
 
@@ -30,6 +30,8 @@ _NEARLY_ALL = 0.9
 
 
 class Progress:
+    """Progress on standard error. Counting costs the clock nothing, since a slow thread does the drawing."""
+
     def __init__(self, total: int | None, label: str | None = None, *, already: int = 0) -> None:
         self._total, self._label, self._already = total, f"{label}: " if label else "", already
         self.traffic, self.saved = Traffic(), 0
@@ -77,7 +79,7 @@ class Progress:
 
 @dataclass
 class Recorder:
-    """Puts each record that inference emits where it belongs."""
+    """Saves each prediction that inference emits, and passes other records to the progress bar or entry."""
 
     entry: Entry
     predictions: Appender
@@ -123,27 +125,31 @@ class _InferenceTask(ShardTask):
             return None
         return 1 if self.load.replays(self.first) else self.load.cap(self.model.batch_size)
 
-    def shortfall(self, sizes: Sequence[int], sharers: int) -> list[str]:
+    def shortfall(self, sizes: Sequence[int], workers_at_once: int) -> list[Note]:
         if not isinstance(self.model, ApiModel):
             return []
-        cap = self.most_at_once() or sharers  # a rate has no cap, and any task can keep up its share
-        reached = sum(min(cap / sharers, size) for size in sorted(sizes)[-sharers:]) / min(cap, self.count)
+        cap = self.most_at_once() or workers_at_once  # a rate has no cap, and any task can keep up its share
+        reached = sum(min(cap / workers_at_once, size) for size in sorted(sizes)[-workers_at_once:]) / min(
+            cap, self.count
+        )
         if reached >= _NEARLY_ALL:
             return []
         return [
-            f"Its tasks could send at most {reached:.0%} of the load that was asked for, so its timings "
-            "are not those of that load. Use partitioner=workers, or mode=perf."
+            Note(
+                f"Its tasks could send at most {reached:.0%} of the load that was asked for, so its timings "
+                "are not those of that load. Use partitioner=workers, or mode=perf."
+            )
         ]
 
     def _part_of_load(self, share: Share, first: Request) -> Load:
-        load, sharers = self.load, share[1]
-        if sharers == 1:
+        load, workers_at_once = self.load, share[1]
+        if workers_at_once == 1:
             return load
         return replace(
             load,
             concurrency=share_of(self.most_at_once(), share),
-            rate=load.rate and load.rate / sharers,
-            ramp_to=load.ramp_to and load.ramp_to / sharers,
+            rate=load.rate and load.rate / workers_at_once,
+            ramp_to=load.ramp_to and load.ramp_to / workers_at_once,
             seed=derive_seed(load.seed, first.key),
         )
 
@@ -156,7 +162,7 @@ def infer(
     runner: Runner,
     on_answered: Callable[[], None],
 ) -> None:
-    """`on_answered` is called as soon as nothing more is timed, before the files are put in order."""
+    """Run the requests that have no prediction yet. `on_answered` is called once nothing more is timed."""
     for entry in planned[len(folder.entries) :]:
         folder.add_entry(entry)
     pending = {entry.file: _compact(folder, entry, jobs[entry.job]) for entry in folder.entries}
@@ -173,12 +179,12 @@ def infer(
     if not unfinished:
         return
 
-    owed = {file: len(requests) for file, requests in pending.items()}
+    missing = {file: len(requests) for file, requests in pending.items()}
     notes: dict[str, list[TaskNotes]] = {file: [] for file in pending}
     total = sum(len(job.requests) for job in jobs)
     try:
         with ExitStack() as stack:
-            progress = stack.enter_context(Progress(total, already=total - sum(owed.values())))
+            progress = stack.enter_context(Progress(total, already=total - sum(missing.values())))
             recorders: dict[str, Recorder] = {}
             shards = []
             for entry in unfinished:
@@ -193,14 +199,14 @@ def infer(
                 if isinstance(item, TaskNotes):
                     return notes[shard.entry].append(item)
                 recorders[shard.entry](item)
-                owed[shard.entry] -= isinstance(item, Prediction)
+                missing[shard.entry] -= isinstance(item, Prediction)
                 return None
 
             runner.run(shards, record)
         on_answered()
     finally:  # one job's failure does not undo the others
         for entry in unfinished:
-            if owed[entry.file] <= 0:
+            if missing[entry.file] <= 0:
                 _compact(folder, entry, jobs[entry.job])
                 entry.finished = True
                 entry.note(*jobs[entry.job].model.notes(), *merged_notes(notes[entry.file]))
@@ -208,7 +214,7 @@ def infer(
 
 
 def saved_predictions(folder: RunFolder, entry: Entry, requests: Sequence[Request]) -> Iterator[Prediction]:
-    """Each shares its prompt with its request, which halves the memory of a few-shot run."""
+    """The entry's predictions, each sharing its prompt with its request to halve a few-shot run's memory."""
     prompts = {request.id: request.prompt for request in requests}
     for prediction in folder.predictions(entry):
         if (prompt := prompts.get(prediction.id)) == prediction.prompt:
@@ -217,7 +223,7 @@ def saved_predictions(folder: RunFolder, entry: Entry, requests: Sequence[Reques
 
 
 def _compact(folder: RunFolder, entry: Entry, job: Job) -> list[Request]:
-    """Leave one whole line for each sample, in order. Returns the requests that are missing or failed."""
+    """Rewrite the file with one line for each sample, in order. Returns the requests still to be sent."""
     latest: dict[tuple[str, int], Prediction] = {}
     for prediction in saved_predictions(folder, entry, job.requests):
         if prediction.key not in latest or latest[prediction.key].error is not None:

@@ -1,16 +1,16 @@
 """A job: one model on one dataset, with the parts that prompt and score it."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from hbench._settings import PositiveInt, derive_seed
+from hbench._settings import PositiveInt
 from hbench.agents.dataset import AgentDataset
 from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.evaluators import Auto, CodeTests, Evaluator, IFEval, Judge
 from hbench.evaluators.likelihood import LogLikelihood
 from hbench.inferencers import AgentInferencer, BaseInferencer, GenInferencer, PPLInferencer
+from hbench.inferencers.base import build_requests
 from hbench.models import Model
 from hbench.prompts import Retriever, ZeroRetriever
 from hbench.records import Request, Sample
@@ -63,26 +63,11 @@ class Job:
 
     @cached_property
     def requests(self) -> list[Request]:
-        """In the dataset's order, a sample's repeats together."""
-        requests = [
-            request.replace(repeat=repeat, seed=derive_seed(self.seed, request.id, repeat))
-            for request in self._data_list()
-            for repeat in range(self.repeats)
-        ]
-        return self.model.plan(requests, self.dataset)
-
-    def _data_list(self) -> list[Request]:
-        requests = list(self.inferencer.get_data_list(self.bound_retriever))
-        source = f"{type(self.inferencer).__name__}.get_data_list"
-        remedy = "Return retriever.request(sample) once for each of retriever.samples."
-        for request in requests:
-            if not isinstance(request, Request):
-                raise InputError(f"{source} gave a {type(request).__name__}, not a Request. {remedy}")
-        given = Counter(request.id for request in requests)
-        owed = Counter(sample.id for sample in self.bound_retriever.samples)
-        for id in (given - owed) + (owed - given):
-            raise InputError(f"{source} gave {given[id]} requests with id {id!r}, not {owed[id]}. {remedy}")
-        return requests
+        """The job's requests in the dataset's order, with a sample's repeats together."""
+        repeats = range(self.repeats)
+        return build_requests(
+            self.inferencer, self.bound_retriever, self.model, self.seed, lambda id: repeats
+        )
 
     @cached_property
     def scored_samples(self) -> list[Sample]:

@@ -28,7 +28,7 @@ from hbench.runners import Runner
 from hbench.store import RunFolder
 from hbench.store.jsonl import encode_line, write_atomically
 
-_USUAL_WAVES = 4  # requests for each place in flight, when synthetic prompts are given no count
+_USUAL_WAVES = 4  # requests for each unit of concurrency, when synthetic prompts are given no count
 
 
 def check_load(jobs: Sequence[Job], load: Load) -> None:
@@ -77,7 +77,7 @@ def measure(
 
 
 def recover_load_runs(folder: RunFolder, jobs: Sequence[Job], load: Load) -> None:
-    """For a mode that sends nothing: take up what a killed run left, and any new limits."""
+    """In a mode that sends nothing, read the replies that a killed run left, and apply any new limits."""
     for entry in folder.entries:
         if entry.job < len(jobs):
             recover_spools(folder, entry, jobs[entry.job].model)
@@ -88,8 +88,8 @@ def recover_load_runs(folder: RunFolder, jobs: Sequence[Job], load: Load) -> Non
 
 
 def with_defaults(load: Load, job: Job) -> Load:
-    """The load with nothing left to a default."""
-    dataset, batch_size = job.dataset, getattr(job.model, "batch_size", 1)
+    """The load with its count and concurrency filled in."""
+    dataset, batch_size = job.dataset, job.model.batch_size
     first = job.requests[0] if isinstance(job.model, ApiModel) else None
     replays = first is not None and load.replays(first)
     concurrency, requests = load.cap(batch_size, first), load.requests
@@ -110,7 +110,7 @@ def with_defaults(load: Load, job: Job) -> Load:
 
 def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner: Runner) -> None:
     path = folder.predictions_path(entry)
-    # Two stretches of load do not add up to one measurement, so an interrupted step starts again.
+    # Two periods of load do not add up to one measurement, so an interrupted step starts again.
     recover_spools(folder, entry, job.model)
     if path.exists() and entry.started_s:
         path.replace(path.with_suffix(f".earlier-{entry.started_s[-1]:.3f}"))
@@ -137,6 +137,11 @@ def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner:
         raise
     entry.finished = True
     entry.note(*job.model.notes())
+    if isinstance(job.model, ApiModel) and not job.model.only_encodes_and_decodes:
+        entry.note(
+            f"{type(job.model).__name__} overrides generate or ask, so replies were parsed on the clock. "
+            "That keeps time less well at hundreds of streams."
+        )
     if recorder.repeated and isinstance(job.model, ApiModel) and not draws_new_prompts(job.dataset):
         entry.note(
             f"{recorder.repeated} requests repeated an earlier prompt, which a prefix cache answers faster. "

@@ -1,16 +1,17 @@
 """The steps of a run, in order: plan, infer or measure, score, finish."""
 
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from hbench._notebooks import outer_loop_set_aside
+from hbench._process import outside_event_loop
 from hbench._settings import NonNegativeFloat, NonNegativeInt
 from hbench.comparison.lookup import open_runs
 from hbench.errors import InputError, RunError
 from hbench.experiment.dry_run import dry_run
-from hbench.experiment.finish import Conclusion
+from hbench.experiment.finish import Finisher
 from hbench.experiment.infer import infer
 from hbench.experiment.job import Job
 from hbench.experiment.measure import check_load, measure, recover_load_runs
@@ -44,39 +45,44 @@ class Experiment:
     notes: list[str] = field(default_factory=list)  # shown with every entry's results
     config: dict[str, Any] = field(default_factory=dict)  # recorded, not read
     command: list[str] = field(default_factory=list)  # likewise
+    invocation: str | None = None  # likewise, so that a multirun knows which of its jobs reported
 
     def run(self) -> dict[str, Any]:
-        """Returns what `summary.json` holds.
+        """Carry out the run, and return what `summary.json` holds.
 
         Raises `RunError` if more than `max_failed` samples failed, and `GateError` if a gate did.
         """
+        return outside_event_loop(self._run)
+
+    def _run(self) -> dict[str, Any]:
         path = Path(self.run_dir).expanduser()
-        with outer_loop_set_aside(), ExitStack() as stack:
+        with ExitStack() as stack:
             stack.callback(self.runner.close)
             for job in self.jobs:
                 stack.callback(job.dataset.release)
             check_run_groups(self.groups, self.jobs)
             if self.dry_run:
                 return dry_run(self.jobs, self.load, load_run=self._load_run)
-            conclusion = self._conclusion(stack)
-            planned = self._plan(path, conclusion)
+            finisher = self._finisher(stack)
+            start_mlflow = finisher.mlflow.start if finisher.mlflow else lambda: None
+            planned = self._plan(path, finisher)
             folder = stack.enter_context(RunFolder.claim(path))
-            if planned:
+            if planned and folder.entries:
                 check_resumable(folder, self.jobs, planned)
             elif self.mode == "eval":
                 check_rescorable(folder, self.jobs)
             try:
-                self._infer(folder, planned, conclusion.courier)
-                conclusion.courier.get_ready()
+                self._infer(folder, planned, start_mlflow)
+                start_mlflow()
                 if self.mode not in ("infer", "viz"):
                     score_predictions(folder, self.jobs, self.runner)
             except (KeyboardInterrupt, RunError) as error:
                 folder.manifest.status = "failed" if isinstance(error, RunError) else "interrupted"
-                conclusion.abandon(folder)
+                finisher.report_partial(folder)
                 raise
-            return conclusion.reach(folder, ran=self.mode != "viz")
+            return finisher.finish(folder, ran=self.mode != "viz")
 
-    def _infer(self, folder: RunFolder, planned: list[Entry], courier: BackgroundLogger) -> None:
+    def _infer(self, folder: RunFolder, planned: list[Entry], on_answered: Callable[[], None]) -> None:
         if self.mode != "viz":
             folder.manifest.config, folder.manifest.command = self.config, self.command
             folder.manifest.status = "running"
@@ -85,7 +91,7 @@ class Experiment:
                 if self._load_run:
                     measure(folder, self.jobs, planned, self.load, self.runner)
                 else:
-                    infer(folder, self.jobs, planned, self.load, self.runner, courier.get_ready)
+                    infer(folder, self.jobs, planned, self.load, self.runner, on_answered)
             except JobsFailed:
                 if self.mode != "infer":
                     score_predictions(folder, self.jobs, self.runner, only_finished=True)
@@ -98,8 +104,8 @@ class Experiment:
     def _load_run(self) -> bool:
         return self.mode == "perf" or self.load.stepped
 
-    def _plan(self, path: Path, conclusion: Conclusion) -> list[Entry]:
-        """What is to be inferred, which is nothing in the modes that read an earlier run."""
+    def _plan(self, path: Path, finisher: Finisher) -> list[Entry]:
+        """The entries to infer; none in the modes that read an earlier run."""
         if self.mode != "viz":
             self.runner.check()
         if self.mode in ("eval", "viz"):
@@ -113,17 +119,21 @@ class Experiment:
         label_entries(self.jobs, planned)
         for entry in planned:
             entry.note(*self.notes)
-        conclusion.check(planned, stepped=self.load.stepped)
+        finisher.check(planned, stepped=self.load.stepped)
         return planned
 
-    def _conclusion(self, stack: ExitStack) -> Conclusion:
+    def _finisher(self, stack: ExitStack) -> Finisher:
         baselines = stack.enter_context(open_runs([self.baseline], self.mlflow)) if self.baseline else [None]
         if len(baselines) > 1:
             raise InputError(f"baseline={self.baseline} is a sweep. Choose the folder of one of its jobs.")
-        return Conclusion(
+        logger = self.mlflow
+        return Finisher(
             baseline=baselines[0],
             max_drop=self.max_drop,
             max_slowdown=self.max_slowdown,
             max_failed=self.max_failed,
-            courier=stack.enter_context(closing(BackgroundLogger(self.mlflow))),
+            mlflow=stack.enter_context(closing(BackgroundLogger(logger)))
+            if logger and logger.enabled
+            else None,
+            invocation=self.invocation,
         )

@@ -21,7 +21,7 @@ _LONGEST_VALUE = 40
 
 
 def check_jobs(jobs: Sequence[Job], *, scoring: bool) -> None:
-    """The cheap checks come first, so that a slip is reported before a model loads."""
+    """Raise `InputError` for any job that cannot run. The cheap checks come before a model is reached."""
     for job in jobs:
         job.inferencer.check(job.model)
         if job.scored_samples and scoring:
@@ -62,6 +62,7 @@ def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Ent
 
 
 def model_and_data(job: Job) -> dict[str, Any]:
+    """The part of the fingerprint that must also hold when a run is only scored again."""
     dataset = job.dataset
     return _prefixed("model", job.model.identity()) | {
         "dataset.version": dataset.version,
@@ -83,7 +84,7 @@ def _asked(request: Request) -> Request:
 
 
 def _by_contents(media: tuple[Media, ...]) -> tuple[Media, ...]:
-    """A dataset whose folder has moved is the same data."""
+    """Media known by their bytes, since a dataset whose folder has moved is the same data."""
     return tuple(item.replace(source="") if item.digest else item for item in media)
 
 
@@ -92,7 +93,7 @@ def _prefixed(group: str, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def label_entries(jobs: Sequence[Job], entries: Sequence[Entry]) -> None:
-    """The user's labels; and where two jobs would share both of theirs, what sets them apart."""
+    """Apply the user's labels. Where two jobs would share both of theirs, add the settings that differ."""
     for job, entry in zip(jobs, entries, strict=True):
         entry.model, entry.dataset = job.model_label or entry.model, job.dataset_label or entry.dataset
     _tell_apart(jobs, entries, "model", _model_side)
@@ -105,7 +106,7 @@ def label_entries(jobs: Sequence[Job], entries: Sequence[Entry]) -> None:
 
 
 def dataset_labels(jobs: Sequence[Job]) -> list[str]:
-    """As `label_entries` would give them, without asking a server for its model's name."""
+    """The datasets' labels as `label_entries` would give them, without asking any server."""
     entries = [
         Entry(model=digest([settings_of(job.model)]), dataset=job.dataset.label, file="", fingerprint={})
         for job in jobs
@@ -117,7 +118,7 @@ def dataset_labels(jobs: Sequence[Job]) -> list[str]:
 def _note_twins(
     jobs: Sequence[Job], entries: Sequence[Entry], side: str, describe: Callable[[Job], dict[str, Any]]
 ) -> None:
-    """A setting that goes to every entry, such as `model.url`, can leave two labels on one thing."""
+    """Note labels that name one and the same thing, as a shared `model.url` can cause."""
     if not any(getattr(job, f"{side}_label") for job in jobs):
         return
     alike = defaultdict(list)
@@ -140,7 +141,7 @@ def _collisions(entries: Sequence[Entry]) -> list[list[int]]:
 def _tell_apart(
     jobs: Sequence[Job], entries: Sequence[Entry], side: str, describe: Callable[[Job], dict[str, Any]]
 ) -> None:
-    """Each name gets the same telling settings in every row or column, so that the table lines up."""
+    """Add to colliding labels the settings that differ, the same ones in each so that tables line up."""
     collisions = _collisions(entries)
     if not collisions:
         return
@@ -186,7 +187,7 @@ def _in_words(key: str, value: Any) -> str:
 
 
 def check_run_groups(groups: Groups | None, jobs: Sequence[Job]) -> None:
-    for job in jobs:
+    for job in filter(_dataset_groups, jobs):
         check_groups(_dataset_groups(job), "dataset.groups")
         # Its groups may name subsets that this run leaves out.
         if every := getattr(job.dataset, "all_subsets", None):
@@ -194,7 +195,8 @@ def check_run_groups(groups: Groups | None, jobs: Sequence[Job]) -> None:
             check_members(
                 _dataset_groups(job), "dataset.groups", {label: Contents(dict.fromkeys(every, 1))}, label
             )
-    check_groups(groups or {}, "groups")
+    if groups:
+        check_groups(groups, "groups")
     if groups and jobs:
         datasets = {
             label: Contents(Counter(sample.subset for sample in job.scored_samples), _dataset_groups(job))
@@ -205,7 +207,7 @@ def check_run_groups(groups: Groups | None, jobs: Sequence[Job]) -> None:
 
 
 def record_groups(folder: RunFolder, groups: Groups | None, jobs: Sequence[Job]) -> None:
-    """Without jobs, as in mode=viz, the datasets' own groups stay as they were."""
+    """Store the groups for the summary. Without jobs, as in mode=viz, the datasets' own stay as they were."""
     if groups is not None:
         folder.manifest.config["groups"] = dict(groups)
     for entry in folder.entries:

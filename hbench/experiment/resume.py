@@ -66,7 +66,7 @@ def check_rescorable(folder: RunFolder, jobs: Sequence[Job]) -> None:
 
 
 def _other_server(folder: RunFolder, entry: Entry, job: Job, planned: Sequence[Entry]) -> list[str]:
-    """Two servers may give one name, as before and after quantisation, and then only the address tells."""
+    """Why the entry may not go on at its new address. Two servers may give one model name."""
     address = planned[entry.job].endpoint
     if address == entry.endpoint:
         return []
@@ -83,7 +83,7 @@ def _other_server(folder: RunFolder, entry: Entry, job: Job, planned: Sequence[E
 def _rename(
     folder: RunFolder, names: Sequence[tuple[str, str]], jobs: Sequence[Job], *, models: bool
 ) -> None:
-    """Jobs that differ only in how they are scored have one fingerprint, so their names must follow them."""
+    """Update the entries' labels. Jobs that differ only in scoring share a fingerprint, so may not swap."""
     stored = {(entry.model, entry.dataset): entry.job for entry in folder.entries}
     for place, (model, dataset) in enumerate(names):
         if stored.get((model, dataset), place) != place:
@@ -111,7 +111,7 @@ def _refuse(folder: RunFolder, changed: list[str]) -> None:
 
 
 def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """In words. A key that only one side has is a setting of another release or class, and is no change."""
+    """The differences between two fingerprints, in words. A key that only one has is no change."""
     changed = [key for key in before if key in now and before[key] != now[key]]
     if "load run" in changed:
         return ["it is a load run (mode=perf)" if before["load run"] else "it is not a load run (mode=perf)"]

@@ -15,9 +15,9 @@ from hbench.errors import HbenchError
 from hbench.evaluators import Evaluator
 from hbench.experiment.infer import saved_predictions
 from hbench.experiment.job import Job
-from hbench.records import Entry, Prediction, Sample, Score
+from hbench.records import Emit, Entry, Prediction, Sample, Score
 from hbench.runners import Runner, Shard
-from hbench.runners.base import Emit, ShardTask, Share, TaskNotes, merged_notes
+from hbench.runners.base import ShardTask, Share, TaskNotes, merged_notes
 from hbench.store import RunFolder
 from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically
 
@@ -103,28 +103,30 @@ class _EntryScores:
 def score_predictions(
     folder: RunFolder, jobs: Sequence[Job], runner: Runner, *, only_finished: bool = False
 ) -> None:
+    """Score every entry that has gold answers, and write its scores file."""
     with ExitStack() as stack:
-        sheets = {
+        by_entry = {
             entry.file: _EntryScores(folder, entry, jobs[entry.job], stack)
             for entry in folder.entries
             if jobs[entry.job].scored_samples and (entry.finished or not only_finished)
         }
         shards = [
-            Shard(file, _ScoringTask(sheet.evaluator), sheet.pending()) for file, sheet in sheets.items()
+            Shard(file, _ScoringTask(scores_of_entry.evaluator), scores_of_entry.pending())
+            for file, scores_of_entry in by_entry.items()
         ]
         for shard in shards:
             stack.callback(shard.work.release)
         try:
             runner.run(
-                [each for each in shards if each.items], lambda shard, one: sheets[shard.entry].add(one)
+                [each for each in shards if each.items], lambda shard, one: by_entry[shard.entry].add(one)
             )
         except HbenchError:  # one job's failure does not undo the others
-            for sheet in sheets.values():
-                if not sheet.pending():
-                    sheet.write()
+            for scores_of_entry in by_entry.values():
+                if not scores_of_entry.pending():
+                    scores_of_entry.write()
             raise
-        for sheet in sheets.values():
-            sheet.write()
+        for scores_of_entry in by_entry.values():
+            scores_of_entry.write()
     folder.save()
 
 
@@ -137,8 +139,8 @@ def _pairs(folder: RunFolder, entry: Entry, job: Job) -> list[_Pair]:
     for sample in job.scored_samples:
         found = draws[sample.id]
         # A load run sends as many as it was told to. Any other run owes a prediction for every sample.
-        owed = 0 if entry.load_run or (found and entry.finished) else entry.fingerprint["repeats"]
-        for repeat in sorted({*found, *range(owed)}):
+        expected = 0 if entry.load_run or (found and entry.finished) else entry.fingerprint["repeats"]
+        for repeat in sorted({*found, *range(expected)}):
             pairs.append((sample, found.get(repeat) or _missing(sample, repeat)))
     return pairs
 
@@ -149,7 +151,7 @@ def _missing(sample: Sample, repeat: int) -> Prediction:
 
 
 def _sample_score(sample: Sample, draws: list[Score], evaluator: Evaluator) -> Score:
-    """The sample's one line."""
+    """The sample's line in the scores file, which holds the scores of all its repeats."""
     sample_digest = digest([sample.fields, sample.options, sample.turns, sample.gold])
     if len(draws) == 1:
         return draws[0].replace(sample_digest=sample_digest)

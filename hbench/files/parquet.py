@@ -1,68 +1,98 @@
-"""Parquet files."""
+"""Reads Parquet files, with pyarrow or, in the light install, the much smaller arro3."""
 
 import datetime
+import io
 import math
-from itertools import islice
+from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
+import numpy as np
 
 from hbench._text import first_line
 from hbench.errors import InputError
 from hbench.files import limits
 from hbench.files.rows import Row, WrittenFloat
 
+_BATCH_ROWS = 256
+
 
 def parquet_rows(data: bytes, path: Path, *, careful: bool) -> list[Row]:
     """`careful` gives numbers the digits that they would have in JSON, and takes NaN for a missing cell."""
-    too_large = f"{path} unpacks to more than the limit of {limits.in_words(limits.FILE_BYTES)}. Split it."
+    rows: list[Row] = []
+    names: list[str] = []
+    size_bytes = 0
     try:
-        file = pq.ParquetFile(pa.BufferReader(data))
-        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-        if sum(group.total_byte_size for group in groups) > limits.FILE_BYTES:
-            raise InputError(too_large)
-        names = file.schema_arrow.names
-        if len(set(names)) < len(names):
-            raise InputError(f"{path} has two columns named {max(names, key=names.count)!r}. Rename one.")
-        rows: list[Row] = []
-        size_bytes = 0
-        for batch in file.iter_batches(batch_size=256, use_threads=False):
+        for batch in _batches(data, path):
+            names = batch.schema.names
+            if len(set(names)) < len(names):
+                raise InputError(f"{path} has two columns named {max(names, key=names.count)!r}. Rename one.")
             # A repeated value is stored once, so the stated sizes are only a lower bound.
-            if (size_bytes := size_bytes + batch.nbytes) > limits.FILE_BYTES:
-                raise InputError(too_large)
+            _check_size(size_bytes := size_bytes + batch.nbytes, path)
             columns = [_values(column) if careful else column.to_pylist() for column in batch.columns]
             for cells in zip(*columns, strict=True):
                 rows.append(Row(dict(zip(names, cells, strict=True)), path, len(rows) + 1, "row"))
-    except MemoryError:
+    except (MemoryError, InputError, KeyboardInterrupt):
         raise
-    except (pa.ArrowException, OSError, ValueError) as error:
+    except BaseException as error:  # arro3 raises a bare Exception, or Rust's panic, which is none
         cause = first_line(error)
         raise InputError(f"{path} is not a readable Parquet file ({cause}). Write it again.") from None
-    for column in file.schema_arrow:
-        if careful and pa.types.is_timestamp(column.type):
-            _midnights_to_dates(rows, column.name)
+    for name in names if careful else ():
+        _midnights_to_dates(rows, name)
     return rows
+
+
+def _batches(data: bytes, path: Path) -> Iterator[Any]:
+    if not find_spec("pyarrow"):
+        from arro3.io import read_parquet
+
+        yield from read_parquet(io.BytesIO(data))
+        return
+    from pyarrow import BufferReader, parquet
+
+    file = parquet.ParquetFile(BufferReader(data))
+    groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+    _check_size(sum(group.total_byte_size for group in groups), path)
+    yield from file.iter_batches(batch_size=_BATCH_ROWS, use_threads=False)
+
+
+def _check_size(size_bytes: int, path: Path) -> None:
+    if size_bytes > limits.FILE_BYTES:
+        limit = limits.in_words(limits.FILE_BYTES)
+        raise InputError(f"{path} unpacks to more than the limit of {limit}. Split it.")
 
 
 def _midnights_to_dates(rows: list[Row], name: str) -> None:
     """pandas stores a column of dates as timestamps."""
     cells = [row.values for row in rows if row.values[name] is not None]
-    if all(each[name].time() == datetime.time() for each in cells):
+    if all(
+        isinstance(each[name], datetime.datetime) and each[name].time() == datetime.time() for each in cells
+    ):
         for each in cells:
             each[name] = each[name].date()
 
 
 def _values(column: Any) -> list[Any]:
-    values: list[Any] = column.to_pylist()
-    if pa.types.is_float32(column.type):  # widened, 0.1 would become 0.10000000149011612
-        values = [text and float(text) for text in column.cast(pa.string()).to_pylist()]
-    if pa.types.is_list(column.type) or pa.types.is_large_list(column.type):
-        items = iter(_values(column.flatten()))
-        return [value and list(islice(items, len(value))) for value in values]
-    if pa.types.is_floating(column.type):
-        return [None if value is None or math.isnan(value) else WrittenFloat(repr(value)) for value in values]
-    if pa.types.is_binary(column.type):  # how older writers store text
-        return [value and value.decode(errors="backslashreplace") for value in values]
-    return values
+    kind = column.type
+    while (item_kind := getattr(kind, "value_type", None)) is not None:
+        kind = item_kind
+    single = _bit_width(kind) == 32
+    return [_as_written(value, single=single) for value in column.to_pylist()]
+
+
+def _bit_width(kind: Any) -> int | None:
+    try:
+        return int(kind.bit_width)
+    except (TypeError, ValueError):  # each library's way to say that it varies
+        return None
+
+
+def _as_written(value: Any, *, single: bool) -> Any:
+    if isinstance(value, list):
+        return [_as_written(item, single=single) for item in value]
+    if isinstance(value, float):
+        value = float(str(np.float32(value))) if single else value  # widened, 0.1 is 0.10000000149011612
+        return None if math.isnan(value) else WrittenFloat(repr(value))
+    # Older writers store text as bytes.
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else value

@@ -6,14 +6,15 @@ import re
 import ssl
 import sys
 from base64 import b64encode
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import SplitResult, quote, unquote, urlsplit
 
-from hbench import __version__
-from hbench._secrets import MASK, is_variable_name, masked, register_secret
+from hbench._secrets import MASK, is_variable_name, masked, register_secret, register_secrets_in
+from hbench._version import __version__
 from hbench.errors import InputError
 
 MIN_REPLY_LIMIT_BYTES = 32 << 20
@@ -80,6 +81,7 @@ class Endpoint:
         timeout_s: float,
         headers: dict[str, Any] | None = None,
         api_key_env: str | None = None,
+        auth_headers: Callable[[str], dict[str, str]] = lambda key: {"Authorization": f"Bearer {key}"},
         proxy: str | None = None,
         tls: Tls | None = None,
         max_reply_bytes: int = MIN_REPLY_LIMIT_BYTES,
@@ -91,7 +93,7 @@ class Endpoint:
         host = address.netloc.rpartition("@")[2].encode("idna").decode()
         return cls(
             url=f"{address.scheme}://{host}{path.removesuffix('/v1')}",
-            headers=_headers(address, api_key_env, headers or {}),
+            headers=_headers(address, auth_headers(_key(api_key_env)) if api_key_env else {}, headers or {}),
             timeout_s=timeout_s,
             tls=tls_context(tls or Tls()) if address.scheme == "https" else None,
             query=address.query,
@@ -142,7 +144,7 @@ def _split(setting: str, url: str) -> SplitResult:
     raise InputError(f"model.{setting}={shown} is no HTTP address. Write it as http://HOST:PORT.")
 
 
-def _headers(address: SplitResult, api_key_env: str | None, given: dict[str, Any]) -> dict[str, str]:
+def _headers(address: SplitResult, auth: dict[str, str], given: dict[str, Any]) -> dict[str, str]:
     headers: dict[str, Any] = {
         "Content-Type": "application/json",
         "Accept": "*/*",
@@ -153,9 +155,8 @@ def _headers(address: SplitResult, api_key_env: str | None, given: dict[str, Any
         credentials = b64encode(unquote(f"{address.username}:{address.password or ''}").encode()).decode()
         register_secret(credentials)
         headers["Authorization"] = f"Basic {credentials}"
-    if api_key_env:
-        headers["Authorization"] = f"Bearer {_key(api_key_env)}"
-    masked(given, "headers")
+    headers |= auth
+    register_secrets_in(given, "headers")
     replaced = {name.lower() for name in given}
     headers = {name: value for name, value in headers.items() if name.lower() not in replaced}
     for name, value in given.items():
@@ -208,7 +209,7 @@ def _is_this_machine(host: str) -> bool:
 
 
 def allow_connections(count: int = 0) -> None:
-    """Raise the open-file limit as far as it goes. `InputError` if `count` connections still cannot fit."""
+    """Raise the open-file limit, often 1,024, as far as it goes. `InputError` if `count` still cannot fit."""
     if sys.platform == "win32":
         return
     import resource

@@ -1,18 +1,17 @@
 """Conversations: several questions to a sample, asked in order."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 from hbench.errors import InputError
-from hbench.inferencers.base import BaseApiInferencer, BaseLocalInferencer
-from hbench.models import ApiModel, LocalModel
+from hbench.inferencers.base import BaseAsyncInferencer
+from hbench.models import Model
 from hbench.prompts import Retriever
 from hbench.records import Message, Reply, Request, Sample, as_messages
 
 
 @dataclass(kw_only=True)
-class MultiTurnGenInferencer(BaseApiInferencer, BaseLocalInferencer):
+class MultiTurnGenInferencer(BaseAsyncInferencer):
     """Asks a sample's `turns`. The prediction is the last reply, and `Reply.turns` holds each one, timed.
 
     `every` asks each turn after the model's own replies, `every_with_gt` each turn after the reference
@@ -21,22 +20,26 @@ class MultiTurnGenInferencer(BaseApiInferencer, BaseLocalInferencer):
 
     infer_mode: Literal["every", "last", "every_with_gt"] = "every"
 
+    fingerprint_id = "MultiTurnGenInferencer"
+
     def get_data_list(self, retriever: Retriever) -> list[Request]:
         return [self._opening(sample, retriever) for sample in retriever.samples]
 
-    async def do_request(self, request: Request, model: ApiModel) -> Reply:
-        talk = _Conversation(request, own_history=self.infer_mode == "every")
-        while talk.pending:
-            talk.hear(await model.generate(talk.pending))
-        return talk.reply()
-
-    def batch_inference(self, requests: Sequence[Request], model: LocalModel) -> list[Reply]:
-        talks = [_Conversation(request, own_history=self.infer_mode == "every") for request in requests]
-        while waiting := [(talk, talk.pending) for talk in talks if talk.pending]:
-            replies = model.generate([request for _, request in waiting])
-            for (talk, _), reply in zip(waiting, replies, strict=True):
-                talk.hear(reply)
-        return [talk.reply() for talk in talks]
+    async def answer(self, request: Request, model: Model) -> Reply:
+        replies: list[Reply] = []
+        while True:
+            replies.append(reply := await model.ask(request))
+            index = _turn_index(request)
+            reply.details = reply.details | {"turn": index}
+            if index:
+                reply.details["question"] = request.turns[index].question
+            if request.ignore_eos:
+                reply.details["asked_output_len"] = request.max_out_len
+            if reply.error is not None or index + 1 >= len(request.turns):
+                context_cut = any(each.context_cut for each in replies)
+                return reply.replace(turns=replies, context_cut=context_cut, details={})
+            history = reply.text if self.infer_mode == "every" else request.turns[index].reference
+            request = _next_turn(request, history or "")
 
     def _opening(self, sample: Sample, retriever: Retriever) -> Request:
         """The first request that is sent. The prompt template and examples apply to the first question."""
@@ -84,32 +87,3 @@ def _next_turn(request: Request, answer: str) -> Request:
         input_len=None,
         details=request.details | {"turn": index},
     )
-
-
-@dataclass
-class _Conversation:
-    """One sample's progress. It does no I/O, so servers and local models share it."""
-
-    pending: Request | None
-    own_history: bool
-    _heard: list[Reply] = field(default_factory=list)
-
-    def hear(self, reply: Reply) -> None:
-        request = self.pending
-        assert request is not None
-        index = _turn_index(request)
-        reply.details = reply.details | {"turn": index}
-        if index:
-            reply.details["question"] = request.turns[index].question
-        if request.ignore_eos:
-            reply.details["asked_output_len"] = request.max_out_len
-        self._heard.append(reply)
-        if reply.error is not None or index + 1 >= len(request.turns):
-            self.pending = None
-        else:
-            answer = reply.text if self.own_history else request.turns[index].reference
-            self.pending = _next_turn(request, answer or "")
-
-    def reply(self) -> Reply:
-        context_cut = any(reply.context_cut for reply in self._heard)
-        return self._heard[-1].replace(turns=self._heard, context_cut=context_cut, details={})

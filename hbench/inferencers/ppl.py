@@ -23,6 +23,8 @@ _IMPOSSIBLE = -9999.0  # JSON has no minus infinity
 class PPLInferencer(BaseApiInferencer, BaseLocalInferencer):
     scope: Literal["continuation", "prompt"] = "continuation"
 
+    fingerprint_id = "PPLInferencer"
+
     def check(self, model: Model) -> None:
         if isinstance(model, ApiModel) and type(model).loglikelihood is ApiModel.loglikelihood:
             raise InputError(

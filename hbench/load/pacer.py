@@ -19,7 +19,10 @@ _TICK_MS = 2
 
 
 class Pacer(Generic[Item]):
-    """Calls `launch(item, due_ns)` for each item. The caller calls `finished` as each one ends."""
+    """Calls `launch(item, due_ns)` for each item. The caller calls `finished` as each one ends.
+
+    It runs on callbacks, since a task for each request is too slow.
+    """
 
     def __init__(
         self,
@@ -114,7 +117,7 @@ def watching(
 
 
 def health_of(lags_ms: Counter[float], duration_s: float, cpu_s: float) -> ClientHealth:
-    """The wait of bytes that arrive at a random moment, since a stall delays all that arrives in it."""
+    """A process's lag, as the wait of bytes that arrive at a random moment. A stall delays all of those."""
     span_ms = 1e3 * duration_s
     waited_ms = sum(count * ((lag + _TICK_MS) ** 2 - _TICK_MS**2) / 2 for lag, count in lags_ms.items())
     # The 99th percentile is the wait that is exceeded for 1% of the time.

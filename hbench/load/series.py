@@ -68,6 +68,8 @@ class Sweep(Series):
     concurrency: list[Concurrency] | Concurrency | None = None  # type: ignore[assignment]
     rate: list[Rate] | Rate | None = None  # type: ignore[assignment]
 
+    fingerprint_id = "Sweep"
+
     def __post_init__(self) -> None:
         self._check_limits()
         if self.concurrency is None and self.rate is None:
@@ -97,6 +99,8 @@ class Search(Series):
     start: Rate = 1.0
     max: Annotated[float, Meta(gt=0, le=100_000)] = 1024.0
     tolerance: Annotated[float, Meta(ge=0, lt=1)] = 0.05
+
+    fingerprint_id = "Search"
 
     def __post_init__(self) -> None:
         self._check_limits()

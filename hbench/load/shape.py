@@ -63,7 +63,7 @@ def arrivals_s(count: int, ramp: Ramp, burstiness: float, seed: int) -> Iterator
 
 
 def share_of(cap: int | None, share: tuple[int, int]) -> int | None:
-    """How many places in flight fall to one process, given its place and how many share them."""
+    """One process's share of a concurrency, given its index and the number of processes."""
     return cap and len(range(share[0], cap, share[1]))
 
 
@@ -83,6 +83,8 @@ class Load:
     limits: dict[str, float | None] = field(default_factory=dict)
     salt: str | None = None
     seed: int = 0
+
+    fingerprint_id = "Load"
 
     def __post_init__(self) -> None:
         self._check_limits()

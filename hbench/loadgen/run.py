@@ -4,28 +4,27 @@ import asyncio
 import math
 import random
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import chain, islice, takewhile
+from itertools import chain, count, islice, takewhile
 from pathlib import Path
 
 from hbench._process import calendar_s, run_async
-from hbench._settings import derive_seed
 from hbench.datasets import Dataset
 from hbench.errors import RunError
 from hbench.http.exchange import Transport
 from hbench.http.thin import ThinTransport
-from hbench.inferencers import BaseApiInferencer, BaseInferencer, GenInferencer
-from hbench.inferencers.base import Emit, send_paced
+from hbench.inferencers import BaseApiInferencer, BaseInferencer
+from hbench.inferencers.base import build_requests, send_paced
 from hbench.load import Load
 from hbench.load.shape import Schedule, share_of
 from hbench.loadgen.clocked import EncodingChanged, parse_spool, send_on_clock
 from hbench.loadgen.spool import remove_spool
 from hbench.models import ApiModel, LocalModel, Model
 from hbench.prompts import Retriever
-from hbench.records import ClientHealth, Prediction, Request, Traffic
+from hbench.records import ClientHealth, Emit, Prediction, Request, Traffic
 from hbench.store.jsonl import writing
 
 _BUILT_AHEAD = 4096  # by an inferencer that cannot use the spool
@@ -37,16 +36,19 @@ _PIECE = re.compile(r"\S{1,12}\s*|\s+")  # a word, or a few characters of a scri
 
 @dataclass(frozen=True, kw_only=True)
 class LoadRun:
-    """`load` is settled: it has a count or a duration, a closed loop has its concurrency, and only the
-    replay of a trace has a speed."""
+    """One step of a load run.
+
+    `load` has its defaults filled in: it has a count or a duration, a closed loop has its concurrency, and
+    only the replay of a trace has a speed.
+    """
 
     model: Model
     inferencer: BaseInferencer
     retriever: Retriever
     load: Load
     salt: str
-    spool_path: Path  # each process adds its place to the name
-    share: tuple[int, int] = (0, 1)  # this process's place, of how many that split the schedule
+    spool_path: Path  # each process adds its index to the name
+    share: tuple[int, int] = (0, 1)  # this process's index, and how many processes split the schedule
     disguise: bool = False  # send other prompts than the dataset's own
 
     def run(self, emit: Emit, before_start: Callable[[], None] = lambda: None) -> None:
@@ -63,7 +65,7 @@ class LoadRun:
 
     def _warm_up(self) -> None:
         errors: list[str | None] = []
-        concurrency = self.load.concurrency or max(getattr(self.model, "batch_size", 1), self.share[1])
+        concurrency = self.load.concurrency or max(self.model.batch_size, self.share[1])
         replace(
             self,
             load=Load(requests=self.load.warmup, concurrency=concurrency, speed=None, seed=self.load.seed),
@@ -75,7 +77,7 @@ class LoadRun:
             raise RunError(f"Every warm-up request failed, so nothing was measured. The first: {errors[0]}")
 
     def _run_local(self, model: LocalModel, emit: Emit, before_start: Callable[[], None]) -> None:
-        """A local model's concurrency is its batch size."""
+        """Measure a local model, whose concurrency is its batch size."""
         requests = (request for _, request in self._schedule())
         usual_size, model.batch_size = model.batch_size, self._cap or model.batch_size
         at_once = model.batch_size if self.load.duration_s else None
@@ -91,7 +93,7 @@ class LoadRun:
         try:
             before_start()
             while calendar_s() < began_s + duration_s and (batch := list(islice(requests, at_once))):
-                self.inferencer.run(model.plan(batch, self.retriever.dataset), model, self.load, record)
+                self.inferencer.run(batch, model, self.load, record)
         finally:
             model.batch_size = usual_size
 
@@ -132,8 +134,10 @@ class LoadRun:
         async with model.connect(transport, retry=False, on_traffic=emit):
             spares = asyncio.create_task(self._keep_spare_connections(transport, started))
             try:
-                if type(inferencer).do_request is GenInferencer.do_request and isinstance(
-                    transport, ThinTransport
+                if (
+                    inferencer.only_asks_once
+                    and model.only_encodes_and_decodes
+                    and isinstance(transport, ThinTransport)
                 ):
                     await send_on_clock(
                         model,
@@ -174,7 +178,7 @@ class LoadRun:
                     emit(record)
 
     async def _keep_spare_connections(self, transport: Transport, started: asyncio.Event) -> None:
-        """An open loop's need grows with the server's latency, and a handshake is no part of a TTFT."""
+        """Open connections ahead of an open loop's growing need, since a handshake is no part of a TTFT."""
         if self._connections < min(self._cap or math.inf, self.load.count or math.inf):
             await started.wait()
             while True:
@@ -203,17 +207,21 @@ class LoadRun:
         (place, sharers), load = self.share, self.load
         whole = load.schedule(self._requests(), load.count)
         in_time = takewhile(lambda timed: (timed[0] or 0.0) < (load.duration_s or math.inf), whole)
-        # Dealt out as the places in flight are, so that the processes end together.
+        # A process gets requests in proportion to its share of the concurrency, so that all end together.
         places = load.concurrency or sharers
         return (timed for index, timed in enumerate(in_time) if index % places % sharers == place)
 
     def _requests(self) -> Iterator[Request]:
-        repeats: Counter[str] = Counter()
+        """The step's requests, built one at a time since a workload may have no end."""
+        repeats = defaultdict[str, Iterator[int]](count)
         for sample in islice(self.retriever.dataset.workload(self.salt, self.load.count), self.load.count):
-            for request in self.inferencer.get_data_list(self.retriever.over([sample])):
-                request.repeat = repeats[request.id]
-                request.seed = derive_seed(self.load.seed, request.id, request.repeat)
-                repeats[request.id] += 1
+            for request in build_requests(
+                self.inferencer,
+                self.retriever.over([sample]),
+                self.model,
+                self.load.seed,
+                lambda id: [next(repeats[id])],
+            ):
                 yield disguised(request, self.salt) if self.disguise else request
 
 
@@ -224,7 +232,7 @@ def draws_new_prompts(dataset: Dataset) -> bool:
 
 
 def disguised(request: Request, salt: str) -> Request:
-    """The same words in another order behind a new start, without the media, which servers also cache."""
+    """A warm-up request that leaves nothing useful in a cache: shuffled words, a new start and no media."""
     draw = random.Random(f"{salt}/{request.id}/{request.repeat}")
 
     def shuffled(text: str) -> str:

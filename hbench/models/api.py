@@ -1,19 +1,22 @@
 """A model behind a server: connections, retries and all else that its wire protocol does not decide."""
 
 import asyncio
+import random
 import re
+import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from email.utils import parsedate_to_datetime
 from functools import partial
 from typing import Any, ClassVar
 
 import msgspec
 
-from hbench._secrets import masked
-from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
+from hbench._process import elapsed_ms, epoch_s, now_ns
+from hbench._secrets import register_secrets_in
+from hbench._settings import NonNegativeInt, PositiveFloat, overrides
 from hbench.datasets import Dataset
 from hbench.errors import InputError, RunError
 from hbench.files.tokenizer import count_tokens
@@ -21,35 +24,46 @@ from hbench.http.aiohttp import AiohttpTransport
 from hbench.http.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls
 from hbench.http.exchange import Exchange, Transport
 from hbench.http.thin import ThinTransport
-from hbench.models.base import Model, Pair
-from hbench.models.codecs.media import media_of
-from hbench.models.decoding import (
-    RETRIED,
-    Delta,
-    backoff_s,
-    decode_exchange,
-    merged_body,
-    parse_json_or_text,
-    refusal,
+from hbench.models.base import CALLS, Model, Pair
+from hbench.models.decoding import Delta, decode_exchange, merged_body, parse_json_or_text, refusal
+from hbench.records import (
+    Emit,
+    ErrorKind,
+    Likelihood,
+    Media,
+    Note,
+    Reply,
+    Request,
+    Timings,
+    Traffic,
+    media_of,
 )
-from hbench.records import Likelihood, Media, Reply, Request, Traffic
 
 _REPLY_BYTES_PER_TOKEN = 1024
-# Where `generate` lists its replies for the sample that is being answered.
-CALLS: ContextVar[list[Reply] | None] = ContextVar("calls", default=None)
+
 
 _CHECK_TIMEOUT_S = 5.0
 _PROBE_TIMEOUT_S = 30.0  # a busy server must not pass for a dead one
 _CHECK_PAUSES_S = (0.1, 0.4)
 _GATEWAY_STATUSES = (502, 503, 504)
 
+_LONGEST_WAIT_S = 600.0
+
+_LONGEST_BACKOFF_S = 30.0
+
+_FIRST_WAIT_S = 0.5
+
+_RETRIED: frozenset[ErrorKind] = frozenset({"connection", "rate_limit", "server", "timeout"})
+
 
 @dataclass
 class ServerConnection:
+    """Open connections to a server, and whether that server is still there."""
+
     endpoint: Endpoint
     transport: Transport
     retries: int
-    on_traffic: Callable[[Traffic], None]
+    on_traffic: Emit
     alive_ns: int = 0  # when the server last showed life
     _probe: asyncio.Task[Exchange] | None = None
 
@@ -60,7 +74,7 @@ class ServerConnection:
         return exchange
 
     async def raise_if_gone(self, failed: Exchange, probe_path: str) -> None:
-        """After a request's last attempt. Otherwise every request left would wait out its retries in turn."""
+        """Probe the server after a request's last retry, or each request left would wait out its own."""
         if self.alive_ns >= failed.sent_ns:
             return
         if self._probe is None or self._probe.done():
@@ -89,7 +103,6 @@ class ApiModel(Model, ABC):
     stream: bool = True
     timeout_s: PositiveFloat = 600.0
     retries: NonNegativeInt = 4
-    batch_size: PositiveInt = 16  # requests in flight, unless load.concurrency says otherwise
     api_key_env: str | None = None
     headers: dict[str, Any] = field(default_factory=dict, repr=False)
     extra_body: dict[str, Any] = field(default_factory=dict)
@@ -119,10 +132,10 @@ class ApiModel(Model, ABC):
         self._longest_out_len = self.max_out_len or 0
         self._has_answered = False
         self._resent = 0
-        self._session: ServerConnection | None = None
+        self._connection: ServerConnection | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_session": None}
+        return vars(self) | {"_connection": None}
 
     @abstractmethod
     def request_path(self) -> str:
@@ -140,6 +153,14 @@ class ApiModel(Model, ABC):
     def parse_stream_response(self, event: Any) -> Delta:
         """What one event's parsed JSON adds. The last event of a stream sets `finish_reason`."""
 
+    def auth_headers(self, key: str) -> dict[str, str]:
+        """The headers that carry the API key."""
+        return {"Authorization": f"Bearer {key}"}
+
+    def classify_error(self, status: int, body: Any) -> ErrorKind | None:
+        """The kind of a failure, from its HTTP status and parsed body. None leaves it to the usual rules."""
+        return None
+
     def describe(self) -> None:
         """Reach the server, and take from it what the user left unsaid."""
         self.fetch(self.health_path)
@@ -155,18 +176,40 @@ class ApiModel(Model, ABC):
         """How probable each (context, continuation) is, in order; or the reply of a request that failed."""
         raise InputError(f"{self.label} gives no prompt log-probabilities. Use model=vllm_completions.")
 
+    async def ask(self, request: Request) -> Reply:
+        began_ns, listed = now_ns(), len(CALLS.get() or [])
+        reply = await self.generate(request)
+        # An override that goes through a client of its own gives no timings.
+        if (
+            isinstance(reply, Reply)
+            and not (reply.timings or reply.turns)
+            and len(CALLS.get() or []) == listed
+        ):
+            reply.timings = Timings(sent_s=epoch_s(began_ns), e2e_ms=elapsed_ms(began_ns, now_ns()))
+        return reply
+
+    @property
+    def only_encodes_and_decodes(self) -> bool:
+        """Whether a call is just `encode`, HTTP and `decode`, so that a load run may do those apart."""
+        return not overrides(self, ApiModel, "ask", "generate")
+
     async def generate(self, request: Request) -> Reply:
         """Send one request, retrying what is worth retrying. A failure comes back in `Reply.error`."""
         encode, decode = partial(self.encode, request), partial(self.decode, request=request)
-        reply = await self._ask(self.request_path(), encode, decode, heavy=bool(media_of(request.prompt)))
+        reply = await self._send(self.request_path(), encode, decode, heavy=bool(media_of(request.prompt)))
         if (calls := CALLS.get()) is not None:
             calls.append(reply)
         return reply
 
     async def call(self, body: dict[str, Any], parse: Callable[[Any], Reply], path: str = "") -> Reply:
         """As `generate`, with a body, a parser and perhaps a path of the caller's own."""
-        decode = partial(decode_exchange, whole=lambda body, _: parse(body), event=self.parse_stream_response)
-        return await self._ask(path or self.request_path(), partial(self._encoded, body), decode)
+        decode = partial(
+            decode_exchange,
+            whole=lambda body, _: parse(body),
+            event=self.parse_stream_response,
+            classify=self.classify_error,
+        )
+        return await self._send(path or self.request_path(), partial(self._encoded, body), decode)
 
     @asynccontextmanager
     async def connect(
@@ -174,35 +217,36 @@ class ApiModel(Model, ABC):
         transport: Transport | None = None,
         *,
         retry: bool = True,
-        on_traffic: Callable[[Traffic], None] = lambda traffic: None,
+        on_traffic: Emit = lambda traffic: None,
     ) -> AsyncIterator[None]:
         """Keep connections open for the `generate` calls inside."""
-        endpoint, outer = self.endpoint(), self._session
+        endpoint, outer = self.endpoint(), self._connection
         transport = transport or transport_to(endpoint)
-        self._session = session = ServerConnection(
+        self._connection = connection = ServerConnection(
             endpoint, transport, self.retries if retry else 0, on_traffic
         )
         try:
             yield
         finally:
-            self._session = outer
-            await session.aclose()
+            self._connection = outer
+            await connection.aclose()
             self._resent = transport.resent if isinstance(transport, ThinTransport) else 0
 
     def endpoint(self) -> Endpoint:
-        masked(self.extra_body)  # so that a key in it is known in a worker process too
+        register_secrets_in(self.extra_body)  # so that a key in it is known in a worker process too
         return Endpoint.parse(
             self.url,
             timeout_s=self.timeout_s,
             headers=self.headers,
             api_key_env=self.api_key_env,
+            auth_headers=self.auth_headers,
             proxy=self.proxy,
             tls=Tls(self.ca_cert, self.client_cert, self.client_key, self.verify_tls),
             max_reply_bytes=max(MIN_REPLY_LIMIT_BYTES, _REPLY_BYTES_PER_TOKEN * self._longest_out_len),
         )
 
     def load_transport(self) -> ThinTransport | AiohttpTransport:
-        """The transport for a load run, which must say if it cannot have the thin one."""
+        """The transport for a load run. It is noted if that cannot be the thin one."""
         endpoint = self.endpoint()
         if endpoint.proxy:
             self._note("A proxy is in the way, so the load went through aiohttp, which keeps time less well.")
@@ -228,18 +272,21 @@ class ApiModel(Model, ABC):
     def identity(self) -> dict[str, Any]:
         return super().identity() | ({"served": self._served} if self._served else {})
 
-    def notes(self) -> list[str]:
-        resent = f"{self._resent} requests met a connection that the server was closing, and were sent again."
+    def notes(self) -> Sequence[str | Note]:
+        resent = Note(
+            "requests met a connection that the server was closing, and were sent again.", self._resent
+        )
         return [*super().notes(), *self._notes, *([resent] if self._resent else [])]
 
     def fetch(self, path: str, body: Any = None) -> Any:
         """GET a JSON document before a run, or POST `body` for it. None if the server has none there."""
         exchange = ask_before_run(self.endpoint(), path, None if body is None else msgspec.json.encode(body))
+        refused = refusal(exchange, self.classify_error) if exchange.status != 200 else Reply()
         # A key may be allowed to generate but not to list, so 403 counts only when there is no name to try.
-        if exchange.status == 401 or (exchange.status == 403 and self.name is None):
-            raise InputError(self._key_refused(refusal(exchange)))
+        if refused.error_kind == "auth" and (exchange.status != 403 or self.name is None):
+            raise InputError(self._key_refused(refused))
         if exchange.status in (429, 500) and self.name is None:
-            raise InputError(f"Cannot read {path} ({refusal(exchange).error}). Set model.name.")
+            raise InputError(f"Cannot read {path} ({refused.error}). Set model.name.")
         return parse_json_or_text(b"".join(exchange.pieces)) if exchange.status == 200 else None
 
     def adapt_to(self, reply: Reply) -> bool:
@@ -262,7 +309,11 @@ class ApiModel(Model, ABC):
 
     def decode(self, exchange: Exchange, request: Request) -> Reply:
         reply = decode_exchange(
-            exchange, self.parse_response, self.parse_stream_response, marks_end=self.marks_stream_end
+            exchange,
+            self.parse_response,
+            self.parse_stream_response,
+            self.classify_error,
+            marks_end=self.marks_stream_end,
         )
         if reply.error is not None:
             return reply
@@ -272,38 +323,38 @@ class ApiModel(Model, ABC):
             reply.finish_reason = "length"
         return self.tidy(reply, request)
 
-    async def _ask(
+    async def _send(
         self,
         path: str,
         encode: Callable[[], bytes],
         decode: Callable[[Exchange], Reply],
-        session: ServerConnection | None = None,
+        connection: ServerConnection | None = None,
         *,
         heavy: bool = False,
     ) -> Reply:
-        if (session := session or self._session) is None:
+        if (connection := connection or self._connection) is None:
             endpoint = self.endpoint()
             own = ServerConnection(endpoint, transport_to(endpoint), self.retries, lambda traffic: None)
             async with aclosing(own):
-                return await self._ask(path, encode, decode, own, heavy=heavy)
+                return await self._send(path, encode, decode, own, heavy=heavy)
         attempt = 1
         while True:
             refused_before = len(self._refused)
             # Reading files here would hold up the stamping of other replies.
             body = await asyncio.to_thread(encode) if heavy else encode()
-            session.on_traffic(Traffic(sent=1))
-            exchange = await session.send(path, body)
+            connection.on_traffic(Traffic(sent=1))
+            exchange = await connection.send(path, body)
             reply = decode(exchange)
             self.adapt_to(reply)
             adapted = reply.error_kind == "request" and len(self._refused) > refused_before
-            final = not adapted and (reply.error_kind not in RETRIED or attempt > session.retries)
-            session.on_traffic(Traffic(answered=1, failed=int(final and reply.error is not None)))
+            final = not adapted and (reply.error_kind not in _RETRIED or attempt > connection.retries)
+            connection.on_traffic(Traffic(answered=1, failed=int(final and reply.error is not None)))
             if final:
-                await session.raise_if_gone(exchange, self.health_path)
+                await connection.raise_if_gone(exchange, self.health_path)
                 reply.attempts = attempt
                 return reply
             if not adapted:
-                wait_s = backoff_s(attempt, exchange.headers.get("retry-after"))
+                wait_s = _backoff_s(attempt, exchange.headers.get("retry-after"))
                 del exchange  # it may be large, and the wait long
                 await asyncio.sleep(wait_s)
                 attempt += 1
@@ -387,5 +438,22 @@ def _unreachable_remedy(endpoint: Endpoint, exchange: Exchange, cause: str) -> s
 
 
 def transport_to(endpoint: Endpoint) -> ThinTransport | AiohttpTransport:
-    """Only aiohttp goes through a proxy."""
+    """The thin transport, or aiohttp's where a proxy is in the way."""
     return AiohttpTransport(endpoint) if endpoint.proxy else ThinTransport(endpoint)
+
+
+def _backoff_s(attempt: int, retry_after: str | None) -> float:
+    """How long to wait after the failed `attempt`, counted from 1."""
+    # Jitter keeps requests that failed together from returning together.
+    wait_s = min(_FIRST_WAIT_S * 2 ** min(attempt - 1, 16), _LONGEST_BACKOFF_S) * random.uniform(0.5, 1.0)
+    return min(max(wait_s, _asked_wait_s(retry_after or "0")), _LONGEST_WAIT_S)
+
+
+def _asked_wait_s(retry_after: str) -> float:
+    try:
+        return float(retry_after)
+    except ValueError:
+        try:
+            return parsedate_to_datetime(retry_after).timestamp() - time.time()
+        except (ValueError, OverflowError):
+            return 0.0

@@ -1,8 +1,11 @@
 """What every model has: settings, a context window, and one way to be asked."""
 
+import asyncio
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,9 +15,10 @@ from hbench._settings import NonNegativeFloat, PositiveFloat, PositiveInt, setti
 from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.files.tokenizer import count_tokens
+from hbench.models.batching import Batcher
 from hbench.models.reasoning import split_reasoning
 from hbench.prompts.meta import MetaTemplate
-from hbench.records import Likelihood, Message, Prompt, Reply, Request, as_messages
+from hbench.records import Emit, Likelihood, Message, Note, Prompt, Reply, Request, as_messages
 
 _BREAK = re.compile(r"\n\n(?<=\S\n\n)")
 # The most tokens that joining two paragraphs can save, and add.
@@ -28,9 +32,15 @@ OnStart = Callable[[int], None]  # told how many requests have just been begun
 NOT_A_NUMBER = "The model's output is not a number. Try model.dtype=bfloat16 or float32."
 CUT_OFF_REASONS = ("length", "max_tokens", "max_output_tokens", "model_length")  # each API has its word
 
+# Where a model lists its replies for the sample that is being answered.
+CALLS: ContextVar[list[Reply] | None] = ContextVar("calls", default=None)
+
 
 class _LengthEstimator:
-    """Few-shot prompts repeat their paragraphs, so each is counted once. A close call is counted whole."""
+    """Says whether a text is within a number of tokens, mostly without tokenizing all of it.
+
+    Few-shot prompts repeat their paragraphs, so each is counted once. A close call is counted whole.
+    """
 
     def __init__(self) -> None:
         self._counts: dict[str, int] = {}
@@ -53,7 +63,7 @@ class _LengthEstimator:
 
 
 def pairs_of(request: Request) -> list[Pair]:
-    """What a request for likelihoods asks; nothing for any other."""
+    """The (context, continuation) pairs that a likelihood request asks about; none for any other."""
     continuations = request.details.get("continuations", ())
     contexts = request.details.get("contexts") or [request.prompt] * len(continuations)
     return list(zip(contexts, continuations, strict=True))
@@ -65,13 +75,14 @@ class Model:
 
     name: str | None = None
     max_out_len: PositiveInt | None = None
-    max_seq_len: PositiveInt | None = None  # the window, where the model does not state it
+    max_seq_len: PositiveInt | None = None  # the context window, where the model does not state it
     temperature: NonNegativeFloat | None = 0.0
     top_p: PositiveFloat | None = None
     top_k: int | None = None
     stop: list[str] = field(default_factory=list)
     tokenizer: str | None = None
     meta_template: dict[str, Any] | str | None = None
+    batch_size: PositiveInt = 16  # requests in flight, or in one batch of a local model
 
     # Settings that cannot change an answer, and so may differ when a run is resumed.
     _OPERATIONAL: ClassVar[frozenset[str]] = frozenset()
@@ -81,6 +92,15 @@ class Model:
         name = self.name or type(self).__name__
         return Path(name).name if Path(name).is_absolute() else name
 
+    async def ask(self, request: Request) -> Reply:
+        """The reply to one request, from a local or a served model. A failure comes back in `Reply.error`."""
+        raise InputError(f"{type(self).__name__} cannot be asked. Subclass ApiModel or LocalModel.")
+
+    @asynccontextmanager
+    async def connect(self, *, on_traffic: Emit = lambda traffic: None) -> AsyncIterator[Any]:
+        """Keep the model ready for the `ask` calls inside."""
+        yield None
+
     def check(self) -> None:
         """Raise `InputError` now if the model cannot be used, and fill in what it says about itself."""
 
@@ -88,12 +108,12 @@ class Model:
         """All that decides this model's answers. Needs no server and loads no weights."""
         return settings_of(self, self._OPERATIONAL)
 
-    def notes(self) -> list[str]:
+    def notes(self) -> Sequence[str | Note]:
         """What the reader of the results should know about this model."""
         return []
 
     def plan(self, requests: list[Request], dataset: Dataset) -> list[Request]:
-        """A last look at a job's requests, before any is sent."""
+        """Check and adjust a job's requests, before any is sent."""
         return list(map(self.within_window, requests))
 
     def check_likelihood(self) -> None:
@@ -104,15 +124,15 @@ class Model:
         if self.max_seq_len is None or self.tokenizer is None:
             return True
         room = self._prompt_room(request, self.max_seq_len) - _framing_tokens(request)
-        return self._meter.within(self._longest_text(request), room, self._count_tokens)
+        return self._lengths.within(self._longest_text(request), room, self._count_tokens)
 
     def within_window(self, request: Request) -> Request:
-        """Servers refuse a limit that the window could not hold, however short the reply would be."""
+        """The request, with an output limit that the context window can hold. Servers refuse any other."""
         window = self.max_seq_len
         if window is None or self.tokenizer is None or request.ignore_eos or not request.max_out_len:
             return request
         text, room = self._longest_text(request), window - _framing_tokens(request)
-        if self._meter.within(text, room - request.max_out_len, self._count_tokens):
+        if self._lengths.within(text, room - request.max_out_len, self._count_tokens):
             return request
         return request.replace(max_out_len=max(1, room - self._count_tokens(text)))
 
@@ -151,7 +171,7 @@ class Model:
         return MetaTemplate(self.meta_template)
 
     @cached_property
-    def _meter(self) -> _LengthEstimator:
+    def _lengths(self) -> _LengthEstimator:
         return _LengthEstimator()
 
     def _count_tokens(self, text: str) -> int:
@@ -164,7 +184,7 @@ class Model:
         return shown if isinstance(shown, str) else "\n\n".join(message.content for message in shown)
 
     def _prompt_room(self, request: Request, window: int) -> int:
-        """An output limit is often far above what replies need, so it may claim only a quarter."""
+        """The tokens left for the prompt. A generous output limit may claim only a quarter of the window."""
         return window - min(request.max_out_len, window // 4)
 
 
@@ -177,13 +197,37 @@ def _framing_tokens(request: Request) -> int:
 class LocalModel(Model, ABC):
     """A model that answers in this process, a batch at a time."""
 
-    batch_size: PositiveInt = 16
-
     _OPERATIONAL = frozenset({"batch_size"})
+
+    _batcher = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_batcher": None}
 
     @abstractmethod
     def generate(self, requests: Sequence[Request]) -> list[Reply]:
         """A reply for each request, in order."""
+
+    async def ask(self, request: Request) -> Reply:
+        """Requests that are asked at the same time share a batch."""
+        loop = asyncio.get_running_loop()
+        if self._batcher is None or self._batcher.loop is not loop:
+            self._batcher = Batcher(self.generate, self.batch_size, lambda traffic: None)
+        reply: Reply = await self._batcher.ask(request)
+        if (calls := CALLS.get()) is not None:
+            calls.append(reply)
+        return reply
+
+    @asynccontextmanager
+    async def connect(self, *, on_traffic: Emit = lambda traffic: None) -> AsyncIterator[Batcher]:
+        """Report the traffic of the `ask` calls inside, and stop any batch left running at the end."""
+        outer, batcher = self._batcher, Batcher(self.generate, self.batch_size, on_traffic)
+        self._batcher = batcher
+        try:
+            yield batcher
+        finally:
+            self._batcher = outer
+            await batcher.aclose()
 
     def generate_each(
         self, requests: Sequence[Request], on_start: OnStart

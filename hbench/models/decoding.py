@@ -1,12 +1,9 @@
 """Decodes a server's time-stamped bytes into a timed reply, or into a failure of a known kind."""
 
 import json
-import random
 import re
-import time
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from email.utils import parsedate_to_datetime
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -19,7 +16,7 @@ from hbench._text import well_formed
 from hbench.http.exchange import Exchange
 from hbench.models.base import CUT_OFF_REASONS
 from hbench.models.reasoning import answer_start
-from hbench.records import ErrorKind, Reply, Timings, ToolCall
+from hbench.records import ErrorKind, ReasoningBlock, Reply, Timings, ToolCall
 
 MAX_DEPTH = 100
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
@@ -33,16 +30,12 @@ ParseWhole = Callable[[Any, Mapping[str, str]], Reply]
 _CUT_SHORT = "The stream ended before the reply was complete."
 _FAILED_REASONS = ("abort", "aborted", "error", "cancelled")
 
-RETRIED: frozenset[ErrorKind] = frozenset({"connection", "rate_limit", "server", "timeout"})
-_FIRST_WAIT_S = 0.5
-_LONGEST_BACKOFF_S = 30.0
-_LONGEST_WAIT_S = 600.0
 _LONGEST_MESSAGE = 1000
 # No server has a status for an overflowing window, so it is known by each one's wording.
 _OVERFLOW = re.compile(
     r"maximum context length|maximum model length|max_model_len|context_length_exceeded|max-model-len"
     r"|exceeds the (available )?context|maximum input ids length|must have less than"
-    r"|max_new_tokens`? must be <=|longer than the model's context",
+    r"|max_new_tokens`? must be <=|longer than the model's context|prompt is too long",
     re.IGNORECASE,
 )
 # What an error under status 200 would have been, by TGI's and MindIE's `error_type`.
@@ -101,6 +94,8 @@ class Delta(Struct, kw_only=True):
     reasoning: str = ""
     # Parts of the call at each index. Without an index, a name begins a new call.
     tool_calls: tuple[tuple[int | None, ToolCall], ...] = ()
+    # Parts of the block at each index: their texts are joined, and their data merged.
+    reasoning_blocks: tuple[tuple[int, ReasoningBlock], ...] = ()
     whole_text: str | None = None  # replaces all text so far
     finish_reason: str | None = None  # "length" when the output limit cut the reply off
     unfinished: bool = False  # the event says that more will follow
@@ -108,6 +103,7 @@ class Delta(Struct, kw_only=True):
     output_tokens: int | None = None  # so far
     new_tokens: int | None = None  # in this event alone
     cached_tokens: int | None = None
+    reasoning_tokens: int | None = None  # so far, and included in output_tokens
 
     def as_reply(self) -> Reply:
         """The reply of which this is the only event."""
@@ -163,12 +159,14 @@ def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
 
 
 def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings) -> Reply:
+    """Join a stream's time-stamped deltas into one reply, and fill in `timings`."""
     reply = Reply(timings=timings)
     texts: list[str] = []
     thoughts: list[str] = []
     texts_ns: list[int] = []
     outputs_ns: list[int] = []
     call_parts: list[tuple[int | None, ToolCall]] = []
+    block_parts: list[tuple[int, ReasoningBlock]] = []
     first_call_ns = whole_text = None
     for arrived_ns, delta in deltas:
         text = delta.text
@@ -189,6 +187,7 @@ def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings
         if delta.tool_calls:
             call_parts += delta.tool_calls
             first_call_ns = first_call_ns or arrived_ns
+        block_parts += delta.reasoning_blocks
         if delta.finish_reason:
             reply.finish_reason = delta.finish_reason
         if delta.output_tokens is not None:
@@ -199,9 +198,11 @@ def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings
             reply.input_tokens = delta.input_tokens
         if delta.cached_tokens is not None:
             reply.cached_tokens = delta.cached_tokens
+        if delta.reasoning_tokens is not None:
+            reply.reasoning_tokens = delta.reasoning_tokens
 
     reply.text, reply.reasoning = "".join(texts) if whole_text is None else whole_text, "".join(thoughts)
-    reply.tool_calls = _tool_calls(call_parts)
+    reply.tool_calls, reply.reasoning_blocks = _tool_calls(call_parts), _reasoning_blocks(block_parts)
     if outputs_ns:
         timings.ttft_ms = elapsed_ms(sent_ns, outputs_ns[0])
         timings.gaps_ms = [elapsed_ms(before, after) for before, after in pairwise(outputs_ns)]
@@ -218,8 +219,25 @@ def _tool_calls(parts: list[tuple[int | None, ToolCall]]) -> list[ToolCall]:
         calls.setdefault(latest, []).append(part)
     # Some servers repeat the whole name in every part.
     return [
-        ToolCall("".join(dict.fromkeys(part.name for part in call)), "".join(part.arguments for part in call))
+        ToolCall(
+            "".join(dict.fromkeys(part.name for part in call)),
+            "".join(part.arguments for part in call),
+            next((part.id for part in call if part.id), None),
+        )
         for _, call in sorted(calls.items())
+    ]
+
+
+def _reasoning_blocks(parts: list[tuple[int, ReasoningBlock]]) -> list[ReasoningBlock]:
+    blocks: dict[int, list[ReasoningBlock]] = {}
+    for index, part in parts:
+        blocks.setdefault(index, []).append(part)
+    return [
+        block[0].replace(
+            text="".join(part.text for part in block),
+            data={name: value for part in block for name, value in part.data.items()},
+        )
+        for block in blocks.values()
     ]
 
 
@@ -233,30 +251,33 @@ def _first_answer_ns(texts: list[str], texts_ns: list[int]) -> int | None:
 
 ParseEvent = Callable[[Any], Delta]
 
+Classify = Callable[[int, Any], ErrorKind | None]
+
 
 class _Reported(Exception):
     """Carries the error body that a server sent under status 200."""
 
 
 def decode_exchange(
-    exchange: Exchange, whole: ParseWhole, event: ParseEvent, *, marks_end: bool = True
+    exchange: Exchange, whole: ParseWhole, event: ParseEvent, classify: Classify, *, marks_end: bool = True
 ) -> Reply:
+    """A reply that is whole and safe to save, or else a failure with no text."""
     ended_ns = exchange.arrivals_ns[-1] if exchange.pieces and not exchange.error else exchange.ended_ns
     timings = Timings(sent_s=epoch_s(exchange.sent_ns), e2e_ms=elapsed_ms(exchange.sent_ns, ended_ns))
     try:
         if exchange.error or exchange.status != 200:
-            reply = refusal(exchange)
+            reply = refusal(exchange, classify)
         # Judged by the bytes, because a server may ignore the wish for a stream.
         elif _first_byte(exchange) in (b"{", b"[") and not is_json_lines(exchange):
             reply = _checked(whole(_parsed(b"".join(exchange.pieces)), exchange.headers))
         else:
             reply = _checked(_streamed(exchange, event, timings, marks_end))
     except _Reported as reported:
-        reply = failure(200, reported.args[0])
+        reply = failure(200, reported.args[0], classify)
     except ErrorEvent as error:
-        reply = failure(200, parse_json_or_text(error.args[0]))
+        reply = failure(200, parse_json_or_text(error.args[0]), classify)
     except StrayText as stray:
-        reply = failure(200, str(stray))
+        reply = failure(200, str(stray), classify)
     except PastLimit as limit:
         reply = Reply(error=str(limit), error_kind="protocol")
     except (ValueError, LookupError, TypeError, AttributeError) as error:
@@ -268,13 +289,13 @@ def decode_exchange(
     return reply
 
 
-def refusal(exchange: Exchange) -> Reply:
+def refusal(exchange: Exchange, classify: Classify = lambda status, body: None) -> Reply:
     """The failure of an exchange that broke, or whose status is not 200."""
     if exchange.error:
         return Reply(error=well_formed(scrub(exchange.error)), error_kind=exchange.error_kind)
     if 300 <= exchange.status < 400:
         return redirection(exchange.status, exchange.headers.get("location", ""))
-    return failure(exchange.status, parse_json_or_text(b"".join(exchange.pieces)))
+    return failure(exchange.status, parse_json_or_text(b"".join(exchange.pieces)), classify)
 
 
 def _first_byte(exchange: Exchange) -> bytes:
@@ -327,11 +348,15 @@ def _checked(reply: Reply) -> Reply:
         cut_off = reply.finish_reason in CUT_OFF_REASONS
         reply.finish_reason = "length" if cut_off else _text(reply.finish_reason)
     reply.text, reply.reasoning = _text(reply.text), _text(reply.reasoning)
-    reply.tool_calls = [ToolCall(_text(call.name), _text(call.arguments)) for call in reply.tool_calls]
+    reply.tool_calls = [
+        ToolCall(_text(call.name), _text(call.arguments), call.id and _text(str(call.id)))
+        for call in reply.tool_calls
+    ]
     # Some servers fill their usage with zeros rather than leave it out.
     reply.input_tokens = _count(reply.input_tokens, least=1)
     reply.output_tokens = _count(reply.output_tokens, least=1 if reply.text or reply.reasoning else 0)
     reply.cached_tokens = _count(reply.cached_tokens, least=0)
+    reply.reasoning_tokens = _count(reply.reasoning_tokens, least=0)
     return reply
 
 
@@ -352,7 +377,7 @@ def reported_error(body: Any) -> Any:
     return body.get("error") or (body if body.get("object") == "error" else None)
 
 
-def failure(status: int, body: Any) -> Reply:
+def failure(status: int, body: Any, classify: Classify) -> Reply:
     """The reply for an error `body`: parsed JSON, or text."""
     error = reported_error(body) or (body.get("detail", body) if isinstance(body, dict) else body)
     code = error.get("code") if isinstance(error, dict) else None
@@ -364,7 +389,9 @@ def failure(status: int, body: Any) -> Reply:
     prefix = "The server reported" if status == 200 else f"HTTP {status}"
     if status in (404, 405):
         text = f"{text.rstrip('.')}. Check model.url and model.name, and that model= fits the server."
-    return Reply(error=f"{prefix}: {text}", error_kind=_kind(meant, f"{text} {code}"))
+    return Reply(
+        error=f"{prefix}: {text}", error_kind=classify(status, body) or _kind(meant, f"{text} {code}")
+    )
 
 
 def redirection(status: int, location: str) -> Reply:
@@ -399,20 +426,3 @@ def _kind(status: int, text: str) -> ErrorKind:
     if _OVERFLOW.search(text):
         return "context"
     return "server" if status >= 500 or status == 200 else "request"
-
-
-def backoff_s(attempt: int, retry_after: str | None) -> float:
-    """How long to wait after the failed `attempt`, counted from 1."""
-    # Jitter keeps requests that failed together from returning together.
-    wait_s = min(_FIRST_WAIT_S * 2 ** min(attempt - 1, 16), _LONGEST_BACKOFF_S) * random.uniform(0.5, 1.0)
-    return min(max(wait_s, _asked_wait_s(retry_after or "0")), _LONGEST_WAIT_S)
-
-
-def _asked_wait_s(retry_after: str) -> float:
-    try:
-        return float(retry_after)
-    except ValueError:
-        try:
-            return parsedate_to_datetime(retry_after).timestamp() - time.time()
-        except (ValueError, OverflowError):
-            return 0.0

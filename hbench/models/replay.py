@@ -42,6 +42,7 @@ class Replay(LocalModel):
     sheet: str | None = None
     batch_size: PositiveInt = 1024
 
+    fingerprint_id = "Replay"
     # What these decide shows in the digest of the contents.
     _OPERATIONAL = frozenset({"batch_size", "path", "columns", "encoding", "sheet"})
 
@@ -51,7 +52,7 @@ class Replay(LocalModel):
 
     def __getstate__(self) -> dict[str, Any]:
         """Each request carries its own output, so a worker has no use for the file."""
-        return {name: value for name, value in vars(self).items() if name != "_recordings"}
+        return {name: value for name, value in super().__getstate__().items() if name != "_recordings"}
 
     @property
     def label(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from hbench._settings import as_list
 from hbench.errors import InputError
 from hbench.prompts.template import BARE, check_keys, from_file, role_named, text_at
-from hbench.records import Message, Prompt, as_messages
+from hbench.records import Message, Prompt, as_messages, with_call_ids
 
 _KEY = "model.meta_template"
 
@@ -36,6 +36,11 @@ class MetaTemplate:
         """For generation: it ends where the model's turn begins."""
         if isinstance(prompt, str):
             return prompt
+        if any(message.tool_calls or message.role == "tool" for message in prompt):
+            raise InputError(
+                "The conversation has tool calls, which plain text cannot hold. "
+                "Use a chat protocol, such as model=vllm_api, or a model with a chat template."
+            )
         if self._writer is None:
             return _joined(prompt)
         return self._laid_out([*_without_cue(prompt), Message(self._writer.name, "")], close=False)
@@ -65,9 +70,11 @@ class MetaTemplate:
             follows_renamed, renamed = renamed, role != message.role
             if (renamed or follows_renamed) and messages and messages[-1].role == role:
                 last = messages.pop()
-                message = Message(role, f"{last.content}\n{message.content}", last.media + message.media)
+                message = message.replace(
+                    role=role, content=f"{last.content}\n{message.content}", media=last.media + message.media
+                )
             messages.append(message.replace(role=role) if renamed else message)
-        return messages
+        return with_call_ids(messages)
 
     def _api_role(self, role: str) -> str:
         if role == BARE or (role == "system" and self._round and role not in self._roles):

@@ -146,6 +146,8 @@ class Retriever(ABC):
 
 
 class ZeroRetriever(Retriever):
+    fingerprint_id = "ZeroRetriever"
+
     def retrieve(self, sample: Sample, pool: Sequence[Sample]) -> list[Sample]:
         return []
 
@@ -184,6 +186,8 @@ class FixedRetriever(RankingRetriever):
 
     ids: list[NonNegativeInt] | None = None
 
+    fingerprint_id = "FixedRetriever"
+
     def ranked(self, sample: Sample, pool: Sequence[Sample]) -> Iterable[Sample]:
         return pool
 
@@ -201,6 +205,8 @@ class FixedRetriever(RankingRetriever):
 
 class RandomRetriever(RankingRetriever):
     """A draw of its own for each sample, which neither `limit` nor the order of the samples changes."""
+
+    fingerprint_id = "RandomRetriever"
 
     def ranked(self, sample: Sample, pool: Sequence[Sample]) -> Iterable[Sample]:
         draw = random.Random(derive_seed(self.seed, "examples", sample.id))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+from hbench._extras import require
 from hbench._pretrained import loading, quiet_transformers
 from hbench.datasets import Dataset
 from hbench.prompts.retrievers import RankingRetriever
@@ -39,6 +40,8 @@ class _SimilarityRetriever(RankingRetriever):
 
 
 class BM25Retriever(_SimilarityRetriever):
+    fingerprint_id = "BM25Retriever"
+
     def _index(self, rows: list[str]) -> _Scorer:
         return _BM25(rows).scores
 
@@ -49,6 +52,8 @@ class EmbeddingRetriever(_SimilarityRetriever):
 
     model: str = "sentence-transformers/all-MiniLM-L6-v2"
 
+    fingerprint_id = "EmbeddingRetriever"
+
     def __post_init__(self) -> None:
         self._embedder = _Embedder(self.model)
 
@@ -58,6 +63,7 @@ class EmbeddingRetriever(_SimilarityRetriever):
 
 class _BM25:
     def __init__(self, rows: list[str]) -> None:
+        require("retriever=bm25", "bm25s")
         import bm25s
 
         self._index = bm25s.BM25()
@@ -90,6 +96,7 @@ class _Embedder:
         return np.stack([self._vectors[text] for text in texts])
 
     def _pooled(self, texts: list[str]) -> Any:
+        require("retriever=embedding", "torch", "transformers")
         import torch
 
         if self._loaded is None:

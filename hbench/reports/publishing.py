@@ -1,92 +1,99 @@
 """Writes and shows the reports of a run, a comparison or a sweep."""
 
-import json
+import csv
+import io
 import shlex
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from hbench._secrets import scrub
+from hbench._settings import flattened
+from hbench._text import one_line
 from hbench.analysis.pairing import Match, RunEntry
 from hbench.errors import HbenchError
 from hbench.records import names_in
-from hbench.reports.blocks import Block, Line, Row, Table, markdown, spreadsheet
+from hbench.reports.blocks import COUNTS, Block, Line, Row, Table, markdown, show
 from hbench.reports.comparison_layout import comparison_tables, comparison_verdict, gate_lines, run_lines
 from hbench.reports.run_layout import across_jobs, all_clear, figure_blocks, matrix, note_lines, verdict_lines
 from hbench.reports.tracking.background import BackgroundLogger
 from hbench.store import RunFolder
-from hbench.store.jsonl import write_atomically
+from hbench.store.jsonl import write_atomically, write_json, write_text
 
 _REPORT = "report.html"
+
+_NOT_FIGURES = ("failed", "valid", "load_run", "load.")
+
+_PLACE = ("job", "model", "dataset", "step", "group", "subset")
 
 
 def publish_run(
     folder: RunFolder,
     summary: dict[str, Any],
-    sides: Sequence[RunEntry],
+    entries: Sequence[RunEntry],
     matches: Sequence[Match],
-    courier: BackgroundLogger,
+    mlflow: BackgroundLogger | None,
 ) -> None:
-    """`matches` are those whose flipped samples the report shows."""
-    folder.save()
+    """Show a run, and write its reports. `matches` are those whose flipped samples the page shows."""
     verdicts, figures, notes = verdict_lines(summary), figure_blocks(summary), note_lines(summary)
     if not all(entry.finished for entry in folder.entries) or folder.manifest.status == "interrupted":
         verdicts.insert(0, Line("This run is unfinished, so its figures are partial. Resume it.", "bad"))
     elif folder.manifest.status == "failed" and not summary["failures"]:
         verdicts.insert(0, Line("This run ended in an error, so its figures may be partial.", "bad"))
-    unscored = [side.entry.place for side in sides if not side.scores]
-    overview, gates = matrix(summary["results"], unscored), gate_lines(summary.get("gates", []))
+    unscored = [side.entry.place for side in entries if not side.scores]
+    overview = matrix(summary["results"], unscored)
+    gates = gate_lines(summary["gates"]) if "gates" in summary else []
     compared, verdict = _compared(summary.get("baseline"))
     page = [*(verdicts or all_clear(summary)), *verdict, *gates, *overview, *figures, *compared, *notes]
-    _write_summaries(folder.path, summary, page)
-    courier.begin(folder)
-    _show([*figures, *_hint(figures), *notes, *verdicts, *overview, *compared, *verdict, *gates])
+    _write_tables(folder.path, summary, page)
+    if mlflow:
+        mlflow.submit(folder)
+    show([*figures, *_hint(figures), *notes, *verdicts, *overview, *compared, *verdict, *gates])
     models, datasets = names_in(folder.entries)
     title = f"{', '.join(models)} on {', '.join(datasets)}"
     about = [
         f"{folder.manifest.status}, begun {folder.manifest.created}",
         shlex.join(folder.manifest.command),
     ]
-    _write_report(folder.path, lambda render: render(title, about, page, summary, sides, matches))
+    _write_report(folder.path, lambda render: render(title, about, page, summary, entries, matches))
     if len(models) > 1:
-        _show([Line(f"For a verdict between the models: hbench compare {shlex.quote(str(folder.path))}")])
-    _show([Line(f"Files: {folder.path} (open {folder.path / _REPORT})")])
-    if logged := courier.deliver(folder):
-        _show([Line(f"MLflow run: {logged}")])
+        show([Line(f"For a verdict between the models: hbench compare {shlex.quote(str(folder.path))}")])
+    show([Line(f"Files: {folder.path} (open {folder.path / _REPORT})")])
+    if mlflow and (logged := mlflow.wait(folder)):
+        show([Line(f"MLflow run: {logged}")])
 
 
 def publish_comparison(path: Path, comparison: dict[str, Any], matches: Sequence[Match]) -> None:
     compared, verdict = _compared(comparison)
-    _write(path / "comparison.json", _json(comparison))
-    _write(path / "comparison.md", markdown([*verdict, *compared]))
+    write_json(path / "comparison.json", comparison)
+    write_text(path / "comparison.md", markdown([*verdict, *compared]))
     title = " against ".join(reversed([each["name"] for each in comparison["runs"]][:2]))
     title = f"Comparison: {title}" if len(comparison["runs"]) == 2 else "Comparison"
-    sides = list({id(side.entry): side for match in matches for side in (match.a, match.b)}.values())
+    entries = list({id(side.entry): side for match in matches for side in (match.a, match.b)}.values())
     summary = {"baseline": comparison}
-    _write_report(path, lambda render: render(title, [], [*verdict, *compared], summary, sides, matches))
+    _write_report(path, lambda render: render(title, [], [*verdict, *compared], summary, entries, matches))
 
 
 def show_comparison(comparison: Row) -> None:
     compared, verdict = _compared(comparison)
-    _show([*compared, *_hint(compared), *verdict])
+    show([*compared, *_hint(compared), *verdict])
 
 
-def publish_jobs(
-    path: Path, summary: dict[str, Any], sides: Sequence[RunEntry], matches: Sequence[Match]
+def publish_multirun_reports(
+    path: Path, summary: dict[str, Any], entries: Sequence[RunEntry], matches: Sequence[Match]
 ) -> None:
     compared, verdict = _compared(summary.get("baseline"))
     across = across_jobs(summary)
     page = [*verdict_lines(summary), *verdict, *across, *compared, *note_lines(summary)]
-    _write_summaries(path, summary, page)
-    _write_report(path, lambda render: render(f"Sweep: {path.name}", [], page, summary, sides, matches))
+    _write_tables(path, summary, page)
+    _write_report(path, lambda render: render(f"Sweep: {path.name}", [], page, summary, entries, matches))
     # Each job has shown its own figures, and many comparisons in full would bury the table.
-    _show([*(compared if len(matches) == 1 else []), *verdict, *across])
-    _show([Line(f"Files: {path} (open {path / _REPORT})")])
+    show([*(compared if len(matches) == 1 else []), *verdict, *across])
+    show([Line(f"Files: {path} (open {path / _REPORT})")])
 
 
 def _compared(comparison: Row | None) -> tuple[list[Block], list[Block]]:
-    """Its figures, and its verdict."""
+    """A comparison's tables, and its verdict."""
     if comparison is None:
         return [], []
     figures = [*run_lines(comparison), *comparison_tables(comparison)]
@@ -98,16 +105,9 @@ def _hint(blocks: Sequence[Block]) -> list[Block]:
     return [Line(f"{len(b.rows)} more rows are in the report ({b.title}).", "quiet") for b in hidden]
 
 
-def _show(blocks: Sequence[Block]) -> None:
-    from hbench.reports.blocks import show  # rich must not delay the first request
-
-    show(blocks)
-
-
-def _write_summaries(path: Path, summary: dict[str, Any], page: Sequence[Block]) -> None:
-    _write(path / "summary.json", _json(summary))
-    _write(path / "summary.csv", spreadsheet(summary))
-    _write(path / "summary.md", markdown(page))
+def _write_tables(path: Path, summary: dict[str, Any], page: Sequence[Block]) -> None:
+    write_text(path / "summary.csv", _csv(summary))
+    write_text(path / "summary.md", markdown(page))
 
 
 def _write_report(path: Path, make: Callable[[Callable[..., list[bytes]]], list[bytes]]) -> None:
@@ -119,9 +119,33 @@ def _write_report(path: Path, make: Callable[[Callable[..., list[bytes]]], list[
         print(f"Warning: {error} The results are saved; mode=viz writes the report again.", file=sys.stderr)
 
 
-def _json(document: Row) -> str:
-    return json.dumps(document, indent=2, ensure_ascii=False) + "\n"
+def _csv(summary: Row) -> str:
+    """One figure a row, scores first, so that one pivot table serves every run."""
+    rows = [*map(_with_bounds, summary["results"]), *(r for row in summary["perf"] for r in _timings(row))]
+    places = [key for key in _PLACE if key in ("model", "dataset") or any(row.get(key) for row in rows)]
+    headers = [*places, "metric", "value", "ci95_low", "ci95_high", *COUNTS, "valid"]
+    text = io.StringIO()
+    csv.writer(text).writerows([headers, *([_cell(row.get(name)) for name in headers] for row in rows)])
+    return text.getvalue()
 
 
-def _write(path: Path, text: str) -> None:
-    write_atomically(path, [scrub(text).encode(errors="replace")])
+def _timings(row: Row) -> Iterator[Row]:
+    shared = {key: row.get(key) for key in (*_PLACE, "failed", "valid")} | {"n": row["requests"]}
+    flat = flattened(row)
+    for name, value in flat.items():
+        if isinstance(value, int | float) and not name.startswith(_NOT_FIGURES) and name != "requests":
+            latency, _, statistic = name.rpartition(".")
+            ci95 = flat.get(f"{latency}.ci95.{statistic}")
+            yield _with_bounds(shared | {"metric": name, "value": value, "ci95": ci95})
+
+
+def _with_bounds(row: Row) -> Row:
+    ends: Sequence[float | None] = row.get("ci95") or (None, None)
+    return {**row, "ci95_low": ends[0], "ci95_high": ends[1]}
+
+
+def _cell(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    # A spreadsheet would run such a cell as a formula.
+    return f"'{one_line(value)}" if value.lstrip().startswith(("=", "+", "-", "@")) else one_line(value)

@@ -50,7 +50,7 @@ def place_of(row: Row) -> tuple[Any, ...]:
 
 
 def verdict_lines(summary: Row) -> list[Block]:
-    """What decides whether the figures can be trusted."""
+    """The sentences that say whether the figures can be trusted."""
     perf, lines = summary["perf"], list[Block]()
     for row in perf:
         lines += [Line(f"{prefix(row, perf)}Invalid timings. {fault}", "bad") for fault in row["faults"]]
@@ -61,7 +61,7 @@ def verdict_lines(summary: Row) -> list[Block]:
         text = f"{prefix(row, places)}{row['count']:,} failed. The commonest cause: {row['commonest']}"
         lines.append(Line(text, "warn" if row["expected"] else "bad"))
     lines += [Line(prefix(row, summary["capacity"]) + row["text"]) for row in summary.get("capacity", [])]
-    return [*lines, *under_load_lines(summary.get("under_load", []))]
+    return lines + (under_load_lines(summary["under_load"]) if "under_load" in summary else [])
 
 
 def all_clear(summary: Row) -> list[Block]:
@@ -72,11 +72,8 @@ def all_clear(summary: Row) -> list[Block]:
 
 
 def figure_blocks(summary: Row) -> list[Block]:
-    return [
-        *_scores(summary["results"]),
-        *_timings(summary["perf"]),
-        *under_load_table(summary.get("under_load", [])),
-    ]
+    under_load = under_load_table(summary["under_load"]) if "under_load" in summary else []
+    return [*_scores(summary["results"]), *_timings(summary["perf"]), *under_load]
 
 
 def note_lines(summary: Row) -> list[Block]:
@@ -90,7 +87,7 @@ def note_lines(summary: Row) -> list[Block]:
 
 
 def matrix(results: Sequence[Row], unscored: Sequence[Row]) -> list[Block]:
-    """Datasets by models. One that has no score keeps its place, or the table would look whole."""
+    """The table of datasets by models. One with no score keeps its cell, or the table would look whole."""
     rows = [row for row in headlines(results) if not row.get("step")]
     unscored = [place for place in unscored if not place.get("step")]
     if not rows or len(rows) + len(unscored) < 2:
@@ -116,7 +113,7 @@ def _fuzzy_text(row: Row) -> str:
 
 
 def _merged(notes: Sequence[Row], places: Sequence[Row], kind: str) -> list[Block]:
-    """A text that holds for several steps or jobs is said once."""
+    """Notes as lines. A text that holds for several steps or jobs is said once."""
     by_text: dict[str, list[str]] = {}
     for note in notes:
         by_text.setdefault(note["text"], []).append(prefix(note, places).removesuffix(": "))

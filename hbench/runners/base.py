@@ -8,34 +8,30 @@ from typing import Any
 
 from hbench.errors import HbenchError, RunError
 from hbench.loadgen.run import LoadRun
+from hbench.records import Emit, Note
 
-Emit = Callable[[Any], None]
-Share = tuple[int, int]  # a task's place, of how many that may run at once
+Share = tuple[int, int]  # a worker's index, and how many run at once
 
 
 @dataclass(frozen=True)
 class TaskNotes:
-    """What the parts that did some work have to say of it."""
+    """The notes of the model, inferencer or evaluator in one copy of a task."""
 
-    source: str  # one copy of the work, whose later notes replace its earlier
-    texts: list[str]
+    source: str  # names the copy, whose later notes replace its earlier ones
+    notes: list[Note]
 
 
-def merged_notes(notes: Iterable[TaskNotes]) -> list[str]:
-    """Each text once. Where it begins with a count, the workers' counts are added up."""
+def merged_notes(reports: Iterable[TaskNotes]) -> list[Note]:
+    """Each note once, with the counts of all the workers added up."""
     counts: dict[str, int | None] = {}
-    for texts in {each.source: each.texts for each in notes}.values():
-        for text in texts:
-            count, _, rest = text.partition(" ")
-            if count.isdecimal():
-                counts[rest] = (counts.get(rest) or 0) + int(count)
-            else:
-                counts[text] = None
-    return [text if count is None else f"{count} {text}" for text, count in counts.items()]
+    for notes in {each.source: each.notes for each in reports}.values():
+        for note in notes:
+            counts[note.text] = None if note.count is None else note.count + (counts.get(note.text) or 0)
+    return [Note(text, count) for text, count in counts.items()]
 
 
 class ShardTask(ABC):
-    """What is done to a job's items. A worker gets one copy, for all its tasks of that job."""
+    """Inference or scoring, as done to the items of a shard. A worker keeps one copy for each job."""
 
     _source = ""  # set once this copy has begun
 
@@ -45,33 +41,33 @@ class ShardTask(ABC):
 
     @abstractmethod
     def key(self, item_or_record: Any) -> Hashable | None:
-        """What an item and its result have in common; None for any other record."""
+        """The key that links an item to its result; None for any other record."""
 
     @abstractmethod
     def parts(self) -> Sequence[object]:
-        """The objects that may have `notes` and `release`."""
+        """The model, inferencer or evaluator, whose `notes` and `release` are called if it has them."""
 
     def most_at_once(self) -> int | None:
-        """How many tasks can share the load."""
+        """How many workers can share the load; None for any number."""
         return None
 
-    def shortfall(self, sizes: Sequence[int], sharers: int) -> list[str]:
-        """Notes, if tasks of these sizes cannot make up the whole load."""
+    def shortfall(self, sizes: Sequence[int], workers_at_once: int) -> list[Note]:
+        """Notes for the results, if pieces of these sizes cannot make up the whole load."""
         return []
 
     def __call__(self, items: Sequence[Any], emit: Emit, share: Share = (0, 1)) -> None:
         if not self._source:
             self._source, self._inherited = secrets.token_hex(8), self._notes()
         self.do(items, emit, share)
-        emit(TaskNotes(self._source, [text for text in self._notes() if text not in self._inherited]))
+        emit(TaskNotes(self._source, [note for note in self._notes() if note not in self._inherited]))
 
     def release(self) -> None:
         if self._source:
             self._source = ""
             release(*self.parts())
 
-    def _notes(self) -> list[str]:
-        return [text for part in self.parts() for text in getattr(part, "notes", list)()]
+    def _notes(self) -> list[Note]:
+        return [Note.of(note) for part in self.parts() for note in getattr(part, "notes", list)()]
 
 
 def release(*parts: object) -> None:
@@ -86,7 +82,7 @@ class JobsFailed(RunError):
 
 @dataclass(frozen=True)
 class Shard:
-    """Some of one job's items, and the picklable work that is done to them."""
+    """One job's items, and the picklable task that is carried out on them."""
 
     entry: str  # the `file` of the entry that its records belong to
     work: ShardTask
@@ -113,7 +109,7 @@ class Runner(ABC):
 
 
 def raise_first(failures: dict[str, HbenchError], shards: Sequence[Shard]) -> None:
-    """`failures` is by entry. The entry is named if there were several."""
+    """Raise the errors of failed shards, which `failures` holds by entry, as one error."""
     if not failures:
         return
     if len(shards) == 1:

@@ -5,9 +5,9 @@ import sys
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from hbench._extras import require
 from hbench._settings import PositiveFloat, PositiveInt
 from hbench.errors import InputError
 from hbench.runners.local import assign_devices
@@ -36,22 +36,22 @@ class DaskRunner(PooledRunner):
     wait_s: PositiveFloat = 120.0
 
     def check(self) -> None:
-        require("distributed", "dask")
+        require("runner=dask", "distributed", extra="dask")
         if self.address and self.gpus:
             raise InputError(
                 "runner.gpus is for workers that hbench starts. "
                 "Start each Dask worker with CUDA_VISIBLE_DEVICES set instead."
             )
         if self.address:
-            self._hired()
+            self._running_pool()
 
-    def _hire(self) -> "WorkerPool":
+    def _start_pool(self) -> "WorkerPool":
         from distributed import LocalCluster
 
         from hbench.runners.workers.dask_pool import DaskPool
 
         with ExitStack() as stack:
-            quieten_dask(stack)
+            silence_dask(stack)
             if self.address:
                 client, environments = connect(self.address, stack), []
                 size = self.workers or self._present(client)
@@ -94,22 +94,17 @@ class DaskRunner(PooledRunner):
 
 
 def close_quietly(closable: Any) -> None:
-    """What broke a cluster has been reported, and breaks its closing too."""
+    """Close a client or cluster. Whatever broke it has been reported, and breaks its closing too."""
     with suppress(Exception):
         closable.close()
 
 
-def quieten_dask(stack: ExitStack) -> None:
-    """Dask's own log stays off, since its loop outlives a cluster and reports each closed connection."""
+def silence_dask(stack: ExitStack) -> None:
+    """Turn Dask's log off for good, since its loop outlives a cluster and reports each closed connection."""
     logging.getLogger("distributed").setLevel(_SILENT)
     for logger in map(logging.getLogger, _LOGGERS_IN_USE):
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(_SILENT)
-
-
-def require(module: str, extra: str) -> None:
-    if not find_spec(module):
-        raise InputError(f"runner={extra} needs {module}. Install it: pip install 'hbench[{extra}]'")
 
 
 def connect(where: Any, stack: ExitStack) -> Any:

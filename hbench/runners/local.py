@@ -8,11 +8,12 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from hbench._crashes import as_failure
-from hbench._process import usable_cores
+from hbench._process import raise_if_interrupted, usable_cores
 from hbench._settings import PositiveInt
 from hbench.errors import HbenchError
 from hbench.loadgen.run import LoadRun
-from hbench.runners.base import Emit, Shard, raise_first, release
+from hbench.records import Emit, Prediction, Score
+from hbench.runners.base import Shard, raise_first, release
 from hbench.runners.pooled import PooledRunner
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ _VISIBLE = (_CUDA, "HIP_VISIBLE_DEVICES", "ASCEND_RT_VISIBLE_DEVICES")
 
 @dataclass(kw_only=True)
 class LocalRunner(PooledRunner):
-    """In this process, or in a pool of them."""
+    """Runs shards in this process, or in a pool of `workers` processes."""
 
     workers: PositiveInt = 1
     gpus: list[str] | None = None
@@ -45,6 +46,8 @@ class LocalRunner(PooledRunner):
             except Exception as error:
                 unsaved.append(error)
                 raise
+            if isinstance(record, Prediction | Score):
+                raise_if_interrupted()
 
         for shard in shards:
             try:
@@ -70,14 +73,14 @@ class LocalRunner(PooledRunner):
     def _pooled(self) -> bool:
         return self.workers > 1 or self.gpus is not None
 
-    def _hire(self) -> "WorkerPool":
+    def _start_pool(self) -> "WorkerPool":
         from hbench.runners.workers.pool import ProcessPool
 
         return ProcessPool(assign_devices(self.workers, self.gpus))
 
 
 def assign_devices(workers: int, gpus: Sequence[str] | None) -> list[dict[str, str]]:
-    """What each worker's environment adds."""
+    """The environment variables that give each worker its share of the GPUs and cores."""
     variable = next((name for name in _VISIBLE if name in os.environ), _CUDA)
     if gpus is None:
         gpus = os.environ[variable].split(",") if variable in os.environ else _nvidia_gpus()
@@ -85,8 +88,8 @@ def assign_devices(workers: int, gpus: Sequence[str] | None) -> list[dict[str, s
     if not gpus:
         return [threads] * workers
     each = max(1, len(gpus) // workers)
-    hands = (gpus[place * each % len(gpus) :][:each] for place in range(workers))
-    return [threads | {variable: ",".join(hand)} for hand in hands]
+    shares = (gpus[place * each % len(gpus) :][:each] for place in range(workers))
+    return [threads | {variable: ",".join(share)} for share in shares]
 
 
 def _nvidia_gpus() -> list[str]:

@@ -1,4 +1,4 @@
-"""How a job's items are cut into tasks. A task is what one worker takes at a time."""
+"""Partitioners cut a job's items into pieces. A piece is what one worker takes at a time."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

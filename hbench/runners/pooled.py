@@ -1,4 +1,4 @@
-"""The base of the runners that hand shards to a pool of workers."""
+"""The base of the runners that share shards to a pool of workers."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from hbench._settings import NonNegativeInt
 from hbench.loadgen.run import LoadRun
 from hbench.models import ApiModel
-from hbench.runners.base import Emit, Runner, Shard
+from hbench.records import Emit
+from hbench.runners.base import Runner, Shard
 from hbench.runners.partitioners import Partitioner, WorkersPartitioner
 
 if TYPE_CHECKING:
@@ -23,29 +24,29 @@ class PooledRunner(Runner):
     retries: NonNegativeInt = 2
 
     def __post_init__(self) -> None:
-        self._crew: WorkerPool | None = None
+        self._pool: WorkerPool | None = None
 
     @abstractmethod
-    def _hire(self) -> "WorkerPool": ...
+    def _start_pool(self) -> "WorkerPool": ...
 
     def run(self, shards: Sequence[Shard], emit: Callable[[Shard, Any], None]) -> None:
         from hbench.runners.workers.scheduler import ShardScheduler
 
         if shards:
-            ShardScheduler(self._hired(), shards, emit, retries=self.retries).run(self.partitioner)
+            ShardScheduler(self._running_pool(), shards, emit, retries=self.retries).run(self.partitioner)
 
     def measure(self, load_run: LoadRun, emit: Emit) -> None:
         from hbench.runners.workers.load import DistributedLoadRun
 
         model, load = load_run.model, load_run.load
         limits = [load.requests, load.cap(model.batch_size) if isinstance(model, ApiModel) else None]
-        DistributedLoadRun(self._hired(), emit).run(load_run, min(filter(None, limits), default=None))
+        DistributedLoadRun(self._running_pool(), emit).run(load_run, min(filter(None, limits), default=None))
 
     def close(self) -> None:
-        crew, self._crew = self._crew, None
-        if crew:
-            crew.close()
+        pool, self._pool = self._pool, None
+        if pool:
+            pool.close()
 
-    def _hired(self) -> "WorkerPool":
-        self._crew = self._crew or self._hire()
-        return self._crew
+    def _running_pool(self) -> "WorkerPool":
+        self._pool = self._pool or self._start_pool()
+        return self._pool

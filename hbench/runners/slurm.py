@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hbench._extras import require
 from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
 from hbench._text import unbroken
 from hbench.errors import InputError
-from hbench.runners.dask import NO_DASHBOARD, close_quietly, connect, quieten_dask, require
+from hbench.runners.dask import NO_DASHBOARD, close_quietly, connect, silence_dask
 from hbench.runners.pooled import PooledRunner
 
 if TYPE_CHECKING:
@@ -38,11 +39,11 @@ class SlurmRunner(PooledRunner):
     wait_s: PositiveFloat = 3600.0
 
     def check(self) -> None:
-        require("dask_jobqueue", "slurm")
+        require("runner=slurm", "dask_jobqueue", extra="slurm")
         if not shutil.which("sbatch"):
             raise InputError("runner=slurm finds no sbatch. Run it on a login node, or use runner=dask.")
 
-    def _hire(self) -> "WorkerPool":
+    def _start_pool(self) -> "WorkerPool":
         from dask_jobqueue.slurm import SLURMCluster
 
         from hbench.runners.workers.dask_pool import DaskPool
@@ -50,7 +51,7 @@ class SlurmRunner(PooledRunner):
         logs = Path(self.log_dir).expanduser().resolve()
         logs.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
-            quieten_dask(stack)
+            silence_dask(stack)
             try:
                 cluster = SLURMCluster(**self._cluster_settings(logs))
                 stack.callback(close_quietly, cluster)

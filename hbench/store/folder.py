@@ -17,12 +17,12 @@ from typing import Any, Literal, Self
 
 import msgspec
 
-from hbench import __version__
 from hbench._secrets import masked, scrub_unmistakable
 from hbench._settings import digest
+from hbench._version import __version__
 from hbench.errors import InputError
 from hbench.records import Entry, Prediction, Score
-from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically, writing
+from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically, write_json, writing
 
 FORMAT = 1
 REPORTS = ("summary.json", "summary.csv", "summary.md", "report.html")
@@ -40,6 +40,7 @@ class Manifest(msgspec.Struct, kw_only=True):
     )
     status: Literal["running", "finished", "failed", "interrupted"] = "running"
     command: list[str] = []
+    invocation: str | None = None  # names the multirun command that last wrote the summary
     config: dict[str, Any] = {}
     fingerprint: str = ""
     versions: dict[str, str] = {}
@@ -60,7 +61,7 @@ class RunFolder:
 
     @classmethod
     def open(cls, path: str | Path) -> Self:
-        """An existing run."""
+        """Open an existing run."""
         path = Path(path).expanduser()
         try:
             stored = msgspec.json.decode((path / "run.json").read_bytes())
@@ -82,7 +83,7 @@ class RunFolder:
     @classmethod
     @contextmanager
     def claim(cls, path: Path) -> Iterator[Self]:
-        """The run at `path`, or a new one, for this process alone."""
+        """Open or begin the run at `path`, and lock it against other processes."""
         from filelock import FileLock, Timeout
 
         if os.path.exists(path / "run.json"):  # noqa: PTH110 (Path.exists raises on a folder that is closed)
@@ -119,6 +120,10 @@ class RunFolder:
             part |= {name: masked(part[name]) for name in _MAY_HOLD_SECRETS if name in part}
         write_atomically(self.path / "run.json", [msgspec.json.format(encode_line(stored)), b"\n"])
 
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        self.save()
+        write_json(self.path / "summary.json", summary)
+
     def add_entry(self, entry: Entry) -> Entry:
         """List `entry`, under a file name that no other has."""
         parts = [entry.model, entry.dataset + (f"@{entry.step}" if entry.step else "")]
@@ -137,7 +142,7 @@ class RunFolder:
         return self.path / "scores" / entry.file
 
     def predictions(self, entry: Entry) -> Iterator[Prediction]:
-        """One for each request, read as they are needed."""
+        """The entry's predictions, one for each request, read as they are needed."""
         for line in read_lines(self.predictions_path(entry), Prediction, _Line):
             if isinstance(line, _Line):
                 yield from (draw.replace(prompt=line.prompt) for draw in line.repeats)
@@ -159,7 +164,7 @@ class RunFolder:
         return Appender(self.predictions_path(entry), save_every)
 
     def scores(self, entry: Entry) -> list[Score]:
-        """One for each sample, in the dataset's order; none if the entry is not scored."""
+        """The entry's scores, one for each sample in the dataset's order; none if it is not scored."""
         return list(read_lines(self.scores_path(entry), Score))
 
     def write_scores(self, entry: Entry, scores: Iterable[Score]) -> None:
@@ -167,7 +172,7 @@ class RunFolder:
 
 
 def refuse_others_reports(path: Path, names: Iterable[str], ours: Iterable[str] = ()) -> None:
-    """A file in `ours` shows that hbench wrote the rest."""
+    """Refuse a folder whose files of these names hbench did not write. A file in `ours` shows that it did."""
     if not any(os.path.exists(path / name) for name in ours):  # noqa: PTH110
         for file in filter(os.path.exists, (path / name for name in names)):
             raise InputError(f"{file} is not hbench's, and would be replaced. Choose another folder.")
@@ -195,12 +200,12 @@ def _versions() -> dict[str, str]:
 
 
 def new_folder(prefix: str = "") -> Path:
-    """Under outputs/, in order of time. The suffix parts two runs that start in one second."""
+    """A new run's path under outputs/. The suffix parts two runs that start in one second."""
     return Path("outputs") / f"{prefix}{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
 
 
 def config_of(folder: RunFolder, entry: Entry) -> dict[str, Any]:
-    """The stored config is the first job's, with lists of the `models` and `datasets` that stand in it."""
+    """One entry's settings. The stored config is the first job's, with lists of `models` and `datasets`."""
     config = dict(folder.manifest.config)
     models, datasets = (config.pop(name, None) or [{}] for name in ("models", "datasets"))
     width = max(Counter(model for model, _ in {(e.model, e.job) for e in folder.entries}).values())

@@ -11,7 +11,7 @@ from typing import BinaryIO, TypeVar
 
 import msgspec
 
-from hbench._secrets import scrub_unmistakable
+from hbench._secrets import scrub, scrub_unmistakable
 from hbench._text import well_formed
 from hbench.errors import InputError, RunError
 
@@ -33,7 +33,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_atomically(path: Path, pieces: Iterable[bytes]) -> None:
-    """Readers see the old file or the new one, never a part."""
+    """Replace a file so that readers see the old one or the new one, never a part."""
     draft = path.with_name(f".{path.name}.draft")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -46,6 +46,14 @@ def write_atomically(path: Path, pieces: Iterable[bytes]) -> None:
         finally:
             with suppress(OSError):
                 draft.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    write_atomically(path, [scrub(text).encode(errors="replace")])
+
+
+def write_json(path: Path, document: object) -> None:
+    write_text(path, json.dumps(document, indent=2, ensure_ascii=False) + "\n")
 
 
 def encode_line(record: object) -> bytes:

@@ -61,7 +61,7 @@ def own_model(name):
 
 
 def test_episodes_share_a_batch(hbench, monkeypatch):
-    monkeypatch.setattr("hbench.agents.batching._GATHERING_S", 60)
+    monkeypatch.setattr("hbench.models.batching._GATHERING_S", 60)
     result = hbench(*own_model("Counting"), "dataset.concurrency=4")
     assert {line["prediction"] for line in result.predictions} == {"Final Answer: 4"}
 

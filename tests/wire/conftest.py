@@ -3,7 +3,7 @@ import pytest
 
 @pytest.fixture
 def short_waits(monkeypatch):
-    monkeypatch.setattr("hbench.models.decoding._FIRST_WAIT_S", 0.01)
+    monkeypatch.setattr("hbench.models.api._FIRST_WAIT_S", 0.01)
     monkeypatch.setattr("hbench.models.api._CHECK_PAUSES_S", (0, 0))
 
 

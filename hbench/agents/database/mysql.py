@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import parse_qs, unquote, urlsplit
 
+from hbench._extras import install_command
 from hbench._secrets import register_secret, scrub
 from hbench.agents.database.engine import SHOWN_CHARACTERS, Database, over_time, reading_back, shown
 from hbench.agents.database.items import DatabaseTable, quoted
@@ -32,7 +33,7 @@ class Server:
         try:
             import pymysql
         except ImportError:
-            raise InputError("dataset.url needs PyMySQL. Install it: pip install 'hbench[mysql]'") from None
+            raise InputError(f"dataset.url needs PyMySQL. Install it: {install_command('mysql')}") from None
         options = {"charset": "utf8mb4", "autocommit": True, "read_timeout": _OWN_TIMEOUT_S}
         connection = pymysql.connect(**self._address() | options | _encryption.get(self, {}) | changes)
         # Left to itself, the driver reads every certificate authority anew for each connection.

@@ -111,7 +111,7 @@ class Options:
 
     def nearest(self, said: str) -> str | None:
         """The one option that `said` misspells: at most one edit in five characters, none to its meaning."""
-        from Levenshtein import distance
+        from rapidfuzz.distance.Levenshtein import distance
 
         normal = normalise(said[:WINDOW])
 

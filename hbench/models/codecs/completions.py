@@ -14,6 +14,7 @@ _ROUTES = ({"echo": True, "logprobs": 1}, {"prompt_logprobs": 1})
 
 
 class OpenAICompletions(PromptLogprobs, OpenAIStyle):
+    fingerprint_id = "OpenAICompletions"
     _route = _ROUTES[0]
 
     def request_path(self) -> str:

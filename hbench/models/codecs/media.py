@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hbench.errors import RunError
-from hbench.records import Media, Prompt
+from hbench.records import Media
 
 # (offset, signature, type). A file's name is often wrong about its contents.
 _SIGNATURES = (
@@ -22,10 +22,6 @@ _SIGNATURES = (
 )
 _USUAL_TYPES = {"image": "image/jpeg", "video": "video/mp4", "audio": "audio/wav"}
 _AUDIO_FORMATS = {"audio/wav": "wav", "audio/x-wav": "wav", "audio/mpeg": "mp3"}
-
-
-def media_of(prompt: Prompt) -> list[Media]:
-    return [] if isinstance(prompt, str) else [media for message in prompt for media in message.media]
 
 
 def is_inline(media: Media) -> bool:

@@ -4,13 +4,14 @@ from typing import Any
 from urllib.parse import unquote
 
 from hbench.errors import InputError
-from hbench.models.codecs.media import is_inline, media_of
+from hbench.models.codecs.media import is_inline
 from hbench.models.codecs.openai import listed_models
 from hbench.models.codecs.tgi import TGIStyle
-from hbench.records import Media, Request
+from hbench.records import Media, Request, media_of
 
 
 class MindIE(TGIStyle):
+    fingerprint_id = "MindIE"
     health_path = "/v1/models"
 
     def describe(self) -> None:

@@ -12,10 +12,17 @@ from hbench.http.exchange import Exchange
 from hbench.models.api import ApiModel
 from hbench.models.codecs.media import content_part
 from hbench.models.decoding import Delta
-from hbench.records import Media, Message, Prompt, Reply, Request, ToolCall
+from hbench.records import Media, Message, Prompt, ReasoningBlock, Reply, Request, ToolCall
 
 _MOST_MODELS_TO_PICK_FROM = 8  # more is a provider's catalogue, whose first entry means nothing
 _NO_SUCH_MODEL = re.compile(r"model\b.*(does not exist|not found)|(unknown|invalid) model|is pinned", re.I)
+
+_PROTOCOL = "openai_chat"
+# Reasoning goes back in the field in which it came, since a server may refuse any other.
+_REASONING_FIELDS = {
+    name: ((0, ReasoningBlock(protocol=_PROTOCOL, data={"field": name})),)
+    for name in ("reasoning", "reasoning_content")
+}
 
 
 def listed_models(listing: Any) -> dict[str, dict[str, Any]]:
@@ -83,7 +90,10 @@ class OpenAIStyle(ApiModel):
                 message = choice.get("delta") or choice.get("message") or {}
                 delta.text = message.get("content") or choice.get("text") or message.get("refusal") or ""
                 # Some servers send the same reasoning under both names.
-                delta.reasoning = message.get("reasoning") or message.get("reasoning_content") or ""
+                for name, source in _REASONING_FIELDS.items():
+                    if message.get(name):
+                        delta.reasoning, delta.reasoning_blocks = message[name], source
+                        break
                 if type(delta.text) is list:
                     delta.text = "".join(part.get("text") or "" for part in message["content"])
                 delta.finish_reason = choice.get("finish_reason")
@@ -93,6 +103,7 @@ class OpenAIStyle(ApiModel):
             delta.input_tokens = usage.get("prompt_tokens")
             delta.output_tokens = usage.get("completion_tokens")
             delta.cached_tokens = (usage.get("prompt_tokens_details") or {}).get("cached_tokens")
+            delta.reasoning_tokens = (usage.get("completion_tokens_details") or {}).get("reasoning_tokens")
         return delta
 
     @property
@@ -111,6 +122,7 @@ class OpenAIStyle(ApiModel):
 
 
 class OpenAIChat(OpenAIStyle):
+    fingerprint_id = "OpenAIChat"
     carries_tools = True
 
     def request_path(self) -> str:
@@ -123,10 +135,11 @@ class OpenAIChat(OpenAIStyle):
         return self.as_messages(request.prompt)
 
     def request_body(self, request: Request) -> dict[str, Any]:
-        messages = [{"role": m.role, "content": _content(m)} for m in self.as_messages(request.prompt)]
+        offered = _tools_by_wire_name(request)
+        wire_names = {schema["name"]: name for name, schema in offered.items()}
+        messages = [_message(message, wire_names) for message in self.as_messages(request.prompt)]
         tools = [
-            {"type": "function", "function": schema | {"name": name}}
-            for name, schema in _tools_by_wire_name(request).items()
+            {"type": "function", "function": schema | {"name": name}} for name, schema in offered.items()
         ]
         return self.shared_fields(request) | {"messages": messages, "tools": tools or None}
 
@@ -137,6 +150,25 @@ class OpenAIChat(OpenAIStyle):
             for call in reply.tool_calls:
                 call.name = tools[call.name]["name"] if call.name in tools else call.name
         return reply
+
+
+def _message(message: Message, wire_names: dict[str, str]) -> dict[str, Any]:
+    body: dict[str, Any] = {"role": message.role, "content": _content(message)}
+    if message.tool_calls:
+        body["tool_calls"] = [
+            {
+                "id": call.id,
+                "type": "function",
+                "function": {"name": wire_names.get(call.name, call.name), "arguments": call.arguments},
+            }
+            for call in message.tool_calls
+        ]
+    if message.tool_call_id:
+        body["tool_call_id"] = message.tool_call_id
+    for block in message.reasoning_blocks:
+        if block.protocol == _PROTOCOL:
+            body[block.data["field"]] = message.reasoning
+    return body
 
 
 def _content(message: Message) -> str | list[dict[str, Any]]:
@@ -163,4 +195,6 @@ def _tool_call(call: dict[str, Any], streamed: bool) -> tuple[int | None, ToolCa
     arguments = function.get("arguments")
     if not isinstance(arguments, str):
         arguments = "" if arguments is None else json.dumps(arguments, ensure_ascii=False)
-    return call.get("index") if streamed else None, ToolCall(function.get("name") or "", arguments)
+    return call.get("index") if streamed else None, ToolCall(
+        function.get("name") or "", arguments, call.get("id")
+    )

@@ -64,6 +64,8 @@ class TGIStyle(ApiModel):
 
 
 class TGI(PromptLogprobs, TGIStyle):
+    fingerprint_id = "TGI"
+
     def describe(self) -> None:
         super().describe()
         self.name = self.name or "tgi"

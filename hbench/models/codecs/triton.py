@@ -18,6 +18,7 @@ class Triton(ApiModel):
     backend: Literal["vllm", "tensorrt_llm", "mindie"] = "vllm"
     version: str | None = None
 
+    fingerprint_id = "Triton"
     marks_stream_end = False
     health_path = "/v2/health/live"
 

@@ -34,8 +34,10 @@ _Writer = Callable[[deque[Generation], int], Iterator[Generation]]
 
 
 class Engine:
-    def __init__(self, checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, Any]) -> None:
-        self.network = Network(checkpoint, device, dtype, options)
+    def __init__(
+        self, checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, Any], onednn: bool
+    ) -> None:
+        self.network = Network(checkpoint, device, dtype, options, onednn)
         self._tree = PrefixTree(self.network)
         self._defaults = self.network.model.generation_config
         ends = self._defaults.eos_token_id
@@ -72,40 +74,46 @@ class Engine:
                 raise MemoryError(NO_MEMORY)
 
     @torch.inference_mode()
-    def write(self, drafts: Sequence[Generation], batch_size: int) -> Iterator[Generation]:
-        """Every draft, as it finishes."""
+    def write(self, generations: Sequence[Generation], batch_size: int) -> Iterator[Generation]:
+        """Every generation, as it finishes."""
         network = self.network
         quick: list[Generation] = []
         writer: _Writer = partial(write_continuously, network, self._tree)
         if any(getattr(self._defaults, name, None) for name in _NEEDS_GENERATE):
             pass
         elif network.checkpoint.seq2seq:
-            quick, writer = list(drafts), partial(write_seq2seq, network)
+            quick, writer = list(generations), partial(write_seq2seq, network)
         else:
-            quick = [draft for draft in drafts if len(draft.prompt) + draft.limit <= network.shares_up_to]
+            quick = [
+                generation
+                for generation in generations
+                if len(generation.prompt) + generation.limit <= network.shares_up_to
+            ]
         yield from self._written(quick, writer, batch_size)
-        rest = [draft for draft in drafts if not draft.done]
+        rest = [generation for generation in generations if not generation.done]
         yield from self._written(rest, partial(write_plainly, network), batch_size)
 
-    def _written(self, drafts: list[Generation], writer: _Writer, batch_size: int) -> Iterator[Generation]:
-        unfinished = dict.fromkeys(drafts)
+    def _written(
+        self, generations: list[Generation], writer: _Writer, batch_size: int
+    ) -> Iterator[Generation]:
+        unfinished = dict.fromkeys(generations)
         while unfinished:
             rows = min(self.network.rows(batch_size), len(unfinished))
             try:
                 with closing(writer(deque(unfinished), rows)) as finishing:  # type: ignore[type-var]
-                    for draft in finishing:
-                        del unfinished[draft]
-                        yield draft
+                    for generation in finishing:
+                        del unfinished[generation]
+                        yield generation
                 return
             except (RuntimeError, MemoryError) as error:
                 if not out_of_memory(error):
                     raise
             # Outside the handler, whose traceback would keep the tensors alive.
             if not self._shrink(rows):
-                draft = next(iter(unfinished))
-                draft.error = NO_MEMORY
-                del unfinished[draft]
-                yield draft
+                generation = next(iter(unfinished))
+                generation.error = NO_MEMORY
+                del unfinished[generation]
+                yield generation
 
     def _shrink(self, rows: int) -> bool:
         self._tree.forget()
@@ -122,13 +130,13 @@ class Engine:
             return False
         greedy = Sampling(temperature=0, top_p=None, top_k=None, repetition_penalty=None)
         settings: dict[str, Any] = {"place": 0, "limit": 2, "seed": 0, "end_tokens": frozenset(), "stops": ()}
-        drafts = deque(
+        generations = deque(
             Generation(checkpoint=network.checkpoint, prompt=span.context, sampling=greedy, **settings)
             for span in shared
         )
         try:
             score_shared(self._tree, shared)
-            list(write_continuously(network, self._tree, drafts, len(drafts)))
+            list(write_continuously(network, self._tree, generations, len(generations)))
         except Exception as error:  # whatever the architecture makes of a cache or mask it does not expect
             _log.debug("The cache of %s cannot be shared: %r", type(network.model).__name__, error)
             return False

@@ -19,7 +19,7 @@ from transformers import (
 )
 from transformers.modeling_outputs import BaseModelOutput
 
-from hbench._process import elapsed_ms, epoch_s, now_ns
+from hbench._process import elapsed_ms, epoch_s, now_ns, raise_if_interrupted
 from hbench.models.base import NOT_A_NUMBER
 from hbench.models.local.checkpoint import Checkpoint
 from hbench.models.local.network import Network
@@ -131,23 +131,24 @@ class Generation:
         return self.opening + (whole[len(before) :] if whole.startswith(before) else decode(tokens))
 
 
-def advance(drafts: Sequence[Generation], logits: torch.Tensor) -> None:
-    """Give each draft its next token, from its row of `logits`."""
-    rows = [draft._scores(row) for draft, row in zip(drafts, logits.float(), strict=True)]
+def advance(generations: Sequence[Generation], logits: torch.Tensor) -> None:
+    """Give each generation its next token, from its row of `logits`."""
+    raise_if_interrupted()
+    rows = [generation._scores(row) for generation, row in zip(generations, logits.float(), strict=True)]
     scores, tokens = (each.tolist() for each in torch.stack(rows).max(-1))
     at_ns = now_ns()
-    for draft, score, token in zip(drafts, scores, tokens, strict=True):
+    for generation, score, token in zip(generations, scores, tokens, strict=True):
         if isfinite(score):
-            draft._take(token, at_ns)
+            generation._take(token, at_ns)
         else:
-            draft.error = NOT_A_NUMBER
+            generation.error = NOT_A_NUMBER
 
 
 def _admit(waiting: deque[Generation], count: int) -> list[Generation]:
-    drafts = [waiting.popleft() for _ in range(min(count, len(waiting)))]
-    for draft in drafts:
-        draft.begin()
-    return drafts
+    generations = [waiting.popleft() for _ in range(min(count, len(waiting)))]
+    for generation in generations:
+        generation.begin()
+    return generations
 
 
 class _SlotLayer(DynamicLayer):
@@ -186,29 +187,29 @@ class _Slots:
     def __init__(self, network: Network, size: int) -> None:
         self._network, self.size = network, size
         self._layers: list[Any] = []
-        self.drafts: list[Generation] = []
+        self.generations: list[Generation] = []
         self.lengths: list[int] = []
 
-    def add(self, draft: Generation, cached: Iterator[tuple[torch.Tensor, torch.Tensor]]) -> None:
-        slot, length = len(self.drafts), len(draft.prompt)
+    def add(self, generation: Generation, cached: Iterator[tuple[torch.Tensor, torch.Tensor]]) -> None:
+        slot, length = len(self.generations), len(generation.prompt)
         for place, (keys, values) in enumerate(cached):
             if place == len(self._layers):
                 self._layers.append(_SlotLayer(self, keys, values))
             layer = self._layers[place]
             layer.reserve(length)
             layer.keys[slot, :, :length], layer.values[slot, :, :length] = keys, values
-        self.drafts.append(draft)
+        self.generations.append(generation)
         self.lengths.append(length)
 
-    def remove(self, draft: Generation) -> None:
-        slot, last = self.drafts.index(draft), len(self.drafts) - 1
-        moved, length = self.drafts.pop(), self.lengths.pop()
+    def remove(self, generation: Generation) -> None:
+        slot, last = self.generations.index(generation), len(self.generations) - 1
+        moved, length = self.generations.pop(), self.lengths.pop()
         if slot != last:
-            self.drafts[slot], self.lengths[slot] = moved, length
+            self.generations[slot], self.lengths[slot] = moved, length
         for layer in self._layers:
             for store in (layer.keys, layer.values):
                 store[slot] = store[last]
-                if draft.error:  # a mask cannot hide a NaN from the slot's next row
+                if generation.error:  # a mask cannot hide a NaN from the slot's next row
                     store[last] = 0
 
     def step(self) -> torch.Tensor:
@@ -218,7 +219,7 @@ class _Slots:
         visible = torch.arange(max(self.lengths) + 1, device=network.device) <= positions[:, None]
         logits = network.logits(
             cache=Cache(layers=self._layers),
-            input_ids=network.tensor([draft.tokens[-1:] for draft in self.drafts]),
+            input_ids=network.tensor([generation.tokens[-1:] for generation in self.generations]),
             position_ids=positions[:, None],
             attention_mask=network.additive(visible)[:, None, None],
         )
@@ -231,46 +232,48 @@ def write_continuously(
 ) -> Iterator[Generation]:
     """A finished row leaves at once and the next prompt takes its slot."""
     slots = _Slots(network, min(rows, len(waiting)))
-    while waiting or slots.drafts:
-        while new := _admit(waiting, slots.size - len(slots.drafts)):
-            prompts = [draft.prompt for draft in new]
+    while waiting or slots.generations:
+        while new := _admit(waiting, slots.size - len(slots.generations)):
+            prompts = [generation.prompt for generation in new]
             for done in tree.walk(prompts, [len(prompt) - 1 for prompt in prompts]):
                 ready = [new[index] for _, index, _ in done.wanted]
                 advance(ready, done.logits[[row for row, _, _ in done.wanted]])
-                for draft, (_, index, _) in zip(ready, done.wanted, strict=True):
-                    draft.cached_tokens = tree.shared_tokens(index)
-                    if not draft.done:
-                        slots.add(draft, tree.keys_and_values(index))
-            yield from (draft for draft in new if draft.done)
-        if slots.drafts:
-            advance(slots.drafts, slots.step())
-            for draft in [draft for draft in slots.drafts if draft.done]:
-                slots.remove(draft)
-                yield draft
+                for generation, (_, index, _) in zip(ready, done.wanted, strict=True):
+                    generation.cached_tokens = tree.shared_tokens(index)
+                    if not generation.done:
+                        slots.add(generation, tree.keys_and_values(index))
+            yield from (generation for generation in new if generation.done)
+        if slots.generations:
+            advance(slots.generations, slots.step())
+            for generation in [generation for generation in slots.generations if generation.done]:
+                slots.remove(generation)
+                yield generation
 
 
 def write_seq2seq(network: Network, waiting: deque[Generation], rows: int) -> Iterator[Generation]:
     """A batch at a time, which finished rows leave."""
-    while drafts := _admit(waiting, rows):
-        tokens, mask = network.padded([draft.prompt for draft in drafts])
+    while generations := _admit(waiting, rows):
+        tokens, mask = network.padded([generation.prompt for generation in generations])
         states = network.model.get_encoder()(input_ids=tokens, attention_mask=mask).last_hidden_state
         cache = EncoderDecoderCache(DynamicCache(), DynamicCache())
-        last = [[network.model.generation_config.decoder_start_token_id]] * len(drafts)
-        while drafts:
+        last = [[network.model.generation_config.decoder_start_token_id]] * len(generations)
+        while generations:
             logits = network.logits(
                 cache=cache,
                 encoder_outputs=BaseModelOutput(last_hidden_state=states),
                 attention_mask=mask,
                 decoder_input_ids=network.tensor(last),
             )
-            advance(drafts, logits[:, -1])
-            if finished := [draft for draft in drafts if draft.done]:
-                running = network.tensor([row for row, draft in enumerate(drafts) if not draft.done])
+            advance(generations, logits[:, -1])
+            if finished := [generation for generation in generations if generation.done]:
+                running = network.tensor(
+                    [row for row, generation in enumerate(generations) if not generation.done]
+                )
                 cache.batch_select_indices(running)
                 states, mask = states[running], mask[running]
-                drafts = [draft for draft in drafts if not draft.done]
+                generations = [generation for generation in generations if not generation.done]
                 yield from finished
-            last = [draft.tokens[-1:] for draft in drafts]
+            last = [generation.tokens[-1:] for generation in generations]
 
 
 def write_plainly(network: Network, waiting: deque[Generation], rows: int) -> Iterator[Generation]:
@@ -279,13 +282,13 @@ def write_plainly(network: Network, waiting: deque[Generation], rows: int) -> It
     while waiting:
         count = min(rows, len(waiting)) if network.ignores_padding else 1
         # Every row runs for as long as the longest, so each must have that much of the window left.
-        drafts = _admit(waiting, _with_room(network, [waiting[row] for row in range(count)]))
-        tokens, mask = network.padded([draft.prompt for draft in drafts], left=not seq2seq)
-        steering = _Steering(drafts)
+        generations = _admit(waiting, _with_room(network, [waiting[row] for row in range(count)]))
+        tokens, mask = network.padded([generation.prompt for generation in generations], left=not seq2seq)
+        steering = _Steering(generations)
         network.model.generate(
             input_ids=tokens,
             attention_mask=mask,
-            max_new_tokens=max(draft.limit for draft in drafts),
+            max_new_tokens=max(generation.limit for generation in generations),
             logits_processor=[steering.choose],
             stopping_criteria=[steering.finished],
             do_sample=False,
@@ -296,33 +299,33 @@ def write_plainly(network: Network, waiting: deque[Generation], rows: int) -> It
             forced_eos_token_id=None,
             stop_strings=None,
         )
-        yield from drafts
+        yield from generations
 
 
-def _with_room(network: Network, drafts: list[Generation]) -> int:
-    """How many of the first drafts can share a batch."""
+def _with_room(network: Network, generations: list[Generation]) -> int:
+    """How many of the first generations can share a batch."""
     window = None if network.checkpoint.seq2seq else network.checkpoint.window
     longest = limit = 0
-    for count, draft in enumerate(drafts):
-        longest, limit = max(longest, len(draft.prompt)), max(limit, draft.limit)
+    for count, generation in enumerate(generations):
+        longest, limit = max(longest, len(generation.prompt)), max(limit, generation.limit)
         if count and window and longest + limit > window:
             return count
-    return len(drafts)
+    return len(generations)
 
 
 class _Steering:
-    """Leaves the choice of tokens and the decision to stop with the drafts."""
+    """Leaves the choice of tokens and the decision to stop with the generations."""
 
-    def __init__(self, drafts: list[Generation]) -> None:
-        self._drafts = drafts
+    def __init__(self, generations: list[Generation]) -> None:
+        self._drafts = generations
 
     def choose(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
-        running = [row for row, draft in enumerate(self._drafts) if not draft.done]
+        running = [row for row, generation in enumerate(self._drafts) if not generation.done]
         if running:
             advance([self._drafts[row] for row in running], scores[running])
         forced = torch.full_like(scores, -torch.inf)
-        forced[range(len(forced)), [(draft.tokens or [0])[-1] for draft in self._drafts]] = 0
+        forced[range(len(forced)), [(generation.tokens or [0])[-1] for generation in self._drafts]] = 0
         return forced
 
     def finished(self, input_ids: torch.Tensor, scores: Any, **kwargs: Any) -> torch.Tensor:
-        return torch.tensor([draft.done for draft in self._drafts], device=input_ids.device)
+        return torch.tensor([generation.done for generation in self._drafts], device=input_ids.device)

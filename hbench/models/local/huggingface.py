@@ -1,22 +1,25 @@
 """A Hugging Face model in this process."""
 
+import json
 import re
 import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from hbench._extras import require
 from hbench._pretrained import collector_paused
-from hbench._settings import digest
+from hbench._settings import digest, overrides
 from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.models.base import LocalModel, OnStart, Pair, pairs_of
 from hbench.models.local.checkpoint import Checkpoint, Source, folder_stamp
 from hbench.models.local.tool_text import split_tool_calls
-from hbench.records import Likelihood, Message, Prompt, Reply, Request, as_messages
+from hbench.records import Likelihood, Message, Prompt, Reply, Request, ToolCall, as_messages
 
 if TYPE_CHECKING:
     from hbench.models.local.engine import Engine
@@ -29,7 +32,7 @@ _OPEN_REASONING = re.compile(r"<think(?:ing)?>\s*\Z")
 # A model is pickled anew for each task, so what it has loaded lives with the process.
 _checkpoint = lru_cache(maxsize=4)(collector_paused()(Checkpoint))
 _engines: "dict[str, Engine]" = {}
-_turn = threading.RLock()
+_engine_lock = threading.RLock()
 
 
 @dataclass(kw_only=True)
@@ -42,7 +45,9 @@ class HuggingFace(LocalModel):
     chat_template_args: dict[str, Any] = field(default_factory=dict)
     trust_remote_code: bool = False
     load_args: dict[str, Any] = field(default_factory=dict)
+    onednn: bool = True
 
+    fingerprint_id = "HuggingFace"
     _OPERATIONAL = frozenset({"batch_size", "device", "trust_remote_code"})
 
     def check(self) -> None:
@@ -88,7 +93,7 @@ class HuggingFace(LocalModel):
             return True
         room = window if checkpoint.seq2seq else self._prompt_room(request, window)
         marks = len(checkpoint.lead + checkpoint.trail)
-        return self._meter.within(self._longest_text(request), room - marks, self._count_tokens)
+        return self._lengths.within(self._longest_text(request), room - marks, self._count_tokens)
 
     def within_window(self, request: Request) -> Request:
         return request  # the limit gives way when the prompt is encoded
@@ -120,25 +125,32 @@ class HuggingFace(LocalModel):
     def generate_each(
         self, requests: Sequence[Request], on_start: OnStart
     ) -> Iterator[tuple[Request, Reply]]:
+        if overrides(self, HuggingFace, "generate"):
+            return super().generate_each(requests, on_start)
         return ((requests[place], reply) for place, reply in self._replies(requests, on_start))
 
     def _replies(self, requests: Sequence[Request], on_start: OnStart) -> Iterator[tuple[int, Reply]]:
         order = self._order(requests)
         # Enough to keep the batch full, without holding a whole set's tokens before the first reply.
         at_once = 64 * self.batch_size
-        with _turn:
+        with _engine_lock:
             engine = self._engine()
             for start in range(0, len(order), at_once):
-                drafts = [self._draft(engine, requests[at], at) for at in order[start : start + at_once]]
-                on_start(min(self.batch_size, len(drafts)))
-                for finished, draft in enumerate(engine.write(drafts, self.batch_size)):
-                    request, reply = requests[draft.place], self.tidy(draft.reply(), requests[draft.place])
+                generations = [
+                    self._generation(engine, requests[at], at) for at in order[start : start + at_once]
+                ]
+                on_start(min(self.batch_size, len(generations)))
+                for finished, generation in enumerate(engine.write(generations, self.batch_size)):
+                    request, reply = (
+                        requests[generation.place],
+                        self.tidy(generation.reply(), requests[generation.place]),
+                    )
                     if reply.timings and reply.text and not reply.reasoning:
                         reply.timings.ttfa_ms = reply.timings.ttft_ms
                     if request.tools:
                         reply.text, reply.tool_calls = split_tool_calls(reply.text)
-                    yield draft.place, reply
-                    if finished + self.batch_size < len(drafts):
+                    yield generation.place, reply
+                    if finished + self.batch_size < len(generations):
                         on_start(1)
 
     def loglikelihood(self, pairs: Sequence[Pair]) -> list[Likelihood]:
@@ -151,7 +163,7 @@ class HuggingFace(LocalModel):
             tokens = checkpoint.marked(encode(context), templated=self._chats(prompt, scoring=True))
             scored = None if continuation is None else checkpoint.continuation(context, tokens, continuation)
             laid_out.append(spans_of(checkpoint, tokens, scored, self.max_seq_len or checkpoint.window))
-        with _turn:
+        with _engine_lock:
             self._engine().score([span for spans, _ in laid_out for span in spans], self.batch_size)
         return [
             Likelihood(
@@ -166,6 +178,7 @@ class HuggingFace(LocalModel):
 
     @cached_property
     def _source(self) -> Source:
+        require("model=hf_local", "torch", "transformers")
         folder = Path(self.name).expanduser()
         if not folder.is_dir() and (folder.exists() or self.name.startswith(("/", ".", "~"))):
             raise InputError(f"{self.name} is no folder. Set model.name to a model's folder or its hub id.")
@@ -190,13 +203,13 @@ class HuggingFace(LocalModel):
             from hbench.models.local.engine import Engine
             from hbench.models.local.network import free_memory
 
-        key = digest([self._source, self.device, self.dtype, self.load_args])
-        with _turn:
+        key = digest([self._source, self.device, self.dtype, self.load_args, self.onednn])
+        with _engine_lock:
             if key not in _engines:
                 if _engines:
                     _engines.clear()
                     free_memory()
-                _engines[key] = Engine(self._checkpoint, *self._placement(), self.load_args)
+                _engines[key] = Engine(self._checkpoint, *self._placement(), self.load_args, self.onednn)
             return _engines[key]
 
     def _chats(self, prompt: Prompt, *, scoring: bool) -> bool:
@@ -210,7 +223,7 @@ class HuggingFace(LocalModel):
     def _templated(self, messages: list[Message], tools: Sequence[dict[str, Any]], **options: Any) -> str:
         try:
             text = self._checkpoint.tokenizer.apply_chat_template(
-                [{"role": message.role, "content": message.content} for message in messages],
+                list(map(_template_message, messages)),
                 tools=[{"type": "function", "function": schema} for schema in tools] or None,
                 tokenize=False,
                 **options | self.chat_template_args,
@@ -224,7 +237,7 @@ class HuggingFace(LocalModel):
 
     def _order(self, requests: Sequence[Request]) -> list[int]:
         """Prompts that start alike go together, longest first, so that little is padded or repeated."""
-        texts = [self.as_text(request.prompt) for request in requests]
+        texts = ["\n".join(message.content for message in as_messages(each.prompt)) for each in requests]
         starts = [text[:_SHARED_START_CHARACTERS] for text in texts]
         sharers = Counter(text[:_SHARED_START_CHARACTERS] for text in set(texts))
         keys = [
@@ -233,7 +246,7 @@ class HuggingFace(LocalModel):
         ]
         return sorted(range(len(requests)), key=keys.__getitem__)
 
-    def _draft(self, engine: "Engine", request: Request, place: int) -> "Generation":
+    def _generation(self, engine: "Engine", request: Request, place: int) -> "Generation":
         from hbench.models.local.generation import Generation
 
         checkpoint, text = self._checkpoint, self.preview(request)
@@ -264,3 +277,20 @@ class HuggingFace(LocalModel):
             continues_prompt=not (chats or checkpoint.seq2seq),
             context_cut=len(prompt) < len(whole),
         )
+
+
+def _template_message(message: Message) -> dict[str, Any]:
+    """A message in the form that chat templates read."""
+    calls = [
+        {"id": call.id, "type": "function", "function": _template_call(call)} for call in message.tool_calls
+    ]
+    more = {"tool_calls": calls, "tool_call_id": message.tool_call_id, "reasoning_content": message.reasoning}
+    return {"role": message.role, "content": message.content} | {
+        key: each for key, each in more.items() if each
+    }
+
+
+def _template_call(call: ToolCall) -> dict[str, Any]:
+    with suppress(ValueError):  # a template takes an object, and would quote JSON text a second time
+        return {"name": call.name, "arguments": json.loads(call.arguments)}
+    return {"name": call.name, "arguments": call.arguments}

@@ -58,11 +58,13 @@ def free_memory() -> None:
 
 
 class Network:
-    def __init__(self, checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, Any]) -> None:
+    def __init__(
+        self, checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, Any], onednn: bool
+    ) -> None:
         self.checkpoint = checkpoint
         self.model = _load(checkpoint, device, dtype, options)
         self.device, self.dtype = self.model.device, self.model.dtype
-        if (self.device.type, self.dtype) == ("cpu", torch.float32):
+        if onednn and (self.device.type, self.dtype) == ("cpu", torch.float32):
             _use_onednn(self.model)
         self._takes = set(inspect.signature(self.model.forward).parameters)
         self._cache_keyword = "cache" if "cache" in self._takes else "past_key_values"
@@ -191,6 +193,7 @@ class _OneDnnLinear(torch.nn.Linear):
 
 
 def _use_onednn(model: Any) -> None:
+    """Swap in quicker float32 kernels with the same arithmetic, on an x86 CPU."""
     usable = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
     if not usable or platform.machine() not in ("x86_64", "AMD64"):
         return

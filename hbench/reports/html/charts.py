@@ -1,7 +1,6 @@
-"""Figures for plotly.js. Each is reduced to a few hundred points, however long the run was."""
+"""The data of the report's charts, which charts.js draws. Each is reduced to a few hundred points."""
 
 from collections.abc import Iterator, Sequence
-from html import escape
 from itertools import groupby
 from typing import Any
 
@@ -11,84 +10,47 @@ from hbench.analysis.pairing import RunEntry
 from hbench.analysis.timings import Floats, TimingColumns, measured
 from hbench.reports.blocks import Row, prefix
 from hbench.reports.comparison_layout import FIGURE_NAMES
-from hbench.reports.html.page import label_of
 from hbench.reports.run_layout import LATENCY_NAMES, headlines
 
 Chart = dict[str, Any]
 _MOST_SERIES = 10
 _MOST_ROWS = 80
 _PERCENTILES = np.concatenate([np.arange(0, 99, 1.0), np.arange(99, 100.01, 0.1)]).clip(0, 100)
-_COLOURS = [
-    "#2563eb",
-    "#d97706",
-    "#059669",
-    "#9333ea",
-    "#0891b2",
-    "#be185d",
-    "#65a30d",
-    "#475569",
-    "#92400e",
-    "#0f172a",
-]
-_RED, _GREY = "#dc2626", "#64748b"
-_VERDICT_COLOURS = {"worse": _RED, "slower": _RED, "better": _COLOURS[2], "faster": _COLOURS[2]}
 
 
-def charts(summary: Row, sides: Sequence[RunEntry]) -> list[Chart]:
+def charts(summary: Row, entries: Sequence[RunEntry]) -> list[Chart]:
     found = [
         *_changes(summary.get("baseline", {})),
         *_load_curves(summary.get("perf", [])),
         *_scores(summary.get("results", [])),
     ]
-    timed = [(label_of(side, sides), side.timings) for side in sides[:_MOST_SERIES] if len(side.timings)]
-    some = f" (the first {_MOST_SERIES} of {len(sides)})" if len(sides) > _MOST_SERIES else ""
+    timed = [
+        (label_of(run_entry, entries), run_entry.timings)
+        for run_entry in entries[:_MOST_SERIES]
+        if len(run_entry.timings)
+    ]
+    some = f" (the first {_MOST_SERIES} of {len(entries)})" if len(entries) > _MOST_SERIES else ""
     for chart in (*_distributions(timed), *_timelines(timed)):
         found.append(chart | {"title": chart["title"] + some})
     return found
 
 
-def _chart(title: str, traces: list[dict[str, Any]], x: str, y: str, **layout: Any) -> Chart:
-    axes = {"xaxis": {"title": {"text": x}}, "yaxis": {"title": {"text": y}, "rangemode": "tozero"}}
-    layout = {"showlegend": len(traces) > 1, "colorway": _COLOURS, **axes, **layout}
-    return {"title": title, "data": traces, "layout": layout}
+def _lines(title: str, series: list[dict[str, Any]], x: str, y: str) -> Chart:
+    return {"kind": "lines", "title": title, "series": series, "x": x, "y": y}
 
 
-def _label(text: str) -> str:
-    """plotly reads tags and entities in its labels, and %{...} in its templates."""
-    return escape(text if len(text) < 60 else f"{text[:28]}…{text[-28:]}", quote=False).replace("%{", "% {")
+def _series(name: str, colour: int, x: Any, y: Any) -> dict[str, Any]:
+    return {"name": name, "colour": colour, "x": np.round(x, 3).tolist(), "y": np.round(y, 3).tolist()}
 
 
-def _intervals(title: str, rows: Sequence[tuple[str, Row]], key: str, x: str, line: float | None) -> Chart:
-    """A dot and a 95% interval for each row."""
-    shown = rows[:_MOST_ROWS]
-    trace = {
-        "x": [row[key] for _, row in shown],
-        "y": list(range(len(shown))),
-        "text": [_label(name) for name, _ in shown],
-        "hovertemplate": "%{text}: %{x}<extra></extra>",
-        "mode": "markers",
-        "marker": {
-            "size": 9,
-            "color": [_VERDICT_COLOURS.get(r.get("verdict", ""), _COLOURS[0]) for _, r in shown],
-        },
-        "error_x": _errors([(row[key], row["ci95"]) for _, row in shown]) | {"color": _GREY},
-    }
-    names = {
-        "tickvals": trace["y"],
-        "ticktext": trace["text"],
-        "range": [len(shown) - 0.5, -0.5],
-        "zeroline": False,
-    }
-    rule = {"type": "line", "x0": line, "x1": line, "yref": "paper", "y0": 0, "y1": 1, "line": {"width": 1}}
+def _intervals(title: str, rows: Sequence[tuple[str, Row]], key: str, x: str, rule: float | None) -> Chart:
+    """A dot and a 95% interval for each row, beside an upright `rule`."""
     title += f" (the first {_MOST_ROWS} of {len(rows)})" if len(rows) > _MOST_ROWS else ""
-    height = max(200, 70 + 22 * len(shown))
-    return _chart(title, [trace], x, "", yaxis=names, height=height, shapes=[] if line is None else [rule])
-
-
-def _errors(figures: Sequence[tuple[float, Sequence[float] | None]]) -> dict[str, Any]:
-    above = [ends[1] - value if ends else 0 for value, ends in figures]
-    below = [value - ends[0] if ends else 0 for value, ends in figures]
-    return {"array": above, "arrayminus": below, "thickness": 1.5, "width": 3}
+    dots = [
+        {"name": name, "value": row[key], "ci95": row["ci95"], "verdict": row.get("verdict")}
+        for name, row in rows[:_MOST_ROWS]
+    ]
+    return {"kind": "intervals", "title": title, "dots": dots, "x": x, "rule": rule}
 
 
 def _scores(results: Sequence[Row]) -> Iterator[Chart]:
@@ -125,10 +87,10 @@ def _load_curves(perf: Sequence[Row]) -> Iterator[Chart]:
     def level(row: Row) -> tuple[float, float]:
         return row["load"].get("rate") or 0, row["load"].get("concurrency") or 0
 
-    def series(row: Row) -> tuple[str, str]:
+    def curve_of(row: Row) -> tuple[str, str]:
         return row["model"], row["dataset"]
 
-    curves = [sorted(rows, key=level) for _, rows in groupby(sorted(perf, key=series), series)]
+    curves = [sorted(rows, key=level) for _, rows in groupby(sorted(perf, key=curve_of), curve_of)]
     if not (curves := [rows for rows in curves if len({level(row) for row in rows}) > 1]):
         return
     tokens = all(row["output_tokens_per_s"] for rows in curves for row in rows)
@@ -136,39 +98,34 @@ def _load_curves(perf: Sequence[Row]) -> Iterator[Chart]:
         ("output_tokens_per_s", "output tokens/s") if tokens else ("requests_per_s", "requests/s")
     )
     for name in ("ttft_ms", "tpot_ms", "e2e_ms"):
-        traces = [
+        series = [
             {
-                "name": _label(prefix({**rows[0], "step": None, "job": None}, perf) + rank),
+                "name": prefix({**rows[0], "step": None, "job": None}, perf) + rank,
+                "colour": place,
+                "dashed": rank == "p99",
                 "x": [row[throughput] for row in rows],
                 "y": [row[name][rank] for row in rows],
-                "text": [
-                    _label(row.get("step") or row.get("job") or "") + ("" if row["valid"] else " (invalid)")
-                    for row in rows
+                "points": [
+                    {"name": row.get("step") or row.get("job"), "valid": row["valid"]} for row in rows
                 ],
-                "mode": "lines+markers",
-                "marker": {"size": 8, "symbol": ["circle" if row["valid"] else "x" for row in rows]},
-                "line": {
-                    "dash": "solid" if rank == "p50" else "dot",
-                    "color": _COLOURS[place % len(_COLOURS)],
-                },
             }
             for place, rows in enumerate(curves)
             for rank in ("p50", "p99")
             if any(row[name][rank] is not None for row in rows)
         ]
-        if traces:
-            yield _chart(f"Throughput against latency: {LATENCY_NAMES[name]}", traces, unit, "ms")
+        if series:
+            yield _lines(f"Throughput against latency: {LATENCY_NAMES[name]}", series, unit, "ms")
 
 
 def _distributions(timed: Sequence[tuple[str, TimingColumns]]) -> Iterator[Chart]:
     for name in ("ttft_ms", "tpot_ms", "itl_ms", "e2e_ms"):
-        traces = [
-            _line(label, place, _PERCENTILES, np.percentile(values, _PERCENTILES))
+        series = [
+            _series(label, place, _PERCENTILES, np.percentile(values, _PERCENTILES))
             for place, (label, columns) in enumerate(timed)
             if len(values := measured(getattr(columns, name)))
         ]
-        if traces:
-            yield _chart(f"Latency distribution: {LATENCY_NAMES[name]}", traces, "percentile", "ms")
+        if series:
+            yield _lines(f"Latency distribution: {LATENCY_NAMES[name]}", series, "percentile", "ms")
 
 
 def _timelines(timed: Sequence[tuple[str, TimingColumns]]) -> Iterator[Chart]:
@@ -181,17 +138,18 @@ def _timelines(timed: Sequence[tuple[str, TimingColumns]]) -> Iterator[Chart]:
         bins = int(np.clip(span_s / max(np.median(ended_s - sent_s), 1e-6), 12, 100))
         edges_s = np.linspace(0, span_s, bins + 1)
         middles_s, good = (edges_s[1:] + edges_s[:-1]) / 2, ~columns.failed
-        in_flight.append(_line(label, place, middles_s, _rate(sent_s, ended_s, ended_s - sent_s, edges_s)))
+        in_flight.append(_series(label, place, middles_s, _rate(sent_s, ended_s, ended_s - sent_s, edges_s)))
         first_s = sent_s + np.nan_to_num(columns.ttft_ms) / 1e3 if tokens else sent_s
         work = columns.output_tokens if tokens else np.ones(len(columns))
-        done.append(_line(label, place, middles_s, _rate(first_s[good], ended_s[good], work[good], edges_s)))
-        errors.append(_line(label, place, middles_s, np.histogram(ended_s[columns.failed], edges_s)[0]))
+        done.append(
+            _series(label, place, middles_s, _rate(first_s[good], ended_s[good], work[good], edges_s))
+        )
+        errors.append(_series(label, place, middles_s, np.histogram(ended_s[columns.failed], edges_s)[0]))
     if timed:
-        yield _chart("Timeline: requests in flight", in_flight, "seconds", "requests")
-        yield _chart("Timeline: throughput", done, "seconds", "output tokens/s" if tokens else "requests/s")
+        yield _lines("Timeline: requests in flight", in_flight, "seconds", "requests")
+        yield _lines("Timeline: throughput", done, "seconds", "output tokens/s" if tokens else "requests/s")
         none = not any(columns.failed.any() for _, columns in timed)
-        axis = {"yaxis": {"range": [-0.05, 1], "dtick": 1, "title": {"text": "failed"}}} if none else {}
-        yield _chart(f"Timeline: errors{' (none)' if none else ''}", errors, "seconds", "failed", **axis)
+        yield _lines(f"Timeline: errors{' (none)' if none else ''}", errors, "seconds", "failed")
 
 
 def _without_pauses(columns: TimingColumns) -> tuple[Floats, Floats]:
@@ -210,6 +168,12 @@ def _rate(start_s: Floats, end_s: Floats, amounts: Floats, edges_s: Floats) -> F
     return np.diff(so_far) / np.diff(edges_s)
 
 
-def _line(label: str, place: int, x: Floats, y: Any) -> dict[str, Any]:
-    points = {"x": np.round(x, 3).tolist(), "y": np.round(y, 3).tolist()}
-    return {"name": _label(label), "mode": "lines", "line": {"color": _COLOURS[place]}, **points}
+def label_of(run_entry: RunEntry, entries: Sequence[RunEntry]) -> str:
+    """A name for the entry, with as much as tells it from the others."""
+    parts = [run_entry.name] if len({other.name for other in entries}) > 1 else []
+    parts += [run_entry.job] if run_entry.job else []
+    peers = [other for other in entries if (other.name, other.job) == (run_entry.name, run_entry.job)]
+    for name in ("model", "dataset", "step"):
+        if len({getattr(other.entry, name) for other in peers}) > 1:
+            parts.append(getattr(run_entry.entry, name) or "")
+    return ", ".join(parts) or run_entry.entry.dataset

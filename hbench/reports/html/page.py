@@ -4,22 +4,20 @@ import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
-from importlib.util import find_spec
 from itertools import islice, takewhile
-from pathlib import Path
 from typing import Any
 
 import msgspec
 from jinja2 import Environment, StrictUndefined
 
-from hbench import __version__
 from hbench._secrets import scrub, scrub_unmistakable
 from hbench._text import clipped, plain_text, prompt_text
+from hbench._version import __version__
 from hbench.analysis.pairing import Match, RunEntry
 from hbench.analysis.scores import draws
 from hbench.records import Prediction, Score
 from hbench.reports.blocks import Block, Line, Row, Table
-from hbench.reports.html.charts import charts
+from hbench.reports.html.charts import charts, label_of
 
 _MOST_SAMPLES = 20_000
 _MOST_UNSCORED = 100  # of each load step, and as many failures again
@@ -36,12 +34,15 @@ def render(
     about: Sequence[str],
     blocks: Sequence[Block],
     summary: Row,
-    sides: Sequence[RunEntry],
+    entries: Sequence[RunEntry],
     matches: Sequence[Match],
 ) -> list[bytes]:
-    """In pieces, since joining would copy tens of megabytes. The lines before any table are the verdict."""
+    """The page in pieces, since joining would copy megabytes. Lines before any table are the verdict."""
     verdict = list(takewhile(lambda block: isinstance(block, Line) and block.tone != "quiet", blocks))
-    data = {"charts": charts(summary, sides), **browsable([] if _only_compares(summary) else sides, matches)}
+    data = {
+        "charts": charts(summary, entries),
+        **browsable([] if _only_compares(summary) else entries, matches),
+    }
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -61,8 +62,8 @@ def render(
         b'\n<script id="data" type="application/json">',
         stored.replace(b"<", b"\\u003c"),
     ]
-    for script in (*([_plotly()] if data["charts"] else []), _asset("report.js").encode()):
-        pieces += [b"</script>\n<script>", script]
+    for name in ("charts.js", "report.js"):
+        pieces += [b"</script>\n<script>", _asset(name).encode()]
     return [*pieces, b"</script>\n</body>\n</html>\n"]
 
 
@@ -75,16 +76,9 @@ def _asset(name: str) -> str:
     return files(__package__).joinpath(name).read_text("utf-8")
 
 
-def _plotly() -> bytes:
-    """The charts are plain JSON, so the Python half of plotly is never imported."""
-    spec = find_spec("plotly")
-    assert spec and spec.origin, "plotly is a dependency"
-    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_bytes()
-
-
 @dataclass
 class _Item:
-    """One row of the browser: a sample, or the two sides of a flipped one."""
+    """One row of the browser: a sample, or the two entries of a flipped one."""
 
     outcome: str
     source: str
@@ -92,10 +86,10 @@ class _Item:
     content: list[dict[str, Any]] = field(default_factory=list)
 
 
-def browsable(sides: Sequence[RunEntry], matches: Sequence[Match]) -> dict[str, Any]:
+def browsable(entries: Sequence[RunEntry], matches: Sequence[Match]) -> dict[str, Any]:
     items, total = list(_flipped(matches)), 0
-    for side in sides:
-        own, count = _own(side, sides)
+    for run_entry in entries:
+        own, count = _own(run_entry, entries)
         items, total = items + own, total + count - len(own)
     total += len(items)
     place = {id(item): index for index, item in enumerate(items)}
@@ -129,33 +123,24 @@ def _flipped(matches: Sequence[Match]) -> Iterator[_Item]:
                     yield _Item(outcome, source, [(match.a, a.id, a), (match.b, b.id, b)])
 
 
-def _own(side: RunEntry, sides: Sequence[RunEntry]) -> tuple[list[_Item], int]:
+def _own(run_entry: RunEntry, entries: Sequence[RunEntry]) -> tuple[list[_Item], int]:
     """Its items, and how many samples it has."""
-    source = label_of(side, sides)
-    if side.scores:
-        return [_Item(s.outcome, source, [(side, s.id, s)]) for s in side.scores], len(side.scores)
+    source = label_of(run_entry, entries)
+    if run_entry.scores:
+        return [_Item(s.outcome, source, [(run_entry, s.id, s)]) for s in run_entry.scores], len(
+            run_entry.scores
+        )
     outcomes: dict[str, str] = {}
-    for prediction in side.predictions():
+    for prediction in run_entry.predictions():
         if prediction.error is not None or prediction.id not in outcomes:
             outcomes[prediction.id] = "unscored" if prediction.error is None else "failed"
-    most = _MOST_UNSCORED if side.entry.load_run else _MOST_SAMPLES
+    most = _MOST_UNSCORED if run_entry.entry.load_run else _MOST_SAMPLES
     items = [
-        _Item(kind, source, [(side, sample_id, None)])
+        _Item(kind, source, [(run_entry, sample_id, None)])
         for kind in ("failed", "unscored")
         for sample_id in islice((i for i, outcome in outcomes.items() if outcome == kind), most)
     ]
     return items, len(outcomes)
-
-
-def label_of(side: RunEntry, sides: Sequence[RunEntry]) -> str:
-    """As much as tells it from the others."""
-    parts = [side.name] if len({other.name for other in sides}) > 1 else []
-    parts += [side.job] if side.job else []
-    peers = [other for other in sides if (other.name, other.job) == (side.name, side.job)]
-    for name in ("model", "dataset", "step"):
-        if len({getattr(other.entry, name) for other in peers}) > 1:
-            parts.append(getattr(side.entry, name) or "")
-    return ", ".join(parts) or side.entry.dataset
 
 
 class _Paragraphs:
@@ -189,16 +174,16 @@ class _Paragraphs:
 
 
 def _fill(items: Sequence[_Item], paragraphs: _Paragraphs) -> None:
-    """Reads each side's predictions once."""
+    """Reads each run_entry's predictions once."""
     waiting: dict[int, dict[str, list[tuple[dict[str, Any], Score | None]]]] = {}
-    sides: dict[int, RunEntry] = {}
+    entries: dict[int, RunEntry] = {}
     for item in items:
-        for side, sample_id, score in item.panes:
-            item.content.append(_pane(side.name if len(item.panes) > 1 else "", sample_id, score))
-            sides[id(side)] = side
-            waiting.setdefault(id(side), {}).setdefault(sample_id, []).append((item.content[-1], score))
-    for key, side in sides.items():
-        for prediction in side.predictions():
+        for run_entry, sample_id, score in item.panes:
+            item.content.append(_pane(run_entry.name if len(item.panes) > 1 else "", sample_id, score))
+            entries[id(run_entry)] = run_entry
+            waiting.setdefault(id(run_entry), {}).setdefault(sample_id, []).append((item.content[-1], score))
+    for key, run_entry in entries.items():
+        for prediction in run_entry.predictions():
             for pane, score in waiting[key].get(prediction.id, []):
                 if prediction.repeat < _MOST_DRAWS or prediction.error is not None:
                     found = _sections(prediction, score, first=not pane["sections"])

@@ -13,25 +13,11 @@ function add(parent, tag, text = "", className = "") {
 }
 
 function drawCharts() {
-  // Every place is made before any is drawn in, so that each chart finds its final width.
-  const places = data.charts.map((chart) => {
-    const figure = add(byId("charts"), "figure", "", chart.layout.height > 500 ? "tall" : "");
+  for (const chart of data.charts) {
+    const figure = add(byId("charts"), "figure", "", chart.dots?.length > 19 ? "tall" : "");
     add(figure, "h2", chart.title);
-    return add(figure, "div");
-  });
-  data.charts.forEach((chart, index) => {
-    const axis = { automargin: true, ticklabelstandoff: 5, gridcolor: "#eef2f7", zerolinecolor: "#cbd5e1" };
-    const layout = {
-      height: 260,
-      margin: { l: 50, r: 10, t: 10, b: 45 },
-      font: { family: "system-ui, sans-serif", size: 12 },
-      legend: { orientation: "h", y: 1.02, yanchor: "bottom" },
-      ...chart.layout,
-      xaxis: { ...axis, ...chart.layout.xaxis },
-      yaxis: { ...axis, ...chart.layout.yaxis },
-    };
-    Plotly.newPlot(places[index], chart.data, layout, { responsive: true, displayModeBar: false });
-  });
+    mountChart(add(figure, "div", "", "chart"), chart);
+  }
 }
 
 const textOf = (section) => section[1].map((number) => data.paragraphs[number]).join("\n\n");

@@ -11,24 +11,21 @@ from dataclasses import asdict
 from pathlib import Path
 
 from hbench._process import python_command
-from hbench.reports.tracking.connection import connect, database_of, resolve_uri
+from hbench.reports.tracking.connection import connect, resolve_uri
 from hbench.reports.tracking.logger import MlflowLogger, warn_unlogged
 from hbench.store import RunFolder
 
-# MLflow imports these if it can, which slows its start. Logging to SQLite needs none of them.
-_NOT_FOR_TRACKING = ("numpy", "pandas", "pyarrow", "scipy")
-
 
 class BackgroundLogger:
-    def __init__(self, logger: MlflowLogger | None) -> None:
-        self._logger = logger if logger and logger.enabled else None
+    def __init__(self, logger: MlflowLogger) -> None:
+        self._logger = logger
         self._process: subprocess.Popen[str] | None = None
 
-    def get_ready(self) -> None:
-        """Call it once nothing more is being timed."""
+    def start(self) -> None:
+        """Start the second process. Call it once nothing more is being timed."""
         imported = "mlflow" in sys.modules  # as in a sweep, which has paid for it already
-        if self._logger and not (self._process or imported):
-            with suppress(OSError):  # then `deliver` logs from here
+        if not (self._process or imported):
+            with suppress(OSError):  # then `wait` logs from here
                 self._process = subprocess.Popen(
                     python_command(_serve),
                     stdin=subprocess.PIPE,
@@ -39,15 +36,15 @@ class BackgroundLogger:
                 )
                 print(json.dumps(asdict(self._logger)), file=self._process.stdin, flush=True)
 
-    def begin(self, folder: RunFolder) -> None:
-        """Let it log a folder whose summary is written, while this process draws the report."""
+    def submit(self, folder: RunFolder) -> None:
+        """Begin to log a folder whose summary is written, while this process draws the report."""
         if self._process and folder.entries:
-            with suppress(OSError):  # `deliver` reports a process that has ended
+            with suppress(OSError):  # `wait` reports a process that has ended
                 print(json.dumps(str(folder.path)), file=self._process.stdin, flush=True)
 
-    def deliver(self, folder: RunFolder) -> str | None:
-        """Call it after `begin`, with the report written. Returns where to find the run, if it was logged."""
-        if not (self._logger and folder.entries):
+    def wait(self, folder: RunFolder) -> str | None:
+        """Finish logging, now that the report is written. Returns where to find the run, if it was logged."""
+        if not folder.entries:
             return None
         if self._process:
             said, _ = self._process.communicate("\n")
@@ -78,9 +75,7 @@ def _attempt(logger: MlflowLogger, path: Path, await_report: Callable[[], object
 def _serve() -> None:
     gc.set_threshold(100_000)  # collecting during MLflow's import only slows it
     logger = MlflowLogger(**json.loads(sys.stdin.readline()))
-    if database_of(uri := resolve_uri(logger.tracking_uri)):  # another store's plug-in may need them
-        sys.modules.update(dict.fromkeys(_NOT_FOR_TRACKING))  # type: ignore[arg-type]
-    with suppress(Exception), connect(uri):  # logging meets any fault again
+    with suppress(Exception), connect(resolve_uri(logger.tracking_uri)):  # logging meets any fault again
         pass
     if path := sys.stdin.readline():
         outcome = _attempt(logger, Path(json.loads(path)), sys.stdin.readline)

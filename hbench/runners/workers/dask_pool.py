@@ -38,7 +38,7 @@ class DaskPool(WorkerPool):
         super().__init__(size, wait_s)
         self._client, self._environments, self._on_close = client, environments, on_close
         self._outbox = Queue(f"hbench-{secrets.token_hex(8)}", client)
-        self._relays: dict[str, tuple[int, Future[None]]] = {}  # by address, with its place in the crew
+        self._relays: dict[str, tuple[int, Future[None]]] = {}  # by address, with its place in the pool
         self._names: dict[str, str] = {}  # the latest worker at each address
         self._queues: dict[str, Queue] = {}
         self._seen: set[str] = set()
@@ -54,14 +54,14 @@ class DaskPool(WorkerPool):
         except Exception as error:
             raise _scheduler_lost(error) from None
 
-    def whereabouts(self, worker: str) -> str | None:
+    def address_of(self, worker: str) -> str | None:
         return next((address for address, name in list(self._names.items()) if name == worker), None)
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         if self._broken:
             raise _scheduler_lost(self._broken)
         try:
-            self._staff(set(self._client.nthreads()))
+            self._assign_workers(set(self._client.nthreads()))
         except RunError:
             raise
         except Exception as error:
@@ -71,11 +71,11 @@ class DaskPool(WorkerPool):
         try:
             with suppress(Exception):  # the scheduler may be what failed
                 if not self._broken:
-                    self._dismiss()
+                    self._stop_workers()
         finally:
             self._on_close()
 
-    def _staff(self, addresses: set[str]) -> None:
+    def _assign_workers(self, addresses: set[str]) -> None:
         for address, (_, relay) in list(self._relays.items()):
             if address in addresses and not relay.done():
                 continue
@@ -109,7 +109,7 @@ class DaskPool(WorkerPool):
         except Exception as error:
             self._broken = error
 
-    def _dismiss(self) -> None:
+    def _stop_workers(self) -> None:
         present = self._client.nthreads()
         working = {address for address, name in self._names.items() if name in self._queues} & set(present)
         for address in working:
@@ -144,14 +144,14 @@ def _relay(outbox_name: str, environment: dict[str, str]) -> None:
         with suppress(Exception):
             while frame := inbox.get():
                 process.send(bytes(frame))
-        process.dismiss()
+        process.stop()
 
     def carry_out() -> None:
         frames = process.frames()
         with suppress(Exception):
             for frame in frames:
                 outbox.put([host.address, name, frame])
-        process.dismiss()
+        process.stop()
         for _ in frames:  # a full pipe would keep it from ending
             pass
 
@@ -166,7 +166,7 @@ def _relay(outbox_name: str, environment: dict[str, str]) -> None:
     outward.start()
     while outward.is_alive() and wanted():
         outward.join(_WATCH_EVERY_S)
-    process.dismiss()
+    process.stop()
     process.wait()
     if host.status == Status.running:
         with suppress(Exception):

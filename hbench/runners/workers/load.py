@@ -8,8 +8,8 @@ from typing import Any
 from hbench._process import calendar_s
 from hbench.errors import RunError
 from hbench.loadgen.run import LoadRun
-from hbench.records import ClientHealth, Prediction, Reply, Timings
-from hbench.runners.base import Emit, release
+from hbench.records import ClientHealth, Emit, Prediction, Reply, Timings
+from hbench.runners.base import release
 from hbench.runners.workers.pool import WorkerPool
 from hbench.runners.workers.worker import Worker, WorkerMessage
 
@@ -24,25 +24,25 @@ class _Clock:
 
 
 class DistributedLoadRun:
-    def __init__(self, crew: WorkerPool, emit: Emit) -> None:
-        self._crew, self._emit = crew, emit
+    def __init__(self, pool: WorkerPool, emit: Emit) -> None:
+        self._pool, self._emit = pool, emit
         self._workers: list[str] = []
         self._clocks: dict[str, _Clock] = {}
         self._sending: set[str] = set()
 
     def run(self, load_run: LoadRun, most: int | None) -> None:
-        count = min(self._crew.size, most or self._crew.size)
-        while len(self._crew.ready) < count:
-            self._crew.receive(needed=count)
-        self._workers = self._crew.ready[:count]
+        count = min(self._pool.size, most or self._pool.size)
+        while len(self._pool.ready) < count:
+            self._pool.receive(needed=count)
+        self._workers = self._pool.ready[:count]
         self._clocks = {worker: min(self._ping(worker) for _ in range(_PINGS)) for worker in self._workers}
         for place, worker in enumerate(self._workers):
-            self._crew.call(worker, partial(_send_share, replace(load_run, share=(place, count))))
+            self._pool.call(worker, partial(_send_share, replace(load_run, share=(place, count))))
         self._await_all("ready")
         # Telling each in turn takes time, and the last must still hear before the start.
         start_s = calendar_s() + _LEAD_S + 2 * sum(clock.round_trip_s for clock in self._clocks.values())
         for worker, clock in self._clocks.items():
-            self._crew.send(worker, "start", start_s + clock.offset_s)
+            self._pool.send(worker, "start", start_s + clock.offset_s)
         self._sending = set(self._workers)
         try:
             self._await_all("done")
@@ -52,25 +52,25 @@ class DistributedLoadRun:
 
     def _ping(self, worker: str) -> _Clock:
         sent_s = calendar_s()
-        self._crew.send(worker, "ping")
+        self._pool.send(worker, "ping")
         _, message = self._next()
         heard_s = calendar_s()
         return _Clock(heard_s - sent_s, message.value - (sent_s + heard_s) / 2)
 
     def _await_all(self, kind: str) -> None:
-        owing = set(self._workers)
-        while owing:
+        pending = set(self._workers)
+        while pending:
             worker, message = self._next()
             if message.kind == kind:
-                owing.discard(worker)
+                pending.discard(worker)
             self._take(worker, message)
 
     def _collect_what_finished(self) -> None:
         """The replies are in the workers' spools until they stop. A second Ctrl-C gives them up."""
         for worker in self._sending:
-            self._crew.send(worker, "stop")
+            self._pool.send(worker, "stop")
         while self._sending:
-            self._take(*self._crew.receive())
+            self._take(*self._pool.receive())
 
     def _take(self, worker: str, message: WorkerMessage) -> None:
         if message.kind in ("done", "failed", "lost"):
@@ -80,9 +80,9 @@ class DistributedLoadRun:
                 self._emit(_on_drivers_clock(record, self._clocks[worker]))
 
     def _next(self) -> tuple[str, WorkerMessage]:
-        worker, message = self._crew.receive()
+        worker, message = self._pool.receive()
         while worker not in self._workers:
-            worker, message = self._crew.receive()
+            worker, message = self._pool.receive()
         if message.kind == "failed":
             raise message.value.error
         if message.kind == "lost":

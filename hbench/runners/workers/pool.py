@@ -15,8 +15,9 @@ from queue import Empty, SimpleQueue
 
 import cloudpickle
 
-from hbench import __version__
 from hbench._crashes import is_users
+from hbench._process import raise_if_interrupted
+from hbench._version import __version__
 from hbench.errors import InputError, RunError
 from hbench.runners.workers.worker import Worker, WorkerMessage, WorkerProcess
 
@@ -26,7 +27,7 @@ _MOST_FAILED_STARTS = 3
 
 
 class WorkerPool(ABC):
-    """A subclass starts workers and carries their frames: those from them go into `inbox`."""
+    """A subclass starts the workers and carries their messages, putting those from them in `inbox`."""
 
     shortest_flush_s = 0.02
 
@@ -35,37 +36,38 @@ class WorkerPool(ABC):
         self.inbox: SimpleQueue[tuple[str, bytes]] = SimpleQueue()
         self.ready: list[str] = []
         self._gone: set[str] = set()
-        self._tended_s, self._false_starts = 0.0, 0
-        self._staffed_s = time.monotonic()
+        self._polled_s, self._failed_starts = 0.0, 0
+        self._enough_since_s = time.monotonic()
 
     @abstractmethod
     def deliver(self, worker: str, frame: bytes) -> None: ...
 
     @abstractmethod
-    def tend(self) -> None:
+    def poll(self) -> None:
         """Notice workers that have gone, and start those that are missing."""
 
     @abstractmethod
     def close(self) -> None: ...
 
-    def whereabouts(self, worker: str) -> str | None:
-        """For an error, where workers may differ from the driver and each other."""
+    def address_of(self, worker: str) -> str | None:
+        """The worker's address for an error message, if it may be on another machine."""
         return None
 
     def send(self, worker: str, kind: str, value: object = None) -> None:
         self.deliver(worker, pickle.dumps(WorkerMessage(kind, value)))
 
     def call(self, worker: str, function: Callable[[Worker], None]) -> None:
-        """The worker answers with `done` or `failed`."""
+        """Have the worker call `function`. It answers with `done` or `failed`."""
         self.send(worker, "call", pickled(function))
 
     def receive(self, needed: int = 1) -> tuple[str, WorkerMessage]:
         """The next message; `joined` for a new worker. Waits only so long with fewer than `needed`."""
         while True:
-            if time.monotonic() - self._tended_s > _POLL_EVERY_S:
-                self._check_staffing(needed)
-                self.tend()
-                self._tended_s = time.monotonic()
+            raise_if_interrupted()
+            if time.monotonic() - self._polled_s > _POLL_EVERY_S:
+                self._check_enough_workers(needed)
+                self.poll()
+                self._polled_s = time.monotonic()
             with suppress(Empty):
                 worker, frame = self.inbox.get(timeout=_POLL_EVERY_S)
                 if worker not in self._gone and (message := self._admitted(worker, pickle.loads(frame))):
@@ -76,10 +78,10 @@ class WorkerPool(ABC):
             self._gone.add(worker)
             if worker in self.ready:
                 self.ready.remove(worker)
-                self._staffed_s = time.monotonic()
+                self._enough_since_s = time.monotonic()
                 return message
-            self._false_starts += 1
-            if self._false_starts >= _MOST_FAILED_STARTS * self.size:
+            self._failed_starts += 1
+            if self._failed_starts >= _MOST_FAILED_STARTS * self.size:
                 raise RunError(f"Workers do not start: the last one {message.value}. Check their install.")
         elif worker in self.ready:
             return message
@@ -92,7 +94,7 @@ class WorkerPool(ABC):
             raise message.value.error
         elif message.kind == "done":
             self.ready.append(worker)
-            self._false_starts = 0
+            self._failed_starts = 0
             return WorkerMessage("joined")
         return None
 
@@ -107,10 +109,10 @@ class WorkerPool(ABC):
                     sources[name.replace(".", "/") + ending] = Path(file).read_bytes()
         return [str(Path(folder).resolve()) for folder in sys.path if is_users(f"{folder}/")], sources
 
-    def _check_staffing(self, needed: int) -> None:
+    def _check_enough_workers(self, needed: int) -> None:
         if len(self.ready) >= needed:
-            self._staffed_s = time.monotonic()
-        elif time.monotonic() - self._staffed_s > self._wait_s:
+            self._enough_since_s = time.monotonic()
+        elif time.monotonic() - self._enough_since_s > self._wait_s:
             raise RunError(
                 f"Waited {self._wait_s:g} s for workers, and {len(self.ready)} came of the {needed} needed. "
                 "Start more, or raise runner.wait_s."
@@ -138,7 +140,7 @@ def _set_up(folders: list[str], sources: dict[str, bytes], flush_every_s: float,
 
 
 class ProcessPool(WorkerPool):
-    """A worker that dies is replaced by one with the same devices."""
+    """Workers on this machine. One that dies is replaced by one with the same devices."""
 
     def __init__(self, environments: list[dict[str, str]]) -> None:
         super().__init__(len(environments), wait_s=math.inf)
@@ -150,7 +152,7 @@ class ProcessPool(WorkerPool):
     def deliver(self, worker: str, frame: bytes) -> None:
         self._processes[worker].send(frame)
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         for place, environment in enumerate(self._environments):
             if place not in self._readers or not self._readers[place].is_alive():
                 name = f"worker {next(self._numbers)}"
@@ -160,7 +162,7 @@ class ProcessPool(WorkerPool):
 
     def close(self) -> None:
         for process in self._processes.values():
-            process.dismiss()
+            process.stop()
         for process in self._processes.values():
             process.wait()
 

@@ -18,7 +18,9 @@ from hbench.runners.workers.worker import Worker, WorkerFailure, WorkerMessage
 
 @dataclass(eq=False)
 class _Piece:
-    number: int  # its shard's
+    """The part of a shard that one worker takes at a time."""
+
+    number: int  # the index of its shard
     shard: Shard
     left: dict[Hashable, Any]
     place: int = 0  # which share of the load it has while it runs
@@ -28,98 +30,100 @@ class _Piece:
 
 
 class ShardScheduler:
+    """Runs one set of shards on a pool."""
+
     def __init__(
-        self, crew: WorkerPool, shards: Sequence[Shard], emit: Callable[[Shard, Any], None], *, retries: int
+        self, pool: WorkerPool, shards: Sequence[Shard], emit: Callable[[Shard, Any], None], *, retries: int
     ) -> None:
-        self._crew, self._shards, self._emit, self._retries = crew, shards, emit, retries
+        self._pool, self._shards, self._emit, self._retries = pool, shards, emit, retries
         self._waiting: deque[_Piece] = deque()
         self._running: dict[str, _Piece] = {}
-        self._works = [pickled(shard.work) for shard in shards]
+        self._tasks = [pickled(shard.work) for shard in shards]
         self._sent: set[tuple[str, int]] = set()  # which worker has which shard's work
         self._failures: dict[str, HbenchError] = {}
 
     def run(self, partitioner: Partitioner) -> None:
-        limits = [shard.work.most_at_once() or self._crew.size for shard in self._shards]
-        workers = min(self._crew.size, *limits)
+        limits = [shard.work.most_at_once() or self._pool.size for shard in self._shards]
+        workers = min(self._pool.size, *limits)
         pieces = [_partitioned(partitioner, shard, workers) for shard in self._shards]
-        sharers = min(workers, sum(map(len, pieces)))
+        workers_at_once = min(workers, sum(map(len, pieces)))
         for number, (shard, own) in enumerate(zip(self._shards, pieces, strict=True)):
             self._waiting += (_Piece(number, shard, left) for left in own)
-            if texts := shard.work.shortfall([len(left) for left in own], sharers):
-                self._emit(shard, TaskNotes("the driver", texts))
+            if notes := shard.work.shortfall([len(left) for left in own], workers_at_once):
+                self._emit(shard, TaskNotes("the driver", notes))
         while self._waiting or self._running:
-            self._hand_out(sharers)
-            self._take(*self._crew.receive())
+            self._assign(workers_at_once)
+            self._take(*self._pool.receive())
         self._release()
         raise_first(self._failures, self._shards)
 
-    def _hand_out(self, sharers: int) -> None:
-        if not self._waiting or len(self._running) == sharers:
+    def _assign(self, workers_at_once: int) -> None:
+        if not self._waiting or len(self._running) == workers_at_once:
             return
-        idle = [worker for worker in self._crew.ready if worker not in self._running]
-        places = set(range(sharers)) - {task.place for task in self._running.values()}
+        idle = [worker for worker in self._pool.ready if worker not in self._running]
+        places = set(range(workers_at_once)) - {piece.place for piece in self._running.values()}
         for worker, place in zip(idle, sorted(places)[: len(self._waiting)], strict=False):
-            task = self._running[worker] = self._waiting.popleft()
-            task.place, task.left_at_start = place, len(task.left)
-            work = None if (worker, task.number) in self._sent else self._works[task.number]
-            self._sent.add((worker, task.number))
-            self._crew.call(
-                worker, partial(_do, task.number, work, list(task.left.values()), (place, sharers))
+            piece = self._running[worker] = self._waiting.popleft()
+            piece.place, piece.left_at_start = place, len(piece.left)
+            work = None if (worker, piece.number) in self._sent else self._tasks[piece.number]
+            self._sent.add((worker, piece.number))
+            self._pool.call(
+                worker, partial(_do, piece.number, work, list(piece.left.values()), (place, workers_at_once))
             )
 
     def _take(self, worker: str, message: WorkerMessage) -> None:
-        if not (task := self._running.get(worker)):
+        if not (piece := self._running.get(worker)):
             return
         if message.kind == "records":
             for record in message.value:
                 if isinstance(record, Traffic):
-                    task.in_flight += record.sent - record.answered
-                key = task.shard.work.key(record)
-                if key is None or task.left.pop(key, None) is not None:
-                    self._emit(task.shard, record)
+                    piece.in_flight += record.sent - record.answered
+                key = piece.shard.work.key(record)
+                if key is None or piece.left.pop(key, None) is not None:
+                    self._emit(piece.shard, record)
             return
         del self._running[worker]
-        if task.in_flight:  # they will never be answered, and the progress bar should not wait for them
-            self._emit(task.shard, Traffic(sent=-task.in_flight))
-            task.in_flight = 0
+        if piece.in_flight:  # they will never be answered, and the progress bar should not wait for them
+            self._emit(piece.shard, Traffic(sent=-piece.in_flight))
+            piece.in_flight = 0
         if message.kind == "failed":
-            self._sent.discard((worker, task.number))  # it may be the work that would not load
-            error, foreseen = message.value
-            if where := self._crew.whereabouts(worker):
+            self._sent.discard((worker, piece.number))  # it may be the work that would not load
+            error, permanent = message.value
+            if where := self._pool.address_of(worker):
                 error.args = (f"On the worker at {where}: {error}",)
-            self._again(task, WorkerFailure(error, foreseen))
-        elif message.kind == "lost" and task.left:
-            print(f"A worker {message.value}. Its {len(task.left)} samples go to another.", file=sys.stderr)
-            if len(task.left) < task.left_at_start:  # workers may come and go, so long as the task shrinks
-                task.failures = -1
+            self._retry(piece, WorkerFailure(error, permanent))
+        elif message.kind == "lost" and piece.left:
+            print(f"A worker {message.value}. Its {len(piece.left)} samples go to another.", file=sys.stderr)
+            if len(piece.left) < piece.left_at_start:  # workers may come and go, so long as the piece shrinks
+                piece.failures = -1
             cause = f"The worker {message.value}, perhaps for want of memory."
-            self._again(task, WorkerFailure(RunError(cause), foreseen=False))
-        elif task.left:
-            self._again(
-                task, WorkerFailure(RunError(f"{len(task.left)} samples got no result."), foreseen=True)
+            self._retry(piece, WorkerFailure(RunError(cause), permanent=False))
+        elif piece.left:
+            self._retry(
+                piece, WorkerFailure(RunError(f"{len(piece.left)} samples got no result."), permanent=True)
             )
 
-    def _again(self, task: _Piece, failure: WorkerFailure) -> None:
-        task.failures += 1
-        if failure.foreseen:  # such as a refused key, which the job's other tasks would meet too
-            self._failures.setdefault(task.shard.entry, failure.error)
-            self._waiting = deque(other for other in self._waiting if other.number != task.number)
-        elif task.failures > self._retries or not task.left:
-            error = RunError(f"A task failed {task.failures} times. {failure.error}")
-            self._failures.setdefault(task.shard.entry, error if task.failures > 1 else failure.error)
+    def _retry(self, piece: _Piece, failure: WorkerFailure) -> None:
+        piece.failures += 1
+        if failure.permanent:  # such as a refused key, which the job's other pieces would meet too
+            self._failures.setdefault(piece.shard.entry, failure.error)
+            self._waiting = deque(other for other in self._waiting if other.number != piece.number)
+        elif piece.failures > self._retries or not piece.left:
+            error = RunError(f"A task failed {piece.failures} times. {failure.error}")
+            self._failures.setdefault(piece.shard.entry, error if piece.failures > 1 else failure.error)
         else:
-            self._waiting.appendleft(task)
+            self._waiting.appendleft(piece)
 
     def _release(self) -> None:
-        owing = set(self._crew.ready)
-        for worker in owing:
-            self._crew.call(worker, Worker.release)
-        while owing:
-            worker, message = self._crew.receive()
+        pending = set(self._pool.ready)
+        for worker in pending:
+            self._pool.call(worker, Worker.release)
+        while pending:
+            worker, message = self._pool.receive()
             if message.kind == "failed":
                 self._failures.setdefault(self._shards[0].entry, message.value.error)
             if message.kind in ("done", "failed", "lost"):
-                owing.discard(worker)
+                pending.discard(worker)
 
 
 def _partitioned(partitioner: Partitioner, shard: Shard, workers: int) -> list[dict[Hashable, Any]]:
@@ -132,6 +136,6 @@ def _partitioned(partitioner: Partitioner, shard: Shard, workers: int) -> list[d
 
 
 def _do(number: int, work: bytes | None, items: list[Any], share: Share, worker: Worker) -> None:
-    if work and number not in worker.works:
-        worker.works[number] = pickle.loads(work)
-    worker.works[number](items, worker.emit, share)
+    if work and number not in worker.tasks:
+        worker.tasks[number] = pickle.loads(work)
+    worker.tasks[number](items, worker.emit, share)

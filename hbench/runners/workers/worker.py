@@ -19,10 +19,10 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import IO, Any, NamedTuple
 
-from hbench import __version__
 from hbench._crashes import as_failure
 from hbench._process import calendar_s, interrupt_on_signals, python_command
 from hbench._secrets import scrub
+from hbench._version import __version__
 from hbench.errors import HbenchError, InputError, RunError
 from hbench.records import Traffic
 from hbench.runners.base import ShardTask
@@ -41,7 +41,7 @@ class WorkerMessage(NamedTuple):
 
 class WorkerFailure(NamedTuple):
     error: HbenchError
-    foreseen: bool  # hbench raised it knowingly, so trying again is of no use
+    permanent: bool  # hbench raised it knowingly, so a retry is of no use
 
 
 def read_frames(stream: IO[bytes]) -> Iterator[bytes]:
@@ -59,11 +59,11 @@ def write_frame(stream: IO[bytes], frame: bytes) -> None:
 
 
 class Worker:
-    """The driver sends functions that take it as their argument."""
+    """A worker's own state. The driver sends functions to call, which take it as their argument."""
 
     def __init__(self, output: IO[bytes], scratch: Path) -> None:
         self.scratch = scratch
-        self.works: dict[int, ShardTask] = {}
+        self.tasks: dict[int, ShardTask] = {}
         self.flush_every_s = 0.02
         self.start_times: SimpleQueue[float] = SimpleQueue()
         self._output, self._writing = output, threading.Lock()
@@ -72,7 +72,7 @@ class Worker:
         self._calls: SimpleQueue[bytes] = SimpleQueue()
 
     def say(self, kind: str, value: Any = None) -> None:
-        """After all the records so far."""
+        """Send a message to the driver, after all the records so far."""
         with self._writing:
             if records := self._batch():
                 write_frame(self._output, pickle.dumps(WorkerMessage("records", records)))
@@ -80,8 +80,8 @@ class Worker:
                 write_frame(self._output, pickle.dumps(WorkerMessage(kind, value)))
 
     def release(self) -> None:
-        while self.works:
-            self.works.popitem()[1].release()
+        while self.tasks:
+            self.tasks.popitem()[1].release()
 
     def serve(self, commands: IO[bytes]) -> None:
         for duty in (lambda: self._listen(commands), self._flush):
@@ -155,6 +155,8 @@ def serve() -> None:
 
 
 class WorkerProcess:
+    """A worker, seen from the process that started it."""
+
     def __init__(self, environment: Mapping[str, str]) -> None:
         # A session of its own keeps Ctrl-C from it, so that the driver decides how it ends.
         self._process = subprocess.Popen(
@@ -171,7 +173,7 @@ class WorkerProcess:
         write_frame(self._input, frame)
 
     def frames(self) -> Iterator[bytes]:
-        """What it says, and at last that it is lost."""
+        """The worker's messages, ending with a `lost` message when it exits."""
         with self._output:
             yield from read_frames(self._output)
         status = self._process.wait()
@@ -180,7 +182,7 @@ class WorkerProcess:
         )
         yield pickle.dumps(WorkerMessage("lost", how))
 
-    def dismiss(self) -> None:
+    def stop(self) -> None:
         with suppress(OSError):
             self._input.close()
 
