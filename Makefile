@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test lint ui bench lock
+.PHONY: install run test test-quick lint ui bench lock
 
 install: $(INSTALLED)
 
@@ -19,6 +19,9 @@ run: install
 
 test: install
 	$(BIN)/pytest --numprocesses auto --dist loadfile $(ARGS)
+
+test-quick: install
+	$(BIN)/pytest --quick --numprocesses auto --dist worksteal --quiet -rfE $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

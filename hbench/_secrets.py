@@ -17,16 +17,16 @@ _SHORTEST_UNMISTAKABLE = 12
 _PLACEHOLDERS = frozenset({"ollama", "lm-studio", "no-key", "not-needed", "unused"})
 _known: list[str] = []
 
-SECRET_SETTING = re.compile(
+_SECRET_SETTING = re.compile(
     r"(.*[-_])?(api[-_]?key|(access|auth|api|bearer|hf)[-_]?token|secret|password|authorization)|token", re.I
 )
-SECRET_HEADER_OR_PARAMETER = re.compile(r"auth|key|token|secret|passw|cookie|credential|^sig|^code$", re.I)
+_SECRET_HEADER_OR_PARAMETER = re.compile(r"auth|key|token|secret|passw|cookie|credential|^sig|^code$", re.I)
 VENDOR_KEY = re.compile(
     r"sk-(?=[\w-]*[^\W_]{16})[\w-]+|hf_[A-Za-z0-9]{30,}|gsk_[A-Za-z0-9]{30,}|AIza[\w-]{35}"
 )
 _RANDOM_LOOKING = re.compile(r"(?=.*\d)(?=.*[A-Za-z])[\w+/=.-]{20,}")
 _RANDOM_STEP = re.compile(r"(?=[^\W_]*\d)[^\W_]{16}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}")
-ADDRESS_SETTING = re.compile(r"(.*_)?(url|uri|proxy|address)")
+_ADDRESS_SETTING = re.compile(r"(.*_)?(url|uri|proxy|address)")
 _USER_INFO = re.compile(
     r"(?:^|://)(?!\w+://)([^/\s]+|[^/:\s\[]+:(?!\d+/)\S+)@"
 )  # a password may hold a slash
@@ -83,12 +83,12 @@ def masked(settings: Any, name: str = "") -> Any:
         return [masked(item, name) for item in settings]
     if not isinstance(settings, str) or not settings:
         return settings
-    if SECRET_SETTING.fullmatch(name):
+    if _SECRET_SETTING.fullmatch(name):
         register_secret(settings)
         return MASK
-    if not ADDRESS_SETTING.fullmatch(name):
+    if not _ADDRESS_SETTING.fullmatch(name):
         return scrub_unmistakable(settings)
-    for secret in list(secrets_in_address(settings)):
+    for secret in list(_secrets_in_address(settings)):
         register_secret(secret)
         settings = re.sub(rf"(?<![^:/=]){re.escape(secret)}(?![^@&#])", MASK, settings)
     for secret in _secrets_in_path(settings):
@@ -111,7 +111,7 @@ def is_variable_name(text: str) -> bool:
 
 
 def _holds_secret(name: str, value: str) -> bool:
-    return bool(SECRET_HEADER_OR_PARAMETER.search(name) or _RANDOM_LOOKING.fullmatch(value))
+    return bool(_SECRET_HEADER_OR_PARAMETER.search(name) or _RANDOM_LOOKING.fullmatch(value))
 
 
 def _secrets_in_path(address: str) -> list[str]:
@@ -121,7 +121,7 @@ def _secrets_in_path(address: str) -> list[str]:
     return [step for step in random if any(step in value for value in os.environ.values())]
 
 
-def secrets_in_address(address: str) -> Iterator[str]:
+def _secrets_in_address(address: str) -> Iterator[str]:
     for user_info in _USER_INFO.findall(address):
         user, _, password = user_info.partition(":")
         # An HTTP address carries a token as its user. A database's user is only a name.
@@ -158,18 +158,18 @@ def _is_literal_key(setting: str, value: str, *, bare: bool) -> bool:
         return (
             value not in ("", "null") and not value.startswith(("${", "\0")) and not is_variable_name(value)
         )
-    if ADDRESS_SETTING.fullmatch(name):
-        return any("\0" not in secret for secret in secrets_in_address(_INTERPOLATION.sub("\0", value)))
+    if _ADDRESS_SETTING.fullmatch(name):
+        return any("\0" not in secret for secret in _secrets_in_address(_INTERPOLATION.sub("\0", value)))
     if "${" in value or "\0" in value or value.lower() in ("", "null", "true", "false"):
         return False
     if parents[-1:] == ["headers"]:
-        return bool(SECRET_HEADER_OR_PARAMETER.search(name) or VENDOR_KEY.search(value))
-    return bool(SECRET_SETTING.fullmatch(name) or VENDOR_KEY.fullmatch(value))
+        return bool(_SECRET_HEADER_OR_PARAMETER.search(name) or VENDOR_KEY.search(value))
+    return bool(_SECRET_SETTING.fullmatch(name) or VENDOR_KEY.fullmatch(value))
 
 
 def _key_remedy(setting: str) -> str:
     if ".headers." in setting:
         return f"""Export it, and name the variable: '+{setting}="${{oc.env:MY_KEY}}"'."""
-    if ADDRESS_SETTING.fullmatch(setting.rpartition(".")[2]):
+    if _ADDRESS_SETTING.fullmatch(setting.rpartition(".")[2]):
         return f"Export the whole address, and name the variable: '{setting}=${{oc.env:MY_URL}}'."
     return "Export it (export MY_KEY=...), and give the variable's name: model.api_key_env=MY_KEY."

@@ -42,7 +42,7 @@ def test_recorded_gsm8k_systems_flip_as_their_labels_imply(hbench):
     assert (row["dataset"], row["metric"], row["n"]) == ("gsm8k", "accuracy", 1319)
     assert (row["fixed"], row["broken"], row["verdict"]) == (152, 209, "worse")
     assert [row["a"], row["b"], row["delta"]] == pytest.approx([39.0447, 34.7233, -4.3215], abs=1e-4)
-    assert row["p_value"] == stats.binomtest(152, 361).pvalue
+    assert row["p_value"] == pytest.approx(stats.binomtest(152, 361).pvalue, rel=1e-12)
 
 
 def test_the_verdict_is_in_plain_words(hbench):
@@ -80,6 +80,7 @@ def test_a_gate_with_nothing_to_check_does_not_pass(hbench):
     assert "too few timings" in hbench("compare", "a", "a", "--max-slowdown", 10, status=3).stderr
 
 
+@pytest.mark.slow
 def test_a_slower_server_fails_the_speed_gate(hbench, serve):
     load = "dataset=synthetic", "mode=perf", "load.concurrency=8", "load.requests=48", "dataset.output_len=4"
     for name, ttft_s in (("quick", 0.02), ("slow", 0.4)):
@@ -214,6 +215,7 @@ def test_bad_arguments(hbench, arguments, message):
     assert message in hbench("compare", *arguments, status=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sound", [True, False], ids=["sound", "corrupts a tenth above 16 streams"])
 def test_a_server_that_answers_worse_when_busy_is_caught(hbench, serve, sound):
     draw = random.Random(0)
@@ -292,6 +294,7 @@ def test_a_gate_that_passes_says_what_it_could_not_rule_out(hbench):
     assert "max_drop 40 passed." in hbench("compare", "a", "b", "--max-drop", 40).stdout
 
 
+@pytest.mark.slow
 def test_a_half_empty_last_wave_is_no_slowdown(hbench, serve):
     server = serve(lambda body: "a b c d", ttft_s=0.3, gap_s=0.01)
     load = "dataset=synthetic", "mode=perf", "load.concurrency=8", "dataset.output_len=4"

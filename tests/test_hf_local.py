@@ -86,7 +86,7 @@ def test_there_is_one_bos(chat, prompt, chat_template, monkeypatch):
     engine, spans = model._engine(), []
     monkeypatch.setattr(engine, "score", lambda given, batch_size: spans.extend(given))
     model.loglikelihood([(prompt, " A")])
-    for tokens in (model._draft(engine, ask(prompt), 0).prompt, spans[0].context):
+    for tokens in (model._generation(engine, ask(prompt), 0).prompt, spans[0].context):
         assert tokens[0] == BOS != tokens[1]
 
 

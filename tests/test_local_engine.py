@@ -159,7 +159,7 @@ def test_draws_follow_the_models_distribution(tiny):
     top = (reference.table(reference.tokenizer.encode("One"))[-1] / 0.7).topk(3)
     model = HuggingFace(name=tiny("gpt2"), temperature=0.7, top_k=3, batch_size=64)
     engine = model._engine()
-    drafts = [model._draft(engine, each, 0) for each in requests(["One"] * 600, limit=1)]
+    drafts = [model._generation(engine, each, 0) for each in requests(["One"] * 600, limit=1)]
     drawn = [draft.tokens[0] for draft in engine.write(drafts, 64)]
     shares = [drawn.count(token) / len(drawn) for token in top.indices.tolist()]
     assert sum(shares) == pytest.approx(1)

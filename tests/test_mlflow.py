@@ -201,7 +201,7 @@ def test_the_run_and_its_report_are_in_the_ui(hbench, serve, client, page):
         page.get_by_text("sums/accuracy", exact=True).first.wait_for()
         page.goto(f"{experiment}/runs/{run.info.run_id}/artifacts/report.html")
         report = page.frame_locator("iframe")
-        report.locator(".scatterlayer path").first.wait_for(state="attached")
+        report.locator(".chart polyline").first.wait_for(state="attached")
         report.locator("#search").fill("what is 17 ")
         assert report.locator("#count").inner_text() == "1 to 1 of 1"
         assert "Choose another" in hbench("ui", "--port", port, status=2).stderr

@@ -44,6 +44,7 @@ def test_the_interval_of_right_or_wrong_scores_covers_the_truth(n, fixed, broken
         assert np.mean([different(found) for found in trials]) <= 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "shift"), [(30, 0), (80, -0.05)])
 def test_the_interval_of_graded_scores_covers_the_truth(n, shift):
     draw = np.random.default_rng(2)
@@ -54,6 +55,7 @@ def test_the_interval_of_graded_scores_covers_the_truth(n, shift):
         assert np.mean([different(found) for found in trials]) <= 0.06
 
 
+@pytest.mark.slow
 def test_repeats_of_a_question_count_as_one_cluster():
     """Each model knows other questions, so eight draws of one say little more than a single draw."""
     draw = np.random.default_rng(3)
@@ -72,6 +74,7 @@ def test_repeats_of_a_question_count_as_one_cluster():
     assert 0.93 <= np.mean([row["ci95"][0] <= 0 <= row["ci95"][1] for row in rows]) <= 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "share", "repeats"), [(100, 0.3, 1), (1319, 0.9, 1), (60, 0.5, 8)])
 def test_the_interval_of_one_score_covers_the_truth(n, share, repeats):
     draw, hits = np.random.default_rng(4), []
@@ -156,6 +159,7 @@ def closed_loop(draw, scale):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [1, 1.3])
 def test_the_interval_of_a_speed_ratio_covers_the_truth(ratio):
     draw, latency, throughput = np.random.default_rng(7), [], []

@@ -1,6 +1,7 @@
 """The README's commands, and the manual's links and library example."""
 
 import re
+from pkgutil import resolve_name
 
 from tests.support import ROOT, shared
 from tests.support.docs import page_commands
@@ -32,10 +33,24 @@ def test_the_server_commands_run(hbench, serve):
     assert "Gate max_drop 1 passed" in hbench(*commands[-1], status=None).stdout
 
 
-def test_the_library_example_runs(hbench, capsys):
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)[1], {})
+def test_the_library_examples_run(hbench, capsys):
+    said = []
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL):
+        exec(example, {})
+        said.append(capsys.readouterr().out.splitlines()[-1])
 
-    assert capsys.readouterr().out.endswith("no difference shown\n")
+    assert float(said[0]) > 0
+    assert said[1] == "no difference shown"
+    assert said[2].strip()
+
+
+def test_the_walk_through_names_what_is_there():
+    page = (ROOT / "docs/architecture.md").read_text()
+    stops = re.findall(r"^\| `([\w/]+)\.py` \| `([\w.]+)` \|", page, re.MULTILINE)
+
+    assert 18 <= len(stops) <= 22
+    for path, name in stops:
+        assert resolve_name(f"hbench.{path.replace('/', '.')}:{name}")
 
 
 def test_every_link_leads_somewhere_and_every_page_is_listed():

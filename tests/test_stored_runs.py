@@ -6,6 +6,10 @@ import sys
 
 import pytest
 
+from hbench.agents.dataset import TaskSource
+from hbench.inferencers import AgentInferencer
+from hbench.models import OpenAIChat
+from hbench.prompts import ZeroRetriever
 from tests.support import read_jsonl, release
 from tests.support.release import FORMAT_1
 from tests.support.runs import number_asked, right_answer
@@ -169,3 +173,16 @@ def test_a_folder_of_a_newer_format_is_refused_untouched(hbench, command):
 
     assert "Upgrade hbench" in hbench(*command, status=2).stderr
     assert manifest.read_text() == newer
+
+
+def test_renaming_classes_does_not_stop_a_resume(hbench, serve):
+    server, kinds = serve(release.answer), (TaskSource, OpenAIChat, AgentInferencer, ZeroRetriever)
+    try:
+        for kind in kinds:
+            kind.__qualname__ = "Renamed"
+        hbench(*release.command("agent", server))
+    finally:
+        for kind in kinds:
+            kind.__qualname__ = kind.__name__
+
+    assert len(server.bodies) == 1

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
-from hbench._crashes import describe_briefly
+from hbench._process import describe_briefly
 from hbench._settings import plain
 from hbench.agents.task import SampleIndex, Task
 from hbench.datasets import Dataset
@@ -20,6 +20,8 @@ from hbench.records import Sample
 
 
 class TaskSource:
+    """Builds a task once in each process, since a task may hold what cannot be pickled."""
+
     fingerprint_id = "TaskSource"
 
     def __init__(self, build: Callable[[], Task]) -> None:
@@ -55,14 +57,14 @@ class TaskSource:
 
 @dataclass(kw_only=True)
 class AgentDataset(Dataset):
-    """A subclass writes `builder`, and `load` from `episode`."""
+    """The base of agent datasets. A subclass writes `builder`, and a `load` that calls `episode`."""
 
     @abstractmethod
     def builder(self) -> Callable[[], Task]:
-        """What makes the task in each worker. It is pickled."""
+        """The function that makes the task in each worker. It is pickled."""
 
     def settings(self) -> dict[str, Any]:
-        """What decides an episode, beside its sample. A run is not resumed if they have changed."""
+        """The settings that decide an episode. A run is not resumed if they have changed."""
         return {}
 
     def prepare(self) -> None:

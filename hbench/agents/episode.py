@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from hbench._crashes import describe_briefly
+from hbench._process import describe_briefly
 from hbench._secrets import scrub
 from hbench._settings import derive_seed
 from hbench.agents.task import (
@@ -179,7 +179,7 @@ def shortenings(history: Sequence[ChatHistoryItem], opening: int) -> Iterator[tu
 
 
 def _messages(history: Sequence[ChatHistoryItem]) -> list[Message]:
-    """Neighbours of one role are joined, because many chat templates insist on taking turns."""
+    """The history as messages, with neighbours of one role joined, as many chat templates insist."""
     messages: list[Message] = []
     for item in history:
         role, content = "user" if item.role == "user" else "assistant", item.content

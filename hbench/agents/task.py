@@ -30,7 +30,7 @@ class AgentOutputStatus(StrEnum):
 
 @dataclass
 class _Record:
-    """AgentBench's records are pydantic models, and tasks call these methods of theirs."""
+    """A record with the pydantic methods that tasks written for AgentBench call."""
 
     def model_dump(self) -> dict[str, Any]:
         return asdict(self)
@@ -145,7 +145,7 @@ class Task(ABC):
 
     @abstractmethod
     def get_indices(self) -> Sequence[SampleIndex]:
-        """One for each sample, the same in every process."""
+        """An index for each sample, the same in every process."""
 
     @abstractmethod
     async def start_sample(self, index: Any, session: Session) -> TaskSampleExecutionResult | TaskOutput:
@@ -153,7 +153,7 @@ class Task(ABC):
 
     @abstractmethod
     def calculate_overall(self, results: list[TaskOutput]) -> dict[str, Any]:
-        """`custom` in overall.json. Its numbers become metrics."""
+        """The task's own figures, saved as `custom` in overall.json. Its numbers become metrics."""
 
     def release(self) -> None:  # noqa: B027 (optional to override)
         """Called once, when the worker ends."""

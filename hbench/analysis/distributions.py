@@ -6,7 +6,7 @@ SciPy has them, at the cost of 140 MB in a light install and a second's import i
 import math
 from collections.abc import Callable
 from functools import cache
-from itertools import count
+from itertools import accumulate, count
 
 
 def normal_tail(z: float) -> float:
@@ -28,7 +28,9 @@ def t_quantile(tail: float, freedom: float) -> float:
 
 def sign_test(ups: int, downs: int) -> float:
     """The exact two-sided p-value of this many ups and downs, if each is as likely."""
-    return min(1.0, 2 * _incomplete_beta(max(ups, downs), min(ups, downs) + 1, 0.5)) if ups + downs else 1.0
+    n = ups + downs
+    ways = accumulate(range(min(ups, downs)), lambda last, k: last * (n - k) // (k + 1), initial=1)
+    return min(1.0, 2 * sum(ways) / (1 << n))
 
 
 def bisect(holds: Callable[[float], bool], inside: float, outside: float) -> float:

@@ -29,7 +29,7 @@ Cell = tuple[str, str | None]  # a dataset, and one of its subsets if it has any
 Shares = dict[Cell, float]  # sums to 1
 
 
-class MissingError(Exception):
+class _MissingError(Exception):
     """A member that the run does not have."""
 
 
@@ -42,7 +42,7 @@ class Contents:
 
 
 def check_groups(groups: Groups, key: str) -> None:
-    """Their form, whatever the run holds."""
+    """Raise `InputError` if the groups are malformed, whatever the run holds."""
     for name, members in groups.items():
         members = [members] if isinstance(members, str) else members
         if not isinstance(members, list | dict) or not members:
@@ -57,18 +57,18 @@ def check_groups(groups: Groups, key: str) -> None:
 def check_members(
     groups: Groups, key: str, datasets: Mapping[str, Contents], within: str | None = None
 ) -> None:
-    resolver = Resolver(datasets, groups, within)
+    resolver = _Resolver(datasets, groups, within)
     for name in groups:
         try:
             (dataset, *others) = {dataset for dataset, _ in resolver.group(name)}
-        except MissingError as error:
+        except _MissingError as error:
             raise InputError(f"{key}.{name}: {error}") from None
         if not others and name in datasets[dataset].groups:
             raise InputError(f"{key}.{name}: {dataset} has a group of that name already. Choose another.")
 
 
-class Resolver:
-    """Groups to the share that each subset has in their figure."""
+class _Resolver:
+    """Works out the share that each subset has in a group's figure."""
 
     def __init__(self, datasets: Mapping[str, Contents], groups: Groups, within: str | None = None) -> None:
         self._datasets, self._groups, self._within = datasets, groups, within
@@ -104,10 +104,10 @@ class Resolver:
         for dataset, contents in self._datasets.items():
             if (part := member.removeprefix(f"{dataset}/")) != member:
                 if part in contents.groups:
-                    return {member: Resolver(self._datasets, contents.groups, dataset).group(part)}
+                    return {member: _Resolver(self._datasets, contents.groups, dataset).group(part)}
                 return self._subsets(dataset, part, list(contents.groups))
         name = member.partition("/")[0]
-        raise MissingError(
+        raise _MissingError(
             f"the run has no scored dataset {name!r}. {suggest(name, [*self._datasets, *others])}"
         )
 
@@ -116,7 +116,7 @@ class Resolver:
         if subsets := _matching(pattern, known):
             return {f"{dataset}/{subset}": {(dataset, subset): 1.0} for subset in subsets}
         remedy = suggest(pattern, [*known, *groups]) if known else "It has no subsets."
-        raise MissingError(f"this run of {dataset} has no subset {pattern!r}. {remedy}")
+        raise _MissingError(f"this run of {dataset} has no subset {pattern!r}. {remedy}")
 
     def _by_sample(self, cells: Collection[Cell]) -> Shares:
         sizes = {(dataset, subset): self._datasets[dataset].sizes[subset] for dataset, subset in cells}
@@ -137,12 +137,12 @@ def own_group_rows(entry: Entry, scores: Sequence[Score]) -> list[Row]:
     """The groups that the dataset defines. One that lacks a member would mislead, and is left out."""
     sheets = {entry.dataset: (entry, scores)}
     groups = entry.details.get("groups", {})
-    resolver = Resolver(_contents(sheets), groups, entry.dataset)
+    resolver = _Resolver(_contents(sheets), groups, entry.dataset)
     rows = []
     for name in groups:
         try:
             rows += _rows(name, groups[name], resolver.group(name), sheets)
-        except MissingError:
+        except _MissingError:
             continue
     return rows
 
@@ -158,17 +158,17 @@ def run_group_rows(
     # A pattern must mean the same for every model, even one that has no scores on some dataset.
     everything = _contents({entry.dataset: (entry, scores) for entry, scores in scored})
     for (model, step), sheets in by_model.items():
-        resolver = Resolver(everything | _contents(sheets), groups)
+        resolver = _Resolver(everything | _contents(sheets), groups)
         for name, members in groups.items():
             place = {"model": model, "dataset": name} | ({"step": step} if step else {})
             try:
                 shares = resolver.group(name)
                 datasets = {dataset for dataset, _ in shares}
                 if absent := datasets - set(sheets):
-                    raise MissingError(f"this model has no scores on {min(absent)}.")
+                    raise _MissingError(f"this model has no scores on {min(absent)}.")
                 for dataset in datasets if len(datasets) > 1 else ():
                     _require_mean(*sheets[dataset])
-            except MissingError as error:
+            except _MissingError as error:
                 rows.append(place | {"group": name, "metric": "mean", **UNMEASURED, "n": 0, "failed": 0})
                 notes.append({"model": model, "dataset": name, "text": f"This group has no figure: {error}"})
                 continue
@@ -182,10 +182,10 @@ def run_group_rows(
 
 def _require_mean(entry: Entry, scores: Sequence[Score]) -> None:
     if all(draw.outcome == "failed" for score in scores for draw in draws(score)):
-        raise MissingError(f"every sample of {entry.dataset} failed.")
+        raise _MissingError(f"every sample of {entry.dataset} failed.")
     for figure in entry.figures:
         if figure.headline:
-            raise MissingError(f"{entry.dataset}'s {figure.metric} is no mean of its samples' scores.")
+            raise _MissingError(f"{entry.dataset}'s {figure.metric} is no mean of its samples' scores.")
 
 
 def _contents(sheets: Mapping[str, tuple[Entry, Sequence[Score]]]) -> dict[str, Contents]:

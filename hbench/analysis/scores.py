@@ -56,7 +56,7 @@ def sample_metric(entry: Entry) -> str:
     return "token_probability" if entry.metric == "perplexity" else entry.metric or "accuracy"
 
 
-def percent_fields(clusters: Sequence[Cluster]) -> Row:
+def _percent_fields(clusters: Sequence[Cluster]) -> Row:
     """A row's `value` and `ci95`, in percent."""
     total = sum(out_of for _, out_of in clusters)
     if not total:
@@ -71,7 +71,7 @@ def score_row(metric: str, scores: Sequence[Score]) -> Row:
     counts = Counter[str](draw.outcome for draw in every)
     measured = counts["failed"] < len(every)  # nothing measured is not a score of zero
     clusters = [(sum(draw.score for draw in draws(score)), len(draws(score))) for score in scores]
-    row = {"metric": metric, **(percent_fields(clusters) if measured else UNMEASURED), "n": len(every)}
+    row = {"metric": metric, **(_percent_fields(clusters) if measured else UNMEASURED), "n": len(every)}
     row |= {
         outcome: counts[outcome] for outcome in get_args(Outcome) if outcome != "scored" or counts[outcome]
     }
@@ -149,7 +149,7 @@ def result_rows(entry: Entry, scores: Sequence[Score], group_rows: Sequence[Row]
     further = [_metric_row(name, scores) | _counts(whole) for name in _metric_names(scores)]
     further += [_figure_row(figure, whole) for figure in entry.figures]
     if not entry.load_run:  # which goes round its dataset, and those are no draws that were asked for
-        further += [row | _counts(whole) for row in repeat_rows(scores)]
+        further += [row | _counts(whole) for row in _repeat_rows(scores)]
     for row in further:
         if all(row["metric"] != other["metric"] for other in rows):
             rows.append(row)
@@ -185,7 +185,7 @@ def _metric_names(scores: Sequence[Score]) -> list[str]:
 def _metric_row(name: str, scores: Sequence[Score]) -> Row:
     parts = [points_of(name, score) for score in scores]
     clusters = [(sum(points for points, _ in part), sum(out_of for _, out_of in part)) for part in parts]
-    return {"metric": name, **percent_fields(clusters)}
+    return {"metric": name, **_percent_fields(clusters)}
 
 
 def pass_at(k: int, correct: int, drawn: int) -> float:
@@ -215,7 +215,7 @@ def _agree(camp: Sequence[Score], draw: Score, same_answer: Callable[[Any, Any],
     )
 
 
-def repeat_rows(scores: Sequence[Score]) -> list[Row]:
+def _repeat_rows(scores: Sequence[Score]) -> list[Row]:
     """The avg@n, pass@k and maj@n rows. Where the questions' numbers of repeats differ, n stays a letter."""
     counts = [len(draws(score)) for score in scores]
     fewest, most = min(counts), max(counts)
@@ -230,7 +230,7 @@ def repeat_rows(scores: Sequence[Score]) -> list[Row]:
     if any(MAJORITY in score.metrics for score in scores):
         figures[f"maj@{n}"] = [_vote(score) for score in scores]
     return [
-        {"metric": metric, **percent_fields([(value, 1.0) for value in values]), "questions": len(scores)}
+        {"metric": metric, **_percent_fields([(value, 1.0) for value in values]), "questions": len(scores)}
         for metric, values in figures.items()
     ]
 

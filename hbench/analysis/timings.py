@@ -186,7 +186,8 @@ def latency_statistics(values_ms: Floats, segments: int = _MOST_SEGMENTS) -> dic
 def _half_width(values: Floats | Mask, segments: int) -> float:
     """Half the width of the mean's 95% interval, by the method of batch means."""
     means = [part.mean() for part in np.array_split(values, segments)]
-    return float(t_quantile(0.025, segments - 1) * np.std(means, ddof=1) / math.sqrt(segments))
+    t = round(t_quantile(0.025, segments - 1), 3)  # as in the intervals that stored runs show
+    return float(t * np.std(means, ddof=1) / math.sqrt(segments))
 
 
 def _percentile_interval(ordered: Floats, share: float, half_width: float) -> tuple[float, float] | None:

@@ -11,12 +11,10 @@ from typing import Any
 from hbench._process import INTERRUPTED, exit_status
 from hbench.cli.run import run_experiment, show_config
 from hbench.comparison.lookup import multirun_jobs
-from hbench.comparison.multirun import publish_multirun
 from hbench.config.command import Command
 from hbench.config.compose import Composer, find_plugins
-from hbench.config.grid import FOLDER_KEYS, grid
 from hbench.config.instantiate import to_experiment
-from hbench.config.launcher import Launcher
+from hbench.config.multirun import FOLDER_KEYS, Launcher, grid
 from hbench.config.overrides import quoted, read_text_value
 from hbench.errors import GateError, HbenchError, InputError, RunError
 from hbench.experiment import Experiment
@@ -107,6 +105,8 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
         finally:
             outdated = {job.folder for job in jobs if job.outdated()}
             if len(outdated) < len(jobs):
+                from hbench.comparison.sweeps import publish_multirun  # numpy must not delay the first job
+
                 summary = publish_multirun(
                     path, [(j.label, j.folder) for j in jobs], outdated, mlflow, parent_run_id
                 )

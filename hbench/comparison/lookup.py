@@ -22,7 +22,7 @@ def open_runs(runs: Sequence[str | Path], mlflow: MlflowLogger | None) -> Iterat
 
 
 def describe_run(*folders: RunFolder) -> dict[str, str]:
-    """One run, or the jobs of one sweep."""
+    """Where a run or a multirun is, and which models and datasets it holds."""
     entries = [entry for folder in folders for entry in folder.entries]
     models, datasets = names_in(entries)
     path = folders[0].path.parent if folders[1:] else folders[0].path
@@ -34,7 +34,7 @@ def describe_run(*folders: RunFolder) -> dict[str, str]:
 
 
 def _open(runs: Sequence[str | Path], mlflow: MlflowLogger, scratch: Path) -> list[RunFolder]:
-    """A sweep's folder stands for its jobs. An MLflow run is copied into `scratch`."""
+    """Open the runs. A multirun's folder stands for its jobs, and an MLflow run is copied to `scratch`."""
     folders = []
     for run in runs:
         path = Path(run).expanduser()

@@ -155,7 +155,7 @@ def _columns(side: RunEntry, ids: set[str]) -> TimingColumns:
 
 
 def _other_workload(match: Match, a: TimingColumns, b: TimingColumns) -> str | None:
-    """Unscored prompts need not be the same ones, but they must be of one kind and size."""
+    """Why two runs' unscored prompts are too unlike in kind or size to compare timings; else None."""
     first, second = match.a.entry, match.b.entry
     if first.fingerprint["data"] == second.fingerprint["data"]:
         return None

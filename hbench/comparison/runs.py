@@ -34,7 +34,7 @@ def compare(
     if out is not None:
         refuse_others_reports(Path(out), ["report.html"], ours=["comparison.json", "summary.json"])
     with ExitStack() as stack:
-        named, matches = named_and_matched([stack.enter_context(open_runs([run], mlflow)) for run in runs])
+        named, matches = _named_and_matched([stack.enter_context(open_runs([run], mlflow)) for run in runs])
         comparison = compare_runs(named, matches)
         comparison["gates"] = apply_gates(comparison, max_drop, max_slowdown)
         if out is not None:
@@ -42,7 +42,7 @@ def compare(
         return comparison
 
 
-def named_and_matched(runs: Sequence[Sequence[RunFolder]]) -> tuple[Runs, list[Match]]:
+def _named_and_matched(runs: Sequence[Sequence[RunFolder]]) -> tuple[Runs, list[Match]]:
     """Name the runs and match their entries: multiruns job by job, or else each job as a run of its own."""
     if len(runs) > 1 and len(runs[0]) > 1:
         named = _lettered(runs)

@@ -34,7 +34,7 @@ from hbench.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel has conf/ inside the package; a checkout has it beside.
-CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 # Hydra would otherwise save the config and the command line, and set up logging, for each job of a sweep.
 _SILENT = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
@@ -46,7 +46,7 @@ _PARTS = ("inferencer", "retriever", "evaluator")  # which an entry may choose f
 def options(config_dir: str | None = None) -> dict[str, dict[str, Path]]:
     """Each group's options, with the file that Hydra would read for each."""
     found: dict[str, dict[str, Path]] = {}
-    for folder in (CONF_DIR, *([Path(config_dir)] if config_dir else [])):
+    for folder in (_CONF_DIR, *([Path(config_dir)] if config_dir else [])):
         for path in sorted(folder.glob("[!._]*/[!._]*.yaml")):
             found.setdefault(path.parent.name, {}).setdefault(path.stem, path)
     return found
@@ -63,13 +63,13 @@ def defines(path: Path, name: str, depth: int = 8) -> bool:
     return False
 
 
-def hidden_options(config_dir: str | None) -> dict[str, Path]:
+def _hidden_options(config_dir: str | None) -> dict[str, Path]:
     """The user's files that a built-in one of the same name outranks."""
     if not config_dir:
         return {}
     hidden = {}
-    for built_in in CONF_DIR.rglob("*.yaml"):
-        name = built_in.relative_to(CONF_DIR)
+    for built_in in _CONF_DIR.rglob("*.yaml"):
+        name = built_in.relative_to(_CONF_DIR)
         own = Path(config_dir) / name
         if own.is_file() and own.read_bytes() != built_in.read_bytes():
             hidden[name.with_suffix("").as_posix()] = own
@@ -93,9 +93,9 @@ class Composer:
 
     def __init__(self, command: Command) -> None:
         self._command, self._composed = command, dict[tuple[str, ...], Composed]()
-        self.loader = config_loader(CONF_DIR, command.config_dir)
+        self.loader = config_loader(_CONF_DIR, command.config_dir)
         self._options = options(command.config_dir)
-        self._hidden = hidden_options(command.config_dir)
+        self._hidden = _hidden_options(command.config_dir)
         find_plugins(command)
 
     def is_group(self, key: str) -> bool:
@@ -176,7 +176,7 @@ class Composer:
         if not self.is_option(group, name):
             raise InputError(f"{key}={name} is no option. {self._remedy(group, name)}")
         # Every built-in group is in the defaults, though Hydra's tutorials teach `+experiment=`.
-        prefix = "" if (CONF_DIR / key).is_dir() else override[: override.index(key)]
+        prefix = "" if (_CONF_DIR / key).is_dir() else override[: override.index(key)]
         return f"{prefix}{key}='{name.removesuffix('.yaml')}'"
 
     def _remedy(self, group: str, name: str) -> str:

@@ -18,7 +18,7 @@ import msgspec
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from hbench._crashes import describe
+from hbench._process import describe
 from hbench._secrets import masked
 from hbench._settings import as_list, digest
 from hbench._text import first_line, suggest

@@ -54,7 +54,7 @@ class Dataset(ABC):
         return len(self.samples)
 
     def workload_identity(self) -> Any:
-        """All that shapes a load run and does not show in `samples`, so that a resume can see it change."""
+        """The settings of a load run that do not show in `samples`, so that a resume sees them change."""
         return None
 
     def notes(self, *, load_run: bool) -> list[str]:
@@ -233,7 +233,7 @@ def row_ids(rows: Sequence[Row]) -> list[str]:
 
 
 def open_answer(row: Row) -> str | list[str] | None:
-    """A list holds several acceptable answers."""
+    """The gold answer of an open question. A list holds several acceptable ones."""
     answer = row.values.get("answer")
     if not isinstance(answer, list):
         return row.text("answer") or None

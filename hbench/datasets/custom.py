@@ -28,7 +28,7 @@ _LISTS = ("options", "choices")
 
 @dataclass(kw_only=True)
 class Custom(QuestionFile):
-    """`path` is a file, or a folder with a file for each subset."""
+    """The user's own questions. `path` is a file, or a folder with a file for each subset."""
 
     data_type: Literal["mcq", "qa"] | None = None
     answer_format: Literal["letter", "text", "index0", "index1"] = "letter"  # how an mcq names its answer
@@ -87,7 +87,7 @@ class Custom(QuestionFile):
         return samples
 
     def _note_doubts(self, pairs: Sequence[tuple[Row, Sample]]) -> None:
-        """Cells that are taken as they stand, although they may have been meant otherwise."""
+        """Note the cells that are taken as they stand, although they may have been meant otherwise."""
         rows = [row for row, sample in pairs if isinstance(sample.gold, str) and not sample.options]
         self._note_rows(
             [row for row in rows if _DECIMAL_COMMA.fullmatch(as_text(row.values["answer"]))],
@@ -103,7 +103,7 @@ class Custom(QuestionFile):
 
     @property
     def _needs_question(self) -> bool:
-        """A template of the user's own may be filled from other columns."""
+        """Whether a question column is needed. The user's own template may use other columns."""
         return self.prompt is None or "{question}" in str(self.prompt)
 
     def _column_names(self) -> dict[str, Any]:
@@ -179,7 +179,7 @@ class Custom(QuestionFile):
         raise row.error(f"{shown(text)} is no option. {remedy}.", "answer")
 
     def _check_options(self, pairs: Sequence[tuple[Row, Sample]]) -> None:
-        """An open question may stand among multiple-choice ones, but not a question that lost its options."""
+        """Refuse a multiple-choice question that lost its options. Open questions may stand among them."""
         for row, sample in pairs:
             if sample.options:
                 continue
@@ -195,7 +195,7 @@ class Custom(QuestionFile):
 
 
 def _refuse_unread_options(row: Row, samples: Sequence[Sample]) -> None:
-    """As `qa`, the model would be scored on letters without ever seeing what they stand for."""
+    """Refuse options in a `qa` set, whose model would be scored on letters that it never saw."""
     read = row.names or {}
     unread = [read.get(name, name) for name in row.values if name not in read or len(name) == 1]
     names = [name for name in unread if _LIKE_AN_OPTION.fullmatch(name)]

@@ -33,7 +33,7 @@ class _Shares:
     shares: tuple[tuple[int, int, int], ...]  # a length, and its share as a fraction: 0.29 * 100 is not 29
 
     def lengths(self, count: int, draw: random.Random) -> Iterator[int]:
-        """Each length has its share, rounded down, and the last has the remainder. They come mixed."""
+        """The lengths, shuffled. Each has its share, rounded down, and the last has the remainder."""
         left = [count * parts // whole for _, parts, whole in self.shares]
         left[-1] += count - sum(left)
         for _ in range(count):

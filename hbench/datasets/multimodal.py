@@ -45,7 +45,7 @@ class Multimodal(Custom):
 
     @cached_property
     def samples(self) -> list[Sample]:
-        """Only the files that this run sends are read."""
+        """The samples with their media. Only the files that this run sends are read."""
         return [sample.replace(media=tuple(map(self._ready, sample.media))) for sample in super().samples]
 
     @property
@@ -108,7 +108,7 @@ def _kind_of(name: str) -> str | None:
 
 
 def _absolute(path: Path) -> Path:
-    """Links are not followed: a cache's link has the extension that its target lacks."""
+    """An absolute path with links kept, since a cache's link has the extension that its target lacks."""
     return Path(os.path.normpath(path.absolute()))
 
 

@@ -41,7 +41,7 @@ _TEXT = "Read this text.\n\n{haystack}\n\nQuestion: What is the secret number fo
 
 @dataclass(kw_only=True)
 class Needle(Dataset):
-    """A subset for each length and depth, and a group for each length and for each depth."""
+    """A needle in a haystack, with a subset for each length and depth, and groups along both."""
 
     lengths: list[Annotated[int, Meta(ge=64)]] = field(default_factory=lambda: [1000, 4000])
     depths: list[Annotated[int, Meta(ge=0, le=100)]] = field(default_factory=lambda: [0, 50, 100])

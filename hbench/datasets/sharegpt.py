@@ -22,7 +22,7 @@ _BYTES_A_TOKEN = 4  # of English, in the usual tokenizers
 
 @dataclass(kw_only=True)
 class ShareGPT(QuestionFile):
-    """A row's `answer`, if it has one, is what the last reply is scored against."""
+    """Conversations from a file. The last reply is scored against a row's `answer`, if it has one."""
 
     # Of each reply in a load run: as long as the recorded one, a number, or None for the usual limit.
     output_len: Literal["recorded"] | PositiveInt | None = "recorded"

@@ -1,26 +1,113 @@
-"""Made-up prompts for load runs, with lengths that are fixed or drawn from a distribution."""
+"""Made-up prompts for load runs: meaningless text of an exact length in tokens, fixed or drawn."""
 
+import hashlib
 import itertools
 import random
+import re
 from array import array
 from bisect import bisect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from functools import cache
+from itertools import accumulate, cycle, islice
+from pathlib import Path
 from typing import Any
 
 from hbench._settings import NonNegativeInt, PositiveInt, derive_seed, settings_of
 from hbench._text import suggest
 from hbench.datasets.base import Dataset
-from hbench.datasets.filler import filler_for, length_note
 from hbench.errors import InputError
 from hbench.files import limits, parse_number, parse_whole
+from hbench.files.tokenizer import count_tokens, load_tokenizer
 from hbench.records import Sample
 
+Piece = tuple[str, int]  # a key, and how many tokens of that key's text
+
+_COMMON_WORDS = Path(__file__).parent / "bundled" / "words.txt"
+_WORD_TOKEN = re.compile(r"[Ġ▁ ]?([a-z]{3,10})")
+_MOST_WORDS, _FEWEST_WORDS = 2048, 64
+_PROBE_TOKENS = 4096
 # The settings of each kind, of which those in brackets may be left out.
 _KINDS = {"uniform": "min max", "gaussian": "mean std [min] [max]", "zipf": "alpha [min] max"}
 
 _DEFAULT_SIZE = 100
+
+
+class Filler:
+    """Joins words that are one token each, so that no prompt has to be tokenised."""
+
+    def __init__(self, words: Sequence[str]) -> None:
+        self._table = list(islice(cycle(words), 1 << 16))  # a word for every two random bytes
+
+    def text(self, pieces: Sequence[Piece]) -> str:
+        """Filler text. Texts that begin with the same pieces begin with the same tokens."""
+        return " ".join(self._words(key, length) for key, length in pieces if length)
+
+    def _words(self, key: str, count: int) -> str:
+        table, picks = self._table, memoryview(hashlib.shake_128(key.encode()).digest(2 * count)).cast("H")
+        return " ".join([table[pick] for pick in picks])
+
+
+class _FittedFiller(Filler):
+    """For a tokenizer whose tokens are not words: each text is tokenised and cut until it fits."""
+
+    def __init__(self, words: Sequence[str], tokenizer_name: str) -> None:
+        super().__init__(words)
+        self._name = tokenizer_name
+
+    def text(self, pieces: Sequence[Piece]) -> str:
+        parts = [self._cut(f" {self._words(key, 4 * length)}", length) for key, length in pieces if length]
+        length = sum(length for _, length in pieces)
+        for attempt in range(20):
+            spare = self._words(f"{pieces[-1][0]}/{attempt}", 8 + length // 8)
+            # A cut within a character or a merge can miss by one, so each attempt ends differently.
+            start = "".join(parts).lstrip()
+            text = self._cut(f"{start[: max(len(start) - attempt, 0)]} {spare}".lstrip(), length)
+            text = text[:-1] + "s" if text.endswith(" ") else text  # chat templates trim a final space
+            if count_tokens(self._name, text) == length:
+                return text
+        raise InputError(
+            f"No text of exactly {length} tokens was found for the tokenizer {self._name}. "
+            "Choose another length, or set dataset.tokenizer=null to count words."
+        )
+
+    def _cut(self, text: str, length: int) -> str:
+        offsets = load_tokenizer(self._name).encode(text, add_special_tokens=False).offsets
+        return text[: offsets[length - 1][1]] if len(offsets) > length else text
+
+
+@cache
+def filler_for(tokenizer_name: str | None) -> Filler:
+    common = _COMMON_WORDS.read_text("ascii").split()
+    if tokenizer_name is None:
+        return Filler(common)
+    if len(words := _one_token_words(tokenizer_name)) >= _FEWEST_WORDS:
+        filler = Filler(words)
+        if count_tokens(tokenizer_name, filler.text([("probe", _PROBE_TOKENS)])) == _PROBE_TOKENS:
+            return filler
+    return _FittedFiller(common, tokenizer_name)
+
+
+def length_note(tokenizer_name: str | None) -> str:
+    if tokenizer_name:
+        return f"Prompt lengths are exact in the tokens of {tokenizer_name}, before any chat template or BOS."
+    return (
+        "Prompt lengths were counted in common English words, each one token in the usual tokenizers. "
+        "Set model.tokenizer to be sure of them."
+    )
+
+
+def _one_token_words(tokenizer_name: str) -> list[str]:
+    """Words that are one token both at the start of a text and after a space."""
+    tokenizer = load_tokenizer(tokenizer_name)
+    tokens = (tokenizer.id_to_token(place) or "" for place in range(tokenizer.get_vocab_size()))
+    words: dict[str, None] = {}
+    for found in filter(None, map(_WORD_TOKEN.fullmatch, tokens)):
+        if found[1] not in words and count_tokens(tokenizer_name, f"{found[1]} {found[1]}") == 2:
+            words[found[1]] = None
+            if len(words) == _MOST_WORDS:
+                break
+    return list(words)
 
 
 @dataclass(frozen=True)
@@ -29,7 +116,7 @@ class Lengths:
     draw: Callable[[random.Random], int]
 
 
-def parse_lengths(setting: Any, key: str) -> Lengths:
+def _parse_lengths(setting: Any, key: str) -> Lengths:
     if not isinstance(setting, dict):
         length = _whole(setting, key, f", or a distribution: '{key}={{kind:uniform,min:64,max:256}}'")
         return Lengths(length, lambda _: length)
@@ -89,8 +176,8 @@ class Synthetic(Dataset):
     prompt: Any = "{question}"
 
     def __post_init__(self) -> None:
-        parse_lengths(self.output_len, "dataset.output_len")
-        shortest = parse_lengths(self.input_len, "dataset.input_len").least
+        _parse_lengths(self.output_len, "dataset.output_len")
+        shortest = _parse_lengths(self.input_len, "dataset.input_len").least
         if self.prefix_len > shortest:
             raise InputError(
                 f"dataset.prefix_len={self.prefix_len} is part of each prompt, but a prompt may be as "
@@ -106,8 +193,8 @@ class Synthetic(Dataset):
 
     def workload(self, salt: str, count: int | None) -> Iterator[Sample]:
         filler, key = filler_for(self.tokenizer), f"{self.seed}/{salt}"
-        inputs = parse_lengths(self.input_len, "dataset.input_len")
-        outputs = parse_lengths(self.output_len, "dataset.output_len")
+        inputs = _parse_lengths(self.input_len, "dataset.input_len")
+        outputs = _parse_lengths(self.output_len, "dataset.output_len")
         # A stream for each, so that changing one setting leaves the others' draws alone.
         for_input, for_output, for_prefix = (random.Random(derive_seed(self.seed, use)) for use in range(3))
         for index in itertools.count():

@@ -10,7 +10,7 @@ from typing import Any
 
 from hbench._settings import NonNegativeFloat, PositiveFloat, PositiveInt
 from hbench.datasets.base import FileDataset
-from hbench.datasets.filler import Piece, filler_for, length_note
+from hbench.datasets.synthetic import Piece, filler_for, length_note
 from hbench.errors import InputError
 from hbench.files import Row, as_text, limits, parse_whole, shown
 from hbench.records import Sample
@@ -20,7 +20,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 @dataclass(kw_only=True)
 class Trace(FileDataset):
-    """Its samples have no text: an hour of prompts is gigabytes, so `workload` writes each when it is due."""
+    """Recorded traffic. An hour of prompts is gigabytes, so `workload` writes each only when it is due."""
 
     start_s: NonNegativeFloat = 0.0  # the window, in seconds from the first request
     end_s: PositiveFloat | None = None
@@ -77,7 +77,7 @@ class Trace(FileDataset):
         filler_for(self.tokenizer)
 
     def workload(self, salt: str, count: int | None) -> Iterator[Sample]:
-        """Past its end the trace starts again, one mean gap later and with new words."""
+        """The trace's requests. Past its end it starts again, one mean gap later and with new words."""
         filler, samples = filler_for(self.tokenizer), self.samples
         span_s = samples[-1].at_s or 0.0
         lap_s = span_s * len(samples) / (len(samples) - 1) if span_s else 1.0
@@ -99,7 +99,7 @@ class Trace(FileDataset):
 
 @dataclass(kw_only=True)
 class MooncakeTrace(Trace):
-    """Requests that have a hash id in common have that block of text in common."""
+    """Mooncake's trace, in which requests that share a hash id share that block of text."""
 
     block_len: PositiveInt = 512
 

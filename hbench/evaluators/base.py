@@ -1,3 +1,5 @@
+"""The base class of evaluators, which turn a sample and its prediction into a score."""
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -30,7 +32,7 @@ class Evaluator(ABC):
 
     @abstractmethod
     def score(self, sample: Sample, prediction: Prediction) -> Score:
-        """Usually `self.verdict(...)`."""
+        """Score one prediction, usually by returning `self.verdict(...)`."""
 
     def check(self, samples: Sequence[Sample]) -> None:  # noqa: B027 (optional to override)
         """Raise `InputError` now, before inference, if these samples cannot be scored here."""
@@ -49,7 +51,7 @@ class Evaluator(ABC):
         return bool(first == second)
 
     def cache_key(self) -> Any:
-        """All that decides a score, if scoring costs enough to save and resume; else None."""
+        """The settings that decide a score, if scores are costly enough to save and resume; else None."""
         return None
 
     def overall(

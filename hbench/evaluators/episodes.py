@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from hbench._crashes import describe_briefly
+from hbench._process import describe_briefly
 from hbench._text import suggest
 from hbench.agents import ChatHistoryItem, SampleStatus, TaskOutput
 from hbench.agents.task import as_json
@@ -31,7 +31,7 @@ _MAY_BE_LEFT_OUT = (
 
 @dataclass(kw_only=True)
 class Episodes(Evaluator):
-    """With `score_key`, an episode's result says how it did. Without, only its completion is known."""
+    """Scores an episode by `score_key` in its result, or else only by whether it completed."""
 
     score_key: str | None = None
     headline: str | None = None  # a number in what calculate_overall returns, as in overall.acc
@@ -146,7 +146,7 @@ def _numbers(value: Any, name: str = "") -> Iterator[tuple[str, float]]:
 
 
 def _interval(value: float, scores: Sequence[Score]) -> tuple[float, float] | None:
-    """Known only if `value` is the mean of the subsets' mean scores."""
+    """The headline's interval, which is known only if it is the mean of the subsets' mean scores."""
     sizes = Counter(score.subset for score in scores)
     clusters: dict[str, tuple[float, float]] = {}
     for score in scores:

@@ -188,7 +188,7 @@ def _between(reply: str, divider: str) -> list[str]:
 
 @cache
 def _detectors() -> Any:
-    """Detection draws at random, and the order in which the languages load shifts the draws."""
+    """A language detector with a fixed seed and order of languages, since both shift its guesses."""
     from importlib.resources import files
 
     from langdetect import DetectorFactory
@@ -236,7 +236,7 @@ class IFEval(Evaluator):
         return score.replace(metrics=_metrics(strict, loose), note=note)
 
     def failure(self, sample: Sample, prediction: Prediction, cause: str) -> Score:
-        """Its instructions stay in the denominators."""
+        """A failed sample's score, whose instructions stay in the denominators."""
         missed = [False] * len(sample.gold)
         return super().failure(sample, prediction, cause).replace(metrics=_metrics(missed, missed))
 
@@ -251,7 +251,7 @@ def _follows(reply: str, instruction: dict[str, Any]) -> bool:
 
 
 def _loosened(reply: str) -> set[str]:
-    """Without its first line, its last, its asterisks, or any mix of these."""
+    """The reply without its first line, its last, its asterisks, or any mix of these."""
     lines = reply.split("\n")
     cuts = {"\n".join(kept).strip() for kept in (lines[1:], lines[:-1], lines[1:-1])} | {reply}
     return (cuts | {cut.replace("*", "") for cut in cuts}) - {reply}

@@ -1,4 +1,4 @@
-"""Scores replies by asking another model, and reads its verdicts."""
+"""Scores replies by asking another model, on any questions or on MT-Bench's two turns."""
 
 import asyncio
 import re
@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from hbench._settings import derive_seed, overrides, settings_of
+from hbench._settings import PositiveInt, derive_seed, overrides, settings_of
 from hbench._text import suggest
 from hbench.analysis.scores import ratio_interval
 from hbench.errors import InputError, RunError
@@ -19,7 +19,7 @@ from hbench.evaluators.base import Evaluator, references, shortened
 from hbench.files import read_text
 from hbench.models import Model, Replay
 from hbench.models.reasoning import split_reasoning
-from hbench.records import Figure, Prediction, Prompt, Reply, Request, Sample, Score, as_messages
+from hbench.records import Figure, Message, Prediction, Prompt, Reply, Request, Sample, Score, as_messages
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _USUAL_OUT_LEN = 2048
@@ -58,6 +58,11 @@ _BARE_RATING = re.compile(rf"{_GAP}{_NUMBER}[\s*_.\])]{{0,8}}")
 _LABELLED = re.compile(rf"({_LABEL})(?={_GAP}(?:{_WORD}\b|-?\d))", re.IGNORECASE)
 _DOUBLE_BRACKET = re.compile(rf"\[(?=\[ ?(?:{_WORD}|{_NUMBER}) ?\])", re.IGNORECASE)
 _CLOSING_TAG = re.compile(r"</(?=(?:question|reference|reply)\w{0,2}>)", re.IGNORECASE)
+_WITH_REFERENCE = ("math", "reasoning", "coding")
+_SECOND_TURN = (
+    "The user first asked:\n{question_1}\n\nThe assistant replied:\n{answer_1}\n\n"
+    "The user then asked what follows. Only the reply to this is to be assessed.\n{question_2}"
+)
 
 
 @dataclass(kw_only=True)
@@ -152,7 +157,7 @@ class Judge(Evaluator):
         return self._notes
 
     def mean_rating(self, metric: str, ratings: Sequence[tuple[str, float]]) -> Figure:
-        """On the judge's scale, from (sample id, rating)."""
+        """The mean of (sample id, rating) pairs, on the judge's scale."""
         if not ratings or not self.scale:
             return Figure(metric=metric, value=None)
         clusters: dict[str, tuple[float, float]] = {}
@@ -209,7 +214,7 @@ class Judge(Evaluator):
 
 
 def filled(template: str, values: dict[str, Any]) -> str:
-    """In one pass, so that inserted text is never read as a placeholder."""
+    """The template filled in one pass, so that inserted text is never read as a placeholder."""
     return _PLACEHOLDER.sub(
         lambda found: defused(str(values[found[1]])) if found[1] in values else found[0], template
     )
@@ -232,7 +237,7 @@ def _reference(sample: Sample) -> str:
 
 
 def defused(text: str) -> str:
-    """`text`, such that no quotation of it reads as a verdict or closes its place in the prompt."""
+    """The text, altered so that no quotation of it reads as a verdict or closes a tag of the prompt."""
     text = _LABELLED.sub(r"\1 (sic)", _DOUBLE_BRACKET.sub("[ ", text))
     return _CLOSING_TAG.sub("< /", text)
 
@@ -293,3 +298,56 @@ def _ask_judge(model: Model, requests: list[Request]) -> Iterator[tuple[Request,
             if in_flight:
                 runner.get_loop().run_until_complete(asyncio.gather(*in_flight, return_exceptions=True))
             runner.run(connection.aclose())
+
+
+@dataclass(kw_only=True)
+class MTBench(Judge):
+    """MT-Bench's judge, with the authors' prompts where the dataset brings them."""
+
+    scale: PositiveInt | None = 10
+
+    fingerprint_id = "MTBench"
+
+    def check(self, samples: Sequence[Sample]) -> None:
+        if any(len(sample.turns) != 2 for sample in samples):
+            raise InputError("evaluator=mt_bench needs conversations of two turns. Use evaluator=judge.")
+        super().check(samples)
+
+    def score_all(self, pairs: Sequence[tuple[Sample, Prediction]]) -> Iterator[Score]:
+        cause = "The prediction lacks a turn. Run inferencer=multi_turn with inferencer.infer_mode=every."
+        yield from (self.failure(*pair, cause) for pair in pairs if len(pair[1].turns) != 2)
+        yield from super().score_all([pair for pair in pairs if len(pair[1].turns) == 2])
+
+    def prompts(self, sample: Sample, prediction: Prediction) -> list[Prompt]:
+        first, second = sample.turns
+        answers = [reply.text for reply in prediction.turns]
+        values = {"question": first.question, "question_1": first.question, "question_2": second.question}
+        values |= {"answer": answers[0], "answer_1": answers[0], "answer_2": answers[1]}
+        values |= {"ref_answer_1": first.reference or "", "ref_answer_2": second.reference or ""}
+        guided = [sample.subset in _WITH_REFERENCE and bool(turn.reference) for turn in sample.turns]
+        if authors := sample.fields.get("judge_prompts"):
+            name = "single-math-v1" if all(guided) else "single-v1"
+            return [
+                [Message("system", system), Message("user", filled(template, values))]
+                for system, template in (authors[name], authors[f"{name}-multi-turn"])
+            ]
+        questions = first.question, filled(_SECOND_TURN, values)
+        return [
+            filled(
+                self.usual_prompt(has_reference),
+                {"question": question, "reference": turn.reference, "reply": answer},
+            )
+            for question, turn, answer, has_reference in zip(
+                questions, sample.turns, answers, guided, strict=True
+            )
+        ]
+
+    def overall(
+        self, pairs: Sequence[tuple[Sample, Prediction]], scores: Sequence[Score], folder: Path
+    ) -> list[Figure]:
+        judged = [score for score in scores if score.outcome == "scored"]
+        turns = [
+            self.mean_rating(f"rating_turn_{turn + 1}", [(score.id, score.answer[turn]) for score in judged])
+            for turn in range(2)
+        ]
+        return [*super().overall(pairs, scores, folder), *turns]

@@ -16,7 +16,7 @@ _LARGEST_EXPONENT = 700
 
 @dataclass(kw_only=True)
 class LogLikelihood(Evaluator):
-    """By each sample's kind: the likeliest option, the share of the true options, or a text's perplexity."""
+    """Scores the likeliest option, the share of the true options, or a text's perplexity."""
 
     metric: Literal["accuracy", "accuracy_norm", "mc2", "perplexity"] = "accuracy"
 
@@ -26,7 +26,7 @@ class LogLikelihood(Evaluator):
         return sample.gold is not None or not sample.options
 
     def check(self, samples: Sequence[Sample]) -> None:
-        """Names the headline for what the samples turn out to be."""
+        """Choose the headline metric that suits these samples."""
         self._some_options = any(sample.options for sample in samples)
         if all(sample.gold is None for sample in samples):
             self.metric = "perplexity"

@@ -8,9 +8,17 @@ from string import ascii_uppercase
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator, references, shortened
 from hbench.evaluators.extract import extract_choice, extract_number, normalise, parse_number
-from hbench.evaluators.extract.markers import answer_part, declines, plain
 from hbench.evaluators.extract.numbers import SCALES
-from hbench.evaluators.extract.text import extract_polar, mentions, polar_pair, spaced, text_readings
+from hbench.evaluators.extract.text import (
+    answer_part,
+    declines,
+    extract_polar,
+    mentions,
+    plain,
+    polar_pair,
+    spaced,
+    text_readings,
+)
 from hbench.models.reasoning import split_reasoning
 from hbench.records import Prediction, Sample, Score
 
@@ -127,7 +135,7 @@ class Regex(Evaluator):
 
 @dataclass(kw_only=True)
 class Auto(Evaluator):
-    """By each sample's kind: an option, a number, yes or no, or else a text to match."""
+    """Scores each sample by its kind: an option, a number, yes or no, or else a text to match."""
 
     fuzzy: bool = True
 
@@ -152,7 +160,7 @@ def _is_quantity(gold: str) -> bool:
 
 
 def _question(sample: Sample) -> str:
-    """Other columns count only where there is no question, since one may hold the worked solution."""
+    """The sample's question. Other columns count only without one, since they may hold the solution."""
     if "question" in sample.fields:
         return str(sample.fields["question"])
     return "\n".join(value for value in sample.fields.values() if isinstance(value, str))

@@ -101,14 +101,14 @@ class Math(Evaluator):
             return digits[0] == digits[1] and (None in bases or bases[0] == bases[1])
         if _WORDS.fullmatch(unwrapped(gold).strip()) and normalise(gold) == normalise(answer):
             return True
-        return bool(ask_math_verify("equivalent", [gold, answer], self.timeout_s))
+        return bool(_ask_math_verify("equivalent", [gold, answer], self.timeout_s))
 
     def _canonical(self, answer: str) -> str:
         """One spelling for the common ways to write a value."""
         if "%" not in answer and parse_number(answer) is not None:
             return extract_number(answer) or answer
         with suppress(TimeoutError, ChildProcessError):
-            tidied: str = ask_math_verify("canonical", [answer], self.timeout_s)
+            tidied: str = _ask_math_verify("canonical", [answer], self.timeout_s)
             return (
                 self._canonical(tidied) if "%" not in tidied and parse_number(tidied) is not None else tidied
             )
@@ -119,7 +119,7 @@ def _is_working(gold: str) -> bool:
     return last_boxed(gold) is None and len(_PROSE_WORD.findall(gold)) >= _FEWEST_WORDS_OF_WORKING
 
 
-def ask_math_verify(name: str, texts: list[str], timeout_s: float) -> Any:
+def _ask_math_verify(name: str, texts: list[str], timeout_s: float) -> Any:
     """Raises `TimeoutError` past `timeout_s` of processor time, and `ChildProcessError` if it crashes."""
     return _worker(os.getpid()).ask(name, texts, timeout_s)
 
@@ -165,5 +165,5 @@ class _Worker:
 
 @cache
 def _worker(pid: int) -> _Worker:
-    """One for each process, since a forked one must not share its parent's pipes."""
+    """This process's math-verify worker. A forked process must not share its parent's pipes."""
     return _Worker()

@@ -11,8 +11,7 @@ from typing import Any, Literal
 
 from hbench._extras import require
 from hbench.evaluators.base import Evaluator, references, shortened
-from hbench.evaluators.extract.markers import CJK, answer_part, statements
-from hbench.evaluators.extract.text import extract_text, spaced
+from hbench.evaluators.extract.text import CJK, answer_part, extract_text, spaced, statements
 from hbench.models.reasoning import split_reasoning
 from hbench.records import Figure, Prediction, Sample, Score
 
@@ -25,7 +24,7 @@ class _Graded(Evaluator):
 
     @abstractmethod
     def grades(self, text: str, golds: list[str]) -> dict[str, float]:
-        """From 0 to 1 by name, the score first."""
+        """Each metric's grade from 0 to 1, with the main one first."""
 
     def text_of(self, prediction: Prediction) -> str:
         return split_reasoning(prediction.text)[1].strip()

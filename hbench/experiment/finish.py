@@ -14,7 +14,7 @@ from hbench.comparison.runs import compare_runs, match_entries
 from hbench.errors import InputError, RunError
 from hbench.records import Entry, Prediction
 from hbench.reports.publishing import publish_run
-from hbench.reports.tracking.background import BackgroundLogger
+from hbench.reports.tracking.logger import BackgroundLogger
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
 
@@ -102,7 +102,7 @@ def refuse_idle_gates(max_drop: float | None, max_slowdown: float | None, *, ste
 def _add_under_load(folder: RunFolder, summary: dict[str, Any]) -> list[Match]:
     if not any(row.get("step") for row in summary["results"]):
         return []
-    from hbench.comparison.under_load import steps_against_lightest, under_load_rows  # with numpy
+    from hbench.comparison.sweeps import steps_against_lightest, under_load_rows
 
     matches = steps_against_lightest(folder)
     summary["under_load"] = under_load_rows(matches)

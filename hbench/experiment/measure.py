@@ -19,9 +19,8 @@ from hbench.experiment.job import Job
 from hbench.http.endpoint import allow_connections
 from hbench.load import Load, Search
 from hbench.load.series import Series, shortfall
-from hbench.loadgen.clocked import parse_spool
+from hbench.loadgen.clocked import parse_spool, remove_spool
 from hbench.loadgen.run import LoadRun, draws_new_prompts
-from hbench.loadgen.spool import remove_spool
 from hbench.models import ApiModel, Model, Replay
 from hbench.records import Entry, Prediction
 from hbench.runners import Runner
@@ -80,7 +79,7 @@ def recover_load_runs(folder: RunFolder, jobs: Sequence[Job], load: Load) -> Non
     """In a mode that sends nothing, read the replies that a killed run left, and apply any new limits."""
     for entry in folder.entries:
         if entry.job < len(jobs):
-            recover_spools(folder, entry, jobs[entry.job].model)
+            _recover_spools(folder, entry, jobs[entry.job].model)
         if load.limits:
             entry.load["limits"] = load.limits
         if isinstance(load, Series) and "series" in entry.details:
@@ -111,7 +110,7 @@ def with_defaults(load: Load, job: Job) -> Load:
 def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner: Runner) -> None:
     path = folder.predictions_path(entry)
     # Two periods of load do not add up to one measurement, so an interrupted step starts again.
-    recover_spools(folder, entry, job.model)
+    _recover_spools(folder, entry, job.model)
     if path.exists() and entry.started_s:
         path.replace(path.with_suffix(f".earlier-{entry.started_s[-1]:.3f}"))
     entry.load, entry.client, entry.started_s, entry.finished = settings_of(load), [], [time.time()], False
@@ -133,7 +132,7 @@ def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner:
             recorder = Recorder(entry, appender, progress)
             runner.measure(load_run, recorder)
     except KeyboardInterrupt:
-        recover_spools(folder, entry, job.model)
+        _recover_spools(folder, entry, job.model)
         raise
     entry.finished = True
     entry.note(*job.model.notes())
@@ -187,7 +186,7 @@ def _has_failures(folder: RunFolder, entry: Entry) -> bool:
     return any(prediction.error is not None for prediction in folder.predictions(entry))
 
 
-def recover_spools(folder: RunFolder, entry: Entry, model: Model) -> None:
+def _recover_spools(folder: RunFolder, entry: Entry, model: Model) -> None:
     """Save the replies that are still in a spool, because the run was stopped before it had read them."""
     path = folder.predictions_path(entry)
     spools = sorted(path.parent.glob(f"{escape(path.stem)}.spool-*[0-9]"))

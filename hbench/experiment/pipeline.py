@@ -21,7 +21,7 @@ from hbench.experiment.score import score_predictions
 from hbench.load import Load
 from hbench.records import Entry
 from hbench.reports import MlflowLogger
-from hbench.reports.tracking.background import BackgroundLogger
+from hbench.reports.tracking.logger import BackgroundLogger
 from hbench.runners import LocalRunner, Runner
 from hbench.runners.base import JobsFailed
 from hbench.store import RunFolder

@@ -26,7 +26,7 @@ def _filled(lines: Iterable[Line]) -> Iterable[Line]:
 
 
 def find_header(lines: Iterable[Line], layout: ColumnLayout | None) -> tuple[int, Line, list[Line]]:
-    """How many known columns the header has, the header, and the lines above it."""
+    """Find the header. Returns how many known columns it has, the header, and the lines above it."""
     top = list(islice(_filled(lines), _MOST_TITLE_LINES if layout and layout.anchors else 1)) or [(1, [])]
     scores = [header_score(cells, layout) if layout else 0 for _, cells in top]
     place = scores.index(max(scores))
@@ -97,7 +97,7 @@ def delimited_rows(
     layout: ColumnLayout | None,
     notes: list[str],
 ) -> list[Row]:
-    """`usual` is the separator that the file's name suggests."""
+    """Read CSV text. `usual` is the separator that the file's name suggests."""
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
     if layout:  # so that a line break in a cell is the same wherever the file was saved
         text = text.replace("\r\n", "\n").replace("\r", "\n")
@@ -140,7 +140,7 @@ def delimited_rows(
 
 
 def _refuse_swallowed_rows(lines: list[Line], path: Path) -> None:
-    """In a file that does not quote, a stray quote and a later one make one cell of all between them."""
+    """Refuse a file in which a stray quote and a later one made one cell of the rows between them."""
     for number, cells in lines:
         if any("\t" in cell and "\n" in cell for cell in cells):
             spanned = "\t".join(cells).split("\n")

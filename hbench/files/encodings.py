@@ -22,7 +22,7 @@ _NAMES = {_GBK: "GBK", _WESTERN: "Windows-1252"}
 
 
 def decode(data: bytes, path: Path, encoding: str | None, setting: str | None, notes: list[str]) -> str:
-    """`setting` is the config key that names the encoding, if the file has one."""
+    """Decode a file's bytes. `setting` is the config key that names its encoding, if it has one."""
     remedy = "Save it as UTF-8" + (f", or name its encoding: {setting}=NAME." if setting else ".")
     known = _marked(data) or encoding or _unmarked_utf16(data)
     try:
@@ -52,7 +52,7 @@ def _marked(data: bytes) -> str | None:
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
-    """Headers and JSON keys are ASCII, so every other byte at the start is zero."""
+    """Detect UTF-16 without a BOM. Headers are ASCII, so every other byte at the start is zero."""
     even, odd = data[0:8:2], data[1:8:2]
     if odd and all(even) and not any(odd):
         return "utf-16-le"
@@ -71,7 +71,7 @@ def _telling_lines(data: bytes) -> bytes:
 
 
 def _mostly_utf8(sample: bytes) -> bool:
-    """Legacy text is valid UTF-8 only by chance, and then seldom."""
+    """Whether this is damaged UTF-8. Legacy text is valid UTF-8 only by chance, and then seldom."""
     odd = "".join(_NON_ASCII.findall(sample.decode(errors="replace")))
     return 2 * odd.count("\ufffd") <= len(odd) and not _is_chinese(sample, whole=True)
 
@@ -88,7 +88,7 @@ def _readings(data: bytes, sample: bytes) -> dict[str, str]:
 
 
 def _is_chinese(sample: bytes, *, whole: bool = False) -> bool:
-    """`whole` asks that every character be a common one."""
+    """Whether the text reads as Chinese. `whole` asks that every character be a common one."""
     try:
         text = sample.decode(_GBK)
     except UnicodeDecodeError:
@@ -107,7 +107,7 @@ def _is_chinese(sample: bytes, *, whole: bool = False) -> bool:
 
 
 def _is_western(sample: bytes) -> bool:
-    """Accented letters come a few at a time within words, and signs stand alone."""
+    """Whether accented letters come a few at a time within words, and signs stand alone."""
     text = sample.decode(_WESTERN)
     if re.search("[ÂÃ][\xa0-\xbf]|â€", text):  # UTF-8, misread
         return False

@@ -33,7 +33,7 @@ _CAREFUL = json.JSONDecoder(
 
 
 class JsonText:
-    """`careful` keeps the digits of numbers and refuses repeated keys."""
+    """A reader of JSON records. `careful` keeps the digits of numbers and refuses repeated keys."""
 
     def __init__(self, text: str, path: Path, notes: list[str], *, careful: bool) -> None:
         self._text = text if "\n" in text else text.replace("\r", "\n")
@@ -147,7 +147,7 @@ def _deeper_than(value: Any, levels: int) -> bool:
 
 
 def _mended(value: Any) -> Any:
-    """A lone surrogate can be neither sent nor saved."""
+    """The value without lone surrogates, which can be neither sent nor saved."""
     if isinstance(value, dict):
         return {_mended(key): _mended(item) for key, item in value.items()}
     if isinstance(value, list):

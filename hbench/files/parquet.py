@@ -19,7 +19,7 @@ _BATCH_ROWS = 256
 
 
 def parquet_rows(data: bytes, path: Path, *, careful: bool) -> list[Row]:
-    """`careful` gives numbers the digits that they would have in JSON, and takes NaN for a missing cell."""
+    """Read the rows. `careful` gives numbers their digits as in JSON, and takes NaN for a missing cell."""
     rows: list[Row] = []
     names: list[str] = []
     size_bytes = 0
@@ -64,7 +64,7 @@ def _check_size(size_bytes: int, path: Path) -> None:
 
 
 def _midnights_to_dates(rows: list[Row], name: str) -> None:
-    """pandas stores a column of dates as timestamps."""
+    """Make dates of a column of midnights, since pandas stores dates as timestamps."""
     cells = [row.values for row in rows if row.values[name] is not None]
     if all(
         isinstance(each[name], datetime.datetime) and each[name].time() == datetime.time() for each in cells

@@ -53,7 +53,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def read_json(path: Path, *, careful: bool = False) -> Any:
-    """`careful` keeps the digits of numbers and refuses repeated keys."""
+    """Read one JSON document. `careful` keeps the digits of numbers and refuses repeated keys."""
     with _within_memory(path):
         return JsonText(read_text(path), path, [], careful=careful).document()
 
@@ -139,7 +139,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _limited(chunks: Iterator[bytes], path: Path) -> Iterator[bytes]:
-    """Stops as soon as a limit is passed, so that the rest is never in memory."""
+    """Pass the chunks on until a size limit is passed, so that the rest is never in memory."""
     size_bytes = line_bytes = lines = 0
     has_lines = True
     for chunk in chunks:

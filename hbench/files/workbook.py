@@ -119,7 +119,7 @@ def _sheet(stored: Any) -> _Sheet:
     sheet = _Sheet([], [])
     results, formulas = _rows(stored, sheet.merged, results=True), _rows(stored, [], results=False)
     for (number, cells), (_, sources) in zip(results, formulas, strict=True):
-        texts = {cell.column: cell_text(cell, source) for cell, source in zip(cells, sources, strict=True)}
+        texts = {cell.column: _cell_text(cell, source) for cell, source in zip(cells, sources, strict=True)}
         if width := max((column for column, text in texts.items() if text.strip()), default=0):
             sheet.lines.append((number, [texts.get(column + 1, "") for column in range(width)]))
     return sheet
@@ -137,8 +137,8 @@ def _rows(sheet: Any, merged: list[Any], *, results: bool) -> Iterator[tuple[int
     merged += parser.merged_cells.mergeCell if parser.merged_cells else []
 
 
-def cell_text(cell: Any, source: Any) -> str:
-    """`source` is the same cell, with its formula in place of its result."""
+def _cell_text(cell: Any, source: Any) -> str:
+    """The text that a cell shows. `source` is the same cell, with its formula in place of its result."""
     value = cell.value
     if value is None:
         if source.data_type == "f" and cell.data_type not in ("s", "str"):
@@ -159,7 +159,7 @@ def cell_text(cell: Any, source: Any) -> str:
 
 
 def _styled(run: Any) -> str:
-    """A raised 3 after 10 must not make 103."""
+    """A cell's text with superscripts kept apart, since a raised 3 after 10 must not make 103."""
     text, script = str(run), getattr(getattr(run, "font", None), "vertAlign", None)
     if script not in _SCRIPTS or _READS_THE_SAME.fullmatch(text):
         return text
@@ -170,7 +170,7 @@ def _styled(run: Any) -> str:
 
 
 def _number(value: float, number_format: str) -> str:
-    """With the zeros, signs and units that the cell shows, but never rounded or grouped."""
+    """A number with the zeros, signs and units that its cell shows, but never rounded or grouped."""
     number = Decimal(value if isinstance(value, int) else f"{value:.15g}")
     if fraction := _FRACTION.fullmatch(number_format):
         return _as_fraction(value, bool(fraction["mixed"]), int(fraction["bottom"] or 0)) or f"{number:f}"
@@ -203,7 +203,7 @@ def _parts(number_format: str) -> tuple[str, str, str, int]:
 
 
 def _as_fraction(value: float, mixed: bool, bottom: int) -> str | None:
-    """None where the fraction that is shown is rounded."""
+    """The fraction that a cell shows; None where that is rounded."""
     bottom = bottom or Fraction(value).limit_denominator(9999).denominator
     top = round(abs(value) * bottom)
     if abs(top / bottom - abs(value)) > 1e-14 * abs(value):

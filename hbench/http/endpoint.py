@@ -36,7 +36,7 @@ class Tls:
 
 
 @cache
-def tls_context(tls: Tls) -> ssl.SSLContext:
+def _tls_context(tls: Tls) -> ssl.SSLContext:
     def file(setting: str) -> Path | None:
         name = getattr(tls, setting)
         if name and not Path(name).expanduser().is_file():
@@ -86,7 +86,7 @@ class Endpoint:
         tls: Tls | None = None,
         max_reply_bytes: int = MIN_REPLY_LIMIT_BYTES,
     ) -> Self:
-        """From the settings as a user writes them."""
+        """Build an endpoint from the settings as a user writes them."""
         address = _split("url", url)
         path, pasted = _PASTED_PATH.subn("", address.path.rstrip("/"))
         versioned = bool(_VERSION_SEGMENT.search(path) or (pasted and "completions" in address.path))
@@ -95,7 +95,7 @@ class Endpoint:
             url=f"{address.scheme}://{host}{path.removesuffix('/v1')}",
             headers=_headers(address, auth_headers(_key(api_key_env)) if api_key_env else {}, headers or {}),
             timeout_s=timeout_s,
-            tls=tls_context(tls or Tls()) if address.scheme == "https" else None,
+            tls=_tls_context(tls or Tls()) if address.scheme == "https" else None,
             query=address.query,
             proxy=_proxy(address, proxy),
             versioned=versioned and not path.endswith("/v1"),

@@ -34,7 +34,7 @@ class Receiver(Protocol):
 
 @cache
 def kernel_stamps_work() -> bool:
-    """Tried once, since the option's number, its layout and its clock vary with the platform."""
+    """Whether the kernel stamps packets. The option's number, layout and clock vary by platform."""
     if sys.platform != "linux":
         return False
     try:
@@ -72,11 +72,11 @@ class StampedReader:
 
     @property
     def stamped(self) -> bool:
-        """Some sandboxes take the option and give no stamps."""
+        """Whether most reads had a stamp. Some sandboxes take the option and give none."""
         return self._unstamped <= self._reads / 2
 
     def adopt(self, transport: asyncio.Transport, receiver: Receiver) -> None:
-        """`release` must follow when the connection is lost."""
+        """Take over the reading of a connection. `release` must follow when it is lost."""
         if transport.is_closing():
             return
         source = _Source(transport, receiver)

@@ -33,8 +33,8 @@ _CROSSING_NS = 500_000_000  # a request and the server's closing pass each other
 _LONG_IDLE_NS = 200_000_000
 
 
-def response_parser(listener: object) -> httptools.HttpResponseParser:
-    """As forgiving of a hand-written server as aiohttp is."""
+def _response_parser(listener: object) -> httptools.HttpResponseParser:
+    """An HTTP parser that is as forgiving of a hand-written server as aiohttp is."""
     parser = httptools.HttpResponseParser(listener)
     parser.set_dangerous_leniencies(
         lenient_headers=True, lenient_optional_cr_before_lf=True, lenient_spaces_after_chunk_size=True
@@ -75,7 +75,7 @@ class Capture(Struct, array_like=True):
             error_kind=self.error_kind,
         )
         reader = _Unframer(exchange)
-        feed = response_parser(reader).feed_data
+        feed = _response_parser(reader).feed_data
         with suppress(httptools.HttpParserError, httptools.HttpParserUpgrade):  # already in `error`
             for reader.arrived_ns, packet in zip(self.arrivals_ns, self.packets, strict=True):
                 feed(packet)
@@ -126,7 +126,7 @@ class _Connection(asyncio.Protocol):
 
     def __init__(self, pool: "ThinTransport") -> None:
         self._pool = pool
-        self._parser = response_parser(self)
+        self._parser = _response_parser(self)
         self._feed = self._parser.feed_data
         self._complete = self._keep_alive = self._closed_unread = False
         self._replies = 0
@@ -321,14 +321,14 @@ class ThinTransport:
         await asyncio.sleep(0)
 
     async def _resolve(self) -> list[str]:
-        """Once, since a look-up for each connection would be timed."""
+        """The host's addresses, looked up once, since a look-up for each connection would be timed."""
         if not self._addresses:
             found = await self._loop.getaddrinfo(self._host, self._port, type=socket.SOCK_STREAM)
             self._addresses = list(dict.fromkeys(str(address[0]) for *_, address in found))
         return self._addresses
 
     async def _connect(self, timeout_s: float) -> _Connection:
-        """`localhost` is often ::1 first and 127.0.0.1 second, and a server listens on one of them."""
+        """Connect to the first address that answers. `localhost` is often both ::1 and 127.0.0.1."""
         tls = self._endpoint.tls
         failure: OSError = ConnectionError(f"{self._host} has no address")
         async with asyncio.timeout(timeout_s):

@@ -63,7 +63,7 @@ class Series(Load):
 
 @dataclass(kw_only=True)
 class Sweep(Series):
-    """One of `concurrency` and `rate` is a list of levels. The other, if set, holds at every step."""
+    """A list of load levels, in `concurrency` or in `rate`. The other, if set, holds at every step."""
 
     concurrency: list[Concurrency] | Concurrency | None = None  # type: ignore[assignment]
     rate: list[Rate] | Rate | None = None  # type: ignore[assignment]

@@ -69,7 +69,7 @@ def share_of(cap: int | None, share: tuple[int, int]) -> int | None:
 
 @dataclass(kw_only=True)
 class Load:
-    """Requests go at `rate`, or else at the times that a trace gives them, or else as replies make room."""
+    """One level of load. Requests go at `rate`, or at a trace's times, or as replies make room."""
 
     concurrency: Concurrency | None = None
     rate: Rate | None = None

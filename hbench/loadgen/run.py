@@ -20,8 +20,7 @@ from hbench.inferencers import BaseApiInferencer, BaseInferencer
 from hbench.inferencers.base import build_requests, send_paced
 from hbench.load import Load
 from hbench.load.shape import Schedule, share_of
-from hbench.loadgen.clocked import EncodingChanged, parse_spool, send_on_clock
-from hbench.loadgen.spool import remove_spool
+from hbench.loadgen.clocked import EncodingChanged, parse_spool, remove_spool, send_on_clock
 from hbench.models import ApiModel, LocalModel, Model
 from hbench.prompts import Retriever
 from hbench.records import ClientHealth, Emit, Prediction, Request, Traffic
@@ -52,7 +51,7 @@ class LoadRun:
     disguise: bool = False  # send other prompts than the dataset's own
 
     def run(self, emit: Emit, before_start: Callable[[], None] = lambda: None) -> None:
-        """`before_start` is called once, when all is ready, and may block until a common start."""
+        """Warm up, then measure. `before_start` is called when all is ready, and may block for others."""
         if self._cap == 0:  # more processes than requests in flight
             before_start()
             return

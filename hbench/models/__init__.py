@@ -2,10 +2,8 @@
 
 from hbench.models.api import ApiModel
 from hbench.models.base import LocalModel, Model
-from hbench.models.codecs.completions import OpenAICompletions
-from hbench.models.codecs.mindie import MindIE
-from hbench.models.codecs.openai import OpenAIChat
-from hbench.models.codecs.tgi import TGI
+from hbench.models.codecs.openai import OpenAIChat, OpenAICompletions
+from hbench.models.codecs.tgi import TGI, MindIE
 from hbench.models.codecs.triton import Triton
 from hbench.models.decoding import Delta
 from hbench.models.local.huggingface import HuggingFace

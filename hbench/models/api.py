@@ -40,24 +40,18 @@ from hbench.records import (
 )
 
 _REPLY_BYTES_PER_TOKEN = 1024
-
-
 _CHECK_TIMEOUT_S = 5.0
 _PROBE_TIMEOUT_S = 30.0  # a busy server must not pass for a dead one
 _CHECK_PAUSES_S = (0.1, 0.4)
 _GATEWAY_STATUSES = (502, 503, 504)
-
-_LONGEST_WAIT_S = 600.0
-
-_LONGEST_BACKOFF_S = 30.0
-
-_FIRST_WAIT_S = 0.5
-
 _RETRIED: frozenset[ErrorKind] = frozenset({"connection", "rate_limit", "server", "timeout"})
+_FIRST_WAIT_S = 0.5
+_LONGEST_BACKOFF_S = 30.0
+_LONGEST_WAIT_S = 600.0
 
 
 @dataclass
-class ServerConnection:
+class _ServerConnection:
     """Open connections to a server, and whether that server is still there."""
 
     endpoint: Endpoint
@@ -132,7 +126,7 @@ class ApiModel(Model, ABC):
         self._longest_out_len = self.max_out_len or 0
         self._has_answered = False
         self._resent = 0
-        self._connection: ServerConnection | None = None
+        self._connection: _ServerConnection | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_connection": None}
@@ -221,8 +215,8 @@ class ApiModel(Model, ABC):
     ) -> AsyncIterator[None]:
         """Keep connections open for the `generate` calls inside."""
         endpoint, outer = self.endpoint(), self._connection
-        transport = transport or transport_to(endpoint)
-        self._connection = connection = ServerConnection(
+        transport = transport or _transport_to(endpoint)
+        self._connection = connection = _ServerConnection(
             endpoint, transport, self.retries if retry else 0, on_traffic
         )
         try:
@@ -250,7 +244,7 @@ class ApiModel(Model, ABC):
         endpoint = self.endpoint()
         if endpoint.proxy:
             self._note("A proxy is in the way, so the load went through aiohttp, which keeps time less well.")
-        return transport_to(endpoint)
+        return _transport_to(endpoint)
 
     def check(self) -> None:
         if self.tokenizer:
@@ -280,7 +274,7 @@ class ApiModel(Model, ABC):
 
     def fetch(self, path: str, body: Any = None) -> Any:
         """GET a JSON document before a run, or POST `body` for it. None if the server has none there."""
-        exchange = ask_before_run(self.endpoint(), path, None if body is None else msgspec.json.encode(body))
+        exchange = _ask_before_run(self.endpoint(), path, None if body is None else msgspec.json.encode(body))
         refused = refusal(exchange, self.classify_error) if exchange.status != 200 else Reply()
         # A key may be allowed to generate but not to list, so 403 counts only when there is no name to try.
         if refused.error_kind == "auth" and (exchange.status != 403 or self.name is None):
@@ -328,13 +322,13 @@ class ApiModel(Model, ABC):
         path: str,
         encode: Callable[[], bytes],
         decode: Callable[[Exchange], Reply],
-        connection: ServerConnection | None = None,
+        connection: _ServerConnection | None = None,
         *,
         heavy: bool = False,
     ) -> Reply:
         if (connection := connection or self._connection) is None:
             endpoint = self.endpoint()
-            own = ServerConnection(endpoint, transport_to(endpoint), self.retries, lambda traffic: None)
+            own = _ServerConnection(endpoint, _transport_to(endpoint), self.retries, lambda traffic: None)
             async with aclosing(own):
                 return await self._send(path, encode, decode, own, heavy=heavy)
         attempt = 1
@@ -382,7 +376,7 @@ class ApiModel(Model, ABC):
         return f"The server wants a key ({reply.error}). Set model.api_key_env to the variable that holds it."
 
 
-def ask_before_run(endpoint: Endpoint, path: str, body: bytes | None) -> Exchange:
+def _ask_before_run(endpoint: Endpoint, path: str, body: bytes | None) -> Exchange:
     """Raises `InputError` if the server cannot be reached."""
     exchange = asyncio.run(_probe_once(endpoint, path, body, _CHECK_TIMEOUT_S))
     if _is_silent(exchange):
@@ -397,7 +391,7 @@ def ask_before_run(endpoint: Endpoint, path: str, body: bytes | None) -> Exchang
 
 
 async def _probe_once(endpoint: Endpoint, path: str, body: bytes | None, timeout_s: float) -> Exchange:
-    transport = transport_to(replace(endpoint, timeout_s=timeout_s))
+    transport = _transport_to(replace(endpoint, timeout_s=timeout_s))
     try:
         exchange = await transport.send(path, body)
         for pause_s in _CHECK_PAUSES_S:
@@ -437,7 +431,7 @@ def _unreachable_remedy(endpoint: Endpoint, exchange: Exchange, cause: str) -> s
     return "Check model.url, and whether it should begin with https://."
 
 
-def transport_to(endpoint: Endpoint) -> ThinTransport | AiohttpTransport:
+def _transport_to(endpoint: Endpoint) -> ThinTransport | AiohttpTransport:
     """The thin transport, or aiohttp's where a proxy is in the way."""
     return AiohttpTransport(endpoint) if endpoint.proxy else ThinTransport(endpoint)
 

@@ -18,12 +18,12 @@ from hbench.models.base import CUT_OFF_REASONS
 from hbench.models.reasoning import answer_start
 from hbench.records import ErrorKind, ReasoningBlock, Reply, Timings, ToolCall
 
-MAX_DEPTH = 100
+_MAX_DEPTH = 100
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _decode = msgspec.json.Decoder().decode
 
-MAX_LINE_BYTES = 16 << 20
+_MAX_LINE_BYTES = 16 << 20
 
 ParseWhole = Callable[[Any, Mapping[str, str]], Reply]
 
@@ -46,12 +46,12 @@ _MARKUP = re.compile(r"<(head|style|script)\b.*?(</\1>|\Z)|<[^<>]*>", re.IGNOREC
 _CONTROL = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
 
 
-class PastLimit(ValueError):
+class _PastLimit(ValueError):
     """A reply passed one of the stated limits."""
 
 
-def parse_json(data: bytes) -> Any:
-    if len(data) > 2 * MAX_DEPTH and data.count(b"[") + data.count(b"{") > MAX_DEPTH:
+def _parse_json(data: bytes) -> Any:
+    if len(data) > 2 * _MAX_DEPTH and data.count(b"[") + data.count(b"{") > _MAX_DEPTH:
         _check_depth(data)
     try:
         return _decode(data)
@@ -63,7 +63,7 @@ def parse_json(data: bytes) -> Any:
 
 def parse_json_or_text(data: bytes) -> Any:
     try:
-        return parse_json(data)
+        return _parse_json(data)
     except ValueError:
         return data.decode(errors="replace")
 
@@ -83,8 +83,8 @@ def without_none(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 def _check_depth(data: bytes) -> None:
     brackets = _STRING.sub(b"", data).translate(None, _NOT_BRACKETS)
-    if any(depth > MAX_DEPTH for depth in accumulate(1 if mark in b"[{" else -1 for mark in brackets)):
-        raise PastLimit(f"The reply is nested past the limit of {MAX_DEPTH} levels.")
+    if any(depth > _MAX_DEPTH for depth in accumulate(1 if mark in b"[{" else -1 for mark in brackets)):
+        raise _PastLimit(f"The reply is nested past the limit of {_MAX_DEPTH} levels.")
 
 
 class Delta(Struct, kw_only=True):
@@ -110,15 +110,15 @@ class Delta(Struct, kw_only=True):
         return assemble([(0, self)], 0, Timings(sent_s=0, e2e_ms=0)).replace(timings=None)
 
 
-class StrayText(ValueError):
+class _StrayText(ValueError):
     """A stream held something that is not a server-sent event."""
 
 
-class ErrorEvent(Exception):
+class _ErrorEvent(Exception):
     """Carries the data of an event whose name is `error`."""
 
 
-def is_json_lines(exchange: Exchange) -> bool:
+def _is_json_lines(exchange: Exchange) -> bool:
     """Whether each line is an event, with no `data:` before it."""
     return any(kind in exchange.headers.get("content-type", "") for kind in ("ndjson", "jsonl"))
 
@@ -127,7 +127,7 @@ def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
     """Each event's data, with the arrival time of the piece that completed it."""
     unfinished: list[bytes] = []
     data: list[bytes] = []
-    data_ns, json_lines, is_error = 0, is_json_lines(exchange), False
+    data_ns, json_lines, is_error = 0, _is_json_lines(exchange), False
     # The closing line ends let a last event count without its blank line.
     ending = (exchange.arrivals_ns[-1] if exchange.arrivals_ns else 0, b"\n\n")
     for arrived_ns, piece in [*zip(exchange.arrivals_ns, exchange.pieces, strict=True), ending]:
@@ -138,15 +138,15 @@ def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
             piece = b"".join([*unfinished, piece])
         *lines, rest = piece.split(b"\n")
         unfinished = [rest] if rest else []
-        if len(piece) > MAX_LINE_BYTES and max(map(len, lines)) > MAX_LINE_BYTES:
-            raise PastLimit(f"A line of the stream passed the limit of {MAX_LINE_BYTES >> 20} MiB.")
+        if len(piece) > _MAX_LINE_BYTES and max(map(len, lines)) > _MAX_LINE_BYTES:
+            raise _PastLimit(f"A line of the stream passed the limit of {_MAX_LINE_BYTES >> 20} MiB.")
         for line in lines:
             if line.startswith((b"data:", b"\xef\xbb\xbfdata:")):
                 data.append(line.partition(b":")[2].strip())
                 data_ns = arrived_ns
             elif not line.strip():
                 if is_error:
-                    raise ErrorEvent(b"\n".join(data))
+                    raise _ErrorEvent(b"\n".join(data))
                 if any(data):
                     yield data_ns, b"\n".join(data)
                 data = []
@@ -155,7 +155,7 @@ def events(exchange: Exchange) -> Iterator[tuple[int, bytes]]:
             elif line.startswith(b"event:"):
                 is_error = line.partition(b":")[2].strip() == b"error"
             elif not line.startswith((b":", b"id:", b"retry:")):
-                raise StrayText(line.decode(errors="replace"))
+                raise _StrayText(line.decode(errors="replace"))
 
 
 def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings) -> Reply:
@@ -268,17 +268,17 @@ def decode_exchange(
         if exchange.error or exchange.status != 200:
             reply = refusal(exchange, classify)
         # Judged by the bytes, because a server may ignore the wish for a stream.
-        elif _first_byte(exchange) in (b"{", b"[") and not is_json_lines(exchange):
+        elif _first_byte(exchange) in (b"{", b"[") and not _is_json_lines(exchange):
             reply = _checked(whole(_parsed(b"".join(exchange.pieces)), exchange.headers))
         else:
             reply = _checked(_streamed(exchange, event, timings, marks_end))
     except _Reported as reported:
         reply = failure(200, reported.args[0], classify)
-    except ErrorEvent as error:
+    except _ErrorEvent as error:
         reply = failure(200, parse_json_or_text(error.args[0]), classify)
-    except StrayText as stray:
+    except _StrayText as stray:
         reply = failure(200, str(stray), classify)
-    except PastLimit as limit:
+    except _PastLimit as limit:
         reply = Reply(error=str(limit), error_kind="protocol")
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         start = b"".join(exchange.pieces[:4096])[:4096].decode(errors="replace")
@@ -294,7 +294,7 @@ def refusal(exchange: Exchange, classify: Classify = lambda status, body: None) 
     if exchange.error:
         return Reply(error=well_formed(scrub(exchange.error)), error_kind=exchange.error_kind)
     if 300 <= exchange.status < 400:
-        return redirection(exchange.status, exchange.headers.get("location", ""))
+        return _redirection(exchange.status, exchange.headers.get("location", ""))
     return failure(exchange.status, parse_json_or_text(b"".join(exchange.pieces)), classify)
 
 
@@ -304,8 +304,8 @@ def _first_byte(exchange: Exchange) -> bytes:
 
 
 def _parsed(data: bytes) -> Any:
-    body = parse_json(data)
-    if reported_error(body):
+    body = _parse_json(data)
+    if _reported_error(body):
         raise _Reported(body)
     return body
 
@@ -326,7 +326,7 @@ def _streamed(exchange: Exchange, parse: ParseEvent, timings: Timings, marks_end
 
     try:
         reply = assemble(deltas(), exchange.sent_ns, timings)
-    except (PastLimit, StrayText):
+    except (_PastLimit, _StrayText):
         raise
     except ValueError:
         if b"".join(exchange.pieces[-4:]).endswith(b"\n"):
@@ -370,7 +370,7 @@ def _count(value: Any, least: int) -> int | None:
     return int(value) if type(value) in (int, float) and least <= value < 2**31 else None
 
 
-def reported_error(body: Any) -> Any:
+def _reported_error(body: Any) -> Any:
     """The error inside a reply or event, which may come under status 200."""
     if not isinstance(body, dict):
         return None
@@ -379,7 +379,7 @@ def reported_error(body: Any) -> Any:
 
 def failure(status: int, body: Any, classify: Classify) -> Reply:
     """The reply for an error `body`: parsed JSON, or text."""
-    error = reported_error(body) or (body.get("detail", body) if isinstance(body, dict) else body)
+    error = _reported_error(body) or (body.get("detail", body) if isinstance(body, dict) else body)
     code = error.get("code") if isinstance(error, dict) else None
     text = _one_line(_message(error)) or "no reason given"
     meant = status
@@ -394,7 +394,7 @@ def failure(status: int, body: Any, classify: Classify) -> Reply:
     )
 
 
-def redirection(status: int, location: str) -> Reply:
+def _redirection(status: int, location: str) -> Reply:
     target = _one_line(re.sub(r"(?<=//)[^/]*@", "", location.partition("?")[0][:_LONGEST_MESSAGE]))
     problem = (
         f"HTTP {status}: redirected to {target}, which is not followed because it could take a key there."

@@ -175,7 +175,7 @@ class Replay(LocalModel):
 
 
 def _refuse_other_questions(recordings: dict[str, _Recording], dataset: Dataset) -> None:
-    """A line that repeats its question shows whether it was matched with the right sample."""
+    """Refuse a line that repeats the question of another sample than the one it was matched with."""
     asked = {each.id: as_text(each.fields.get("question")).strip() for each in dataset.unlimited_samples}
     owners = {question: name for name, question in asked.items() if question}
     for name, recording in recordings.items():
@@ -189,7 +189,7 @@ def _refuse_other_questions(recordings: dict[str, _Recording], dataset: Dataset)
 
 
 def _refuse_other_order(recordings: dict[str, _Recording]) -> None:
-    """Outputs that were gathered as they finished often carry the id under another name."""
+    """Refuse to match by order where another column holds the samples' ids in a different one."""
     rows = [each.row for each in recordings.values()]
     for column in filter(_LIKE_AN_ID.fullmatch, rows[0].values):
         names = [as_text(row.values.get(column)).strip() for row in rows]
@@ -201,7 +201,7 @@ def _refuse_other_order(recordings: dict[str, _Recording]) -> None:
 
 
 def _grouped(rows: Sequence[Row]) -> list[_Recording]:
-    """Lines may share an id when `repeat` tells them apart, as in a run's own predictions."""
+    """The rows by id. Lines may share one when `repeat` tells them apart, as in a run's predictions."""
     lines: dict[str, dict[int, Row]] = {}
     for row in rows:
         if not (name := row.text("id")):

@@ -33,7 +33,7 @@ class MetaTemplate:
             raise InputError(f"{_KEY}.round lacks HUMAN or BOT. Give it a line for each.")
 
     def as_text(self, prompt: Prompt) -> str:
-        """For generation: it ends where the model's turn begins."""
+        """The prompt as text to generate from. It ends where the model's turn begins."""
         if isinstance(prompt, str):
             return prompt
         if any(message.tool_calls or message.role == "tool" for message in prompt):
@@ -46,7 +46,7 @@ class MetaTemplate:
         return self._laid_out([*_without_cue(prompt), Message(self._writer.name, "")], close=False)
 
     def as_scored(self, context: Prompt, continuation: str | None) -> tuple[str, str | None]:
-        """For likelihood: `continuation` carries on the last turn. Without one, the dialogue is closed."""
+        """A likelihood's two texts. `continuation` carries on the last turn; None closes the dialogue."""
         if isinstance(context, str):
             return context, continuation
         if self._writer is not None:
@@ -62,7 +62,7 @@ class MetaTemplate:
         return kept, text[len(kept) :] + continuation.lstrip(" ")
 
     def as_messages(self, prompt: Prompt, *, keep_cue: bool = False) -> list[Message]:
-        """For a model that chats. It writes the last turn itself, so a cue for that turn is dropped."""
+        """The prompt as chat messages. The model writes the last turn, so a cue for it is dropped."""
         messages: list[Message] = []
         renamed = False
         for message in as_messages(prompt) if keep_cue else _without_cue(as_messages(prompt)):
@@ -104,7 +104,7 @@ def _joined(messages: list[Message]) -> str:
 
 
 def _without_cue(messages: list[Message]) -> list[Message]:
-    """Without the model's last turn, which only a dialogue's closing text may follow."""
+    """The messages less the model's last turn, which only a dialogue's closing text may follow."""
     place = len(messages) - 1
     while place > 0 and messages[place].role == BARE:
         place -= 1

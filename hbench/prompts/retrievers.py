@@ -20,7 +20,7 @@ _FALLBACK_OUT_LEN = 512
 
 
 class _Binding:
-    """One dataset as one model will see it, and what is worked out once for all its samples."""
+    """A dataset, its template and a model's limits, with what is worked out once for all samples."""
 
     def __init__(self, dataset: Dataset, max_out_len: int | None, fits: Callable[[Request], bool]) -> None:
         self.dataset, self.max_out_len, self.fits = dataset, max_out_len, fits
@@ -98,7 +98,7 @@ class Retriever(ABC):
         return self.dataset.samples if self._samples is None else self._samples
 
     def examples(self, sample: Sample) -> list[Sample]:
-        """What `retrieve` chooses, without any row that asks the sample's own question."""
+        """The sample's in-context examples, less any that asks its own question."""
         return self._others(sample, self.retrieve(sample, self._binding.pool(sample.subset)))
 
     def request(self, sample: Sample) -> Request:
@@ -124,7 +124,7 @@ class Retriever(ABC):
         )
 
     def fitted(self, sample: Sample, build: Callable[[Sequence[Sample]], Request]) -> Request:
-        """What `build` makes of the most examples that fit the model's window."""
+        """The request that `build` makes with as many examples as fit the context window."""
         examples = self.examples(sample)
         kept = len(examples)
         self._binding.fewest_examples = min(self._binding.fewest_examples, kept)
@@ -204,7 +204,7 @@ class FixedRetriever(RankingRetriever):
 
 
 class RandomRetriever(RankingRetriever):
-    """A draw of its own for each sample, which neither `limit` nor the order of the samples changes."""
+    """Draws examples at random for each sample. Neither `limit` nor the samples' order changes a draw."""
 
     fingerprint_id = "RandomRetriever"
 

@@ -48,7 +48,7 @@ class BM25Retriever(_SimilarityRetriever):
 
 @dataclass(kw_only=True)
 class EmbeddingRetriever(_SimilarityRetriever):
-    """By the cosine of mean-pooled sentence embeddings."""
+    """Ranks examples by the cosine of mean-pooled sentence embeddings."""
 
     model: str = "sentence-transformers/all-MiniLM-L6-v2"
 

@@ -16,22 +16,20 @@ from hbench._text import suggest, unbroken
 from hbench.errors import InputError
 from hbench.records import Message, Prompt, Sample, as_messages
 
-ROLES = {"SYSTEM": "system", "HUMAN": "user", "BOT": "assistant"}
+_ROLES = {"SYSTEM": "system", "HUMAN": "user", "BOT": "assistant"}
 BARE = "bare"  # the role of text that stands outside any turn
-ANSWERS = ("answer", "answer_text")
-EXAMPLES = "{examples}"
+_ANSWERS = ("answer", "answer_text")
+_EXAMPLES = "{examples}"
 # The model is shown \boxed{answer} as a pattern to follow, so that is no placeholder.
-PLACEHOLDER = re.compile(r"(?<!\\boxed)\{([^{}\n]+)\}")
+_PLACEHOLDER = re.compile(r"(?<!\\boxed)\{([^{}\n]+)\}")
 
 _SECTIONS = ("begin", "round", "end")
 _USES = ("gen", "ppl", "example", "separator")
 _FILE_NAME = re.compile(r"[^{}\n]+\.(txt|md|ya?ml|json)")
-
-
 ANSWER = re.compile(r"(?<!\\boxed)\{answer(?:_text)?\}")
 # An answer that nothing but punctuation follows: the model writes from here.
 _FINAL_ANSWER = re.compile(rf"[ \t]*{ANSWER.pattern}(?:{ANSWER.pattern}|\{{scored\}}|\W)*\Z")
-SCORED = "{scored}"
+_SCORED = "{scored}"
 
 _KEY = "dataset.prompt"
 _EXAMPLES_KEPT = 1024
@@ -51,7 +49,7 @@ class Item:
 
 
 @dataclass(frozen=True)
-class Form:
+class _Form:
     """One layout of a prompt: `head`, the examples, `body` (which each example repeats), and `tail`."""
 
     head: tuple[Item, ...]
@@ -68,13 +66,13 @@ class Form:
 
     def names(self, *, whole: bool = False) -> list[str]:
         items = self.items if whole else self.body
-        return [name for item in items for name in PLACEHOLDER.findall(item.text)]
+        return [name for item in items for name in _PLACEHOLDER.findall(item.text)]
 
 
-Forms = dict[str | None, Form]  # by label; under None if one form serves all labels
+_Forms = dict[str | None, _Form]  # by label; under None if one form serves all labels
 
 
-def parse_prompt(prompt: Any, key: str) -> tuple[dict[str, Forms], str]:
+def _parse_prompt(prompt: Any, key: str) -> tuple[dict[str, _Forms], str]:
     """The forms for each use that the prompt states, and the text that follows each example."""
     prompt = from_file(prompt, key)
     if not (isinstance(prompt, Mapping) and prompt.keys() & _USES):
@@ -118,10 +116,10 @@ def text_at(value: Any, key: str) -> str:
 def role_named(name: Any) -> str | None:
     """The chat role for SYSTEM, HUMAN or BOT, which may also go by its chat name."""
     name = str(name)
-    return ROLES.get(name.upper()) or (name.lower() if name.lower() in ROLES.values() else None)
+    return _ROLES.get(name.upper()) or (name.lower() if name.lower() in _ROLES.values() else None)
 
 
-def _forms(written: Any, key: str) -> Forms:
+def _forms(written: Any, key: str) -> _Forms:
     written = from_file(written, key)
     if not (isinstance(written, Mapping) and "labels" in written):
         return {None: _form(written, key)}
@@ -132,12 +130,12 @@ def _forms(written: Any, key: str) -> Forms:
     return {str(label): _form(each, f"{key}.labels.{label}") for label, each in labels.items()}
 
 
-def _form(written: Any, key: str) -> Form:
+def _form(written: Any, key: str) -> _Form:
     if isinstance(written, str):
-        before, _, after = written.rpartition(EXAMPLES)
-        if EXAMPLES in before:
-            raise InputError(f"{key} has {EXAMPLES} twice. Keep one.")
-        return Form((Item(BARE, before),), (Item(BARE, after),))
+        before, _, after = written.rpartition(_EXAMPLES)
+        if _EXAMPLES in before:
+            raise InputError(f"{key} has {_EXAMPLES} twice. Keep one.")
+        return _Form((Item(BARE, before),), (Item(BARE, after),))
     if isinstance(written, Mapping) and list(written.values()) in ([None], [""]):
         # YAML and the command line both read an unquoted {question} as a mapping.
         raise InputError(f"{key} was read as a mapping, because it starts with a brace. Put it in quotes.")
@@ -148,19 +146,19 @@ def _form(written: Any, key: str) -> Form:
         raise InputError(
             f"{key} has no round. List its turns, as in {{role: HUMAN, prompt: '{{question}}'}}."
         )
-    if sum(item.text.count(EXAMPLES) for item in (*begin, *body, *tail)) > 1:
-        raise InputError(f"{key} has {EXAMPLES} twice. Keep one.")
-    if any(EXAMPLES in item.text for item in tail):
-        raise InputError(f"{key}.end has {EXAMPLES}. Move it before the question.")
+    if sum(item.text.count(_EXAMPLES) for item in (*begin, *body, *tail)) > 1:
+        raise InputError(f"{key} has {_EXAMPLES} twice. Keep one.")
+    if any(_EXAMPLES in item.text for item in tail):
+        raise InputError(f"{key}.end has {_EXAMPLES}. Move it before the question.")
     for place, item in enumerate(items := (*begin, *body)):
-        if EXAMPLES in item.text:
-            before, _, after = item.text.partition(EXAMPLES)
-            inline = item != Item(BARE, EXAMPLES)
+        if _EXAMPLES in item.text:
+            before, _, after = item.text.partition(_EXAMPLES)
+            inline = item != Item(BARE, _EXAMPLES)
             head = (*items[:place], Item(item.role, before)) if inline else items[:place]
             rest = (Item(item.role, after), *items[place + 1 :]) if inline else items[place + 1 :]
             repeated = len(rest) - len(body) if place < len(begin) else 0
-            return Form(head, rest[repeated:], tail, rest[:repeated], dialogue=True, inline=inline)
-    return Form(begin, body, tail, dialogue=True, inline=False)
+            return _Form(head, rest[repeated:], tail, rest[:repeated], dialogue=True, inline=inline)
+    return _Form(begin, body, tail, dialogue=True, inline=False)
 
 
 def _items(written: Any, key: str) -> tuple[Item, ...]:
@@ -182,7 +180,7 @@ def _item(written: Any, key: str) -> Item:
 class _Layout:
     """A form, made ready for each of its uses."""
 
-    form: Form
+    form: _Form
     asked: tuple[Item, ...]  # the body, for the model to answer
     answered: tuple[Item, ...]  # the body, with a place for the answer
 
@@ -190,7 +188,7 @@ class _Layout:
 _Layouts = dict[str | None, _Layout]
 
 
-def laid_out(forms: Forms) -> _Layouts:
+def laid_out(forms: _Forms) -> _Layouts:
     if None in forms:
         return {None: _layout(forms[None])}
     # Generation may show only what all labels share, or it would put one of them in the model's mouth.
@@ -203,10 +201,10 @@ def laid_out(forms: Forms) -> _Layouts:
     return layouts
 
 
-def _layout(form: Form) -> _Layout:
+def _layout(form: _Form) -> _Layout:
     *earlier, last = form.body
     asked = (*earlier, replace(last, text=_FINAL_ANSWER.sub("", last.text)))
-    if any(ANSWER.search(item.text) or SCORED in item.text for item in form.body):
+    if any(ANSWER.search(item.text) or _SCORED in item.text for item in form.body):
         return _Layout(form, asked, form.body)
     if last.role in ("assistant", BARE):
         gap = " " if last.text[-1:].strip() else ""
@@ -214,9 +212,9 @@ def _layout(form: Form) -> _Layout:
     return _Layout(form, asked, (*form.body, Item("assistant", "{answer}")))
 
 
-def scoring_start(body: Sequence[Item]) -> tuple[int, int]:
+def _scoring_start(body: Sequence[Item]) -> tuple[int, int]:
     """The item, and the place in its text."""
-    marked = [(place, at) for place, item in enumerate(body) if (at := item.text.find(SCORED)) >= 0]
+    marked = [(place, at) for place, item in enumerate(body) if (at := item.text.find(_SCORED)) >= 0]
     answers = [
         (place, found.start()) for place, item in enumerate(body) if (found := ANSWER.search(item.text))
     ]
@@ -232,7 +230,7 @@ def parting(body: Sequence[Item], bodies: Sequence[Sequence[Item]]) -> tuple[int
             same = next((at for at, (a, b) in enumerate(zip(low, high, strict=False)) if a != b), len(low))
             word = re.search(r"(\{[^{}\n]*|[A-Za-z0-9]*)\Z", item.text[:same])
             return place, word.start() if word else same
-    return scoring_start(body) if ANSWER.search(body[-1].text) else (len(body) - 1, 0)
+    return _scoring_start(body) if ANSWER.search(body[-1].text) else (len(body) - 1, 0)
 
 
 @dataclass(frozen=True)
@@ -246,10 +244,10 @@ class Candidate:
 
 
 class PromptTemplate:
-    """`columns` gives the fields that any sample has. One that a sample lacks is filled with nothing."""
+    """Renders samples as prompts. `columns` gives all the fields; one that a sample lacks is empty."""
 
     def __init__(self, prompt: Any = None, columns: Callable[[], Collection[str]] = frozenset) -> None:
-        self._written, self._separator = parse_prompt(prompt, _KEY)
+        self._written, self._separator = _parse_prompt(prompt, _KEY)
         self._columns = columns
         self._solved: dict[int, tuple[Sample, _Layouts, list[Item]]] = {}
         forms = [form for forms in self._written.values() for form in forms.values()]
@@ -266,7 +264,7 @@ class PromptTemplate:
         return _prompt(form, items, sample, examples)
 
     def candidates(self, sample: Sample, examples: Sequence[Sample] = ()) -> list[Candidate]:
-        """One for each option or label; else one for the gold answer; else one for the whole text."""
+        """The texts to score: one for each option or label, else the gold answer, else the whole text."""
         layouts = self._for("ppl", sample)
         if None not in layouts:
             return self._by_label(sample, examples, layouts)
@@ -274,7 +272,7 @@ class PromptTemplate:
         if not sample.options and sample.gold is None:
             text = self._plain_text(sample, layouts[None])
             return [Candidate(None, "", text, len(text))]
-        place, cut = scoring_start(body)
+        place, cut = _scoring_start(body)
         before = (*body[:place], Item(body[place].role, body[place].text[:cut]))
         varies = any(ANSWER.search(item.text) for item in before)
         candidates: list[Candidate] = []
@@ -289,7 +287,7 @@ class PromptTemplate:
 
     def question(self, sample: Sample) -> str:
         """What the template shows of a sample, without the template's own words or the answer."""
-        names = [name for name in self._names if name in sample.fields and name not in ANSWERS]
+        names = [name for name in self._names if name in sample.fields and name not in _ANSWERS]
         values = [_shown(sample.fields[name]) for name in names]
         return "\n".join(dict.fromkeys([*values, *sample.options, *(each.source for each in sample.media)]))
 
@@ -297,21 +295,21 @@ class PromptTemplate:
         """Refuse a template that would ask every sample the same thing."""
         for use, forms in self._written.items():
             names = [name for form in forms.values() for name in form.names(whole=True)]
-            asked = [name for name in names if name not in (*ANSWERS, "scored")]
+            asked = [name for name in names if name not in (*_ANSWERS, "scored")]
             if use == "example" or not sample.fields or sample.media or (names and not asked):
                 continue
             if all(self._value(name, sample, None) is None for name in asked):
-                known = [name for name in sample.fields if name not in ANSWERS]
+                known = [name for name in sample.fields if name not in _ANSWERS]
                 remedy = suggest(asked[0] if asked else "", known)
                 problem = f"has {{{asked[0]}}}, which is no column" if asked else "has no {column} to fill in"
                 raise InputError(f"{_KEY} {problem}. {remedy}")
 
     def notes(self, sample: Sample, *, generating: bool) -> list[str]:
-        """What looks like a slip, though it may be meant."""
+        """Notes on what looks like a slip in the template, though it may be meant."""
         forms = [form for forms in self._written.values() for form in forms.values()]
         texts = [item.text for form in forms for item in form.items]
         names = dict.fromkeys(name for text in texts for name in _LIKE_A_COLUMN.findall(text))
-        known = [*sample.fields, *ANSWERS, *["options"] * bool(sample.options)]
+        known = [*sample.fields, *_ANSWERS, *["options"] * bool(sample.options)]
         notes = [
             f"{_KEY} has {{{name}}}, which is no column and was left as it is. {suggest(name, known)}"
             for name in names
@@ -341,7 +339,7 @@ class PromptTemplate:
         return "\n".join(item.text for item in items if item.text)
 
     def _by_label(self, sample: Sample, examples: Sequence[Sample], layouts: _Layouts) -> list[Candidate]:
-        """Scoring starts at `{scored}`, or else at the word where the labels' texts part."""
+        """A candidate for each label, scored from `{scored}` or from the word where their texts part."""
         if sample.options:
             letters = ascii_uppercase[: len(sample.options)]
             if missing := [letter for letter in letters if letter not in layouts]:
@@ -355,8 +353,8 @@ class PromptTemplate:
         candidates = []
         for label, layout in chosen.items():
             body = layout.form.body
-            marked = any(SCORED in item.text for item in body)
-            place, cut = scoring_start(body) if marked else parting(body, bodies)
+            marked = any(_SCORED in item.text for item in body)
+            place, cut = _scoring_start(body) if marked else parting(body, bodies)
             before = (*body[:place], Item(body[place].role, body[place].text[:cut]))
             items = self._assembled(layout.form, sample, label, examples, layouts, before)
             rest = "\n".join([body[place].text[cut:], *(item.text for item in body[place + 1 :])])
@@ -366,7 +364,7 @@ class PromptTemplate:
 
     def _assembled(
         self,
-        form: Form,
+        form: _Form,
         sample: Sample,
         answer: str | None,
         examples: Sequence[Sample],
@@ -382,7 +380,7 @@ class PromptTemplate:
         return [*head[:-1], Item(rest[0].role, head[-1].text + text + rest[0].text), *rest[1:]]
 
     def _remembered(self, example: Sample, layouts: _Layouts) -> list[Item]:
-        """Most retrievers show the same few examples before every question."""
+        """The rendered examples, cached since most retrievers show the same few before every question."""
         known = self._solved.get(id(example))
         if not (known and known[0] is example and known[1] is layouts):
             if len(self._solved) >= _EXAMPLES_KEPT:
@@ -411,7 +409,7 @@ class PromptTemplate:
         return "".join(parts)
 
     def _value(self, name: str, sample: Sample, answer: str | None) -> str | None:
-        if name in ANSWERS:
+        if name in _ANSWERS:
             text = _option(sample, answer) if name == "answer_text" and answer else None
             return (answer or "") if text is None else text
         if name == "options" and sample.options:
@@ -428,16 +426,16 @@ class PromptTemplate:
 @cache
 def _parts(text: str) -> tuple[str, ...]:
     """Text and placeholder names, in turn."""
-    return tuple(PLACEHOLDER.split(text))
+    return tuple(_PLACEHOLDER.split(text))
 
 
 @cache
 def _built_in(text: str) -> _Layouts:
-    return laid_out(parse_prompt(text, _KEY)[0]["gen"])
+    return laid_out(_parse_prompt(text, _KEY)[0]["gen"])
 
 
 def _prompt(
-    form: Form, items: list[Item], sample: Sample, examples: Sequence[Sample], *, keep_last: bool = False
+    form: _Form, items: list[Item], sample: Sample, examples: Sequence[Sample], *, keep_last: bool = False
 ) -> Prompt:
     media = tuple(each for shown in (*examples, sample) for each in shown.media)
     if not form.dialogue:
@@ -456,7 +454,7 @@ def _prompt(
 
 
 def _candidate(label: str | None, context: Prompt, answer: str) -> Candidate:
-    """Tokenizers join a space to the word after it, so the space that ends a context is scored."""
+    """A candidate whose context ends in no space, since tokenizers join a space to the next word."""
     text = context if isinstance(context, str) else context[-1].content
     kept = text.rstrip()
     context = kept if isinstance(context, str) else [*context[:-1], context[-1].replace(content=kept)]

@@ -16,7 +16,7 @@ from hbench.records import names_in
 from hbench.reports.blocks import COUNTS, Block, Line, Row, Table, markdown, show
 from hbench.reports.comparison_layout import comparison_tables, comparison_verdict, gate_lines, run_lines
 from hbench.reports.run_layout import across_jobs, all_clear, figure_blocks, matrix, note_lines, verdict_lines
-from hbench.reports.tracking.background import BackgroundLogger
+from hbench.reports.tracking.logger import BackgroundLogger
 from hbench.store import RunFolder
 from hbench.store.jsonl import write_atomically, write_json, write_text
 

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 from hbench._extras import require
 from hbench._settings import PositiveFloat, PositiveInt
 from hbench.errors import InputError
-from hbench.runners.local import assign_devices
-from hbench.runners.pooled import PooledRunner
+from hbench.runners.local import PooledRunner, assign_devices
 
 if TYPE_CHECKING:
     from hbench.runners.workers.pool import WorkerPool

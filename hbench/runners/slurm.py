@@ -14,7 +14,7 @@ from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
 from hbench._text import unbroken
 from hbench.errors import InputError
 from hbench.runners.dask import NO_DASHBOARD, close_quietly, connect, silence_dask
-from hbench.runners.pooled import PooledRunner
+from hbench.runners.local import PooledRunner
 
 if TYPE_CHECKING:
     from hbench.runners.workers.pool import WorkerPool

@@ -41,8 +41,6 @@ _ISOLATION = (
     *("--unshare-all", "--unshare-user", "--die-with-parent", "--new-session"),
     *("--cap-drop", "ALL", "--hostname", "sandbox"),
 )
-
-
 Limit = Literal["time", "memory", "output"]
 TICK_S = 0.1
 _STARVED_AFTER = 100  # times the limit, on the wall clock
@@ -59,7 +57,7 @@ def launcher(paths: tuple[str, ...]) -> tuple[list[str], list[str]]:
 
 
 def _is_real_root() -> bool:
-    """Root in a rootless container is an ordinary user to the kernel."""
+    """Whether the kernel sees root. In a rootless container it sees an ordinary user."""
     return os.getuid() == 0 and Path("/proc/self/uid_map").read_text().split()[:2] == ["0", "0"]
 
 
@@ -191,7 +189,7 @@ def _system() -> list[str]:
 
 
 def _tasks_counted_already() -> int:
-    """Before Linux 5.14 the process limit counts all of a user's threads, outside the sandbox too."""
+    """The user's threads outside the sandbox, which the process limit counts before Linux 5.14."""
     if tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (5, 14):
         return 0
     count = 0
@@ -214,7 +212,7 @@ class UsageMeter:
         self._used_s = 0.0
 
     def exceeded(self) -> Limit | None:
-        """Call it about every `TICK_S`. A program that ends within one tick is never looked at."""
+        """The limit that has been passed, if any. Call it about every `TICK_S`."""
         now_s = time.monotonic()
         passed_s = now_s - self._read_s
         if passed_s < TICK_S:

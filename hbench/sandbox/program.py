@@ -129,7 +129,7 @@ def _interpreter() -> tuple[str, dict[str, str], list[str]]:
 
 @cache
 def _numpy() -> list[Path]:
-    """Solutions often import it, and the harnesses behind published scores have it."""
+    """What the sandbox needs to import numpy, as solutions do and the published harnesses allow."""
     spec = find_spec("numpy")
     if spec is None or spec.origin is None:
         return []

@@ -53,7 +53,7 @@ class CommandResult:
 
 
 class Shell:
-    """`async with Shell(sandbox) as shell`. The user is root there, and all but the programs is writable."""
+    """A small Linux system in which the user is root. Open it with `async with Shell(sandbox)`."""
 
     def __init__(self, sandbox: Sandbox, time_s: float = 10) -> None:
         self._sandbox, self._time_s = sandbox, time_s

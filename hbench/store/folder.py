@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from functools import cache
 from importlib import metadata
 from itertools import groupby
 from pathlib import Path, PurePosixPath
@@ -105,7 +106,7 @@ class RunFolder:
                 raise InputError(f"{path} holds results but no run.json. Choose another run_dir.")
             else:
                 refuse_others_reports(path, REPORTS)
-                yield cls(path, Manifest(versions=_versions()))
+                yield cls(path, Manifest(versions=dict(_versions())))
         finally:
             lock.release()
 
@@ -191,6 +192,7 @@ def _sample_line(draws: list[Prediction]) -> Prediction:
     )
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {"hbench": __version__, "python": sys.version.split()[0]}
     for package in _VERSIONED:

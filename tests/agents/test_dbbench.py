@@ -5,9 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from hbench.agents.database import dataset
-from hbench.agents.database.engine import SQLite
-from hbench.agents.database.items import DatabaseTable
+from hbench.agents.database import task
+from hbench.agents.database.engine import DatabaseTable, SQLite
 from hbench.agents.database.mysql import MySQL, Server
 from hbench.agents.database.task import same_values, table_hash, values_of
 from tests.support import free_port, need, read_jsonl, shared, write_jsonl
@@ -20,7 +19,7 @@ from tests.support.agents import (
     operation,
 )
 
-BUNDLED = Path(dataset.__file__).with_name("bundled.jsonl")
+BUNDLED = Path(task.__file__).with_name("bundled.jsonl")
 TABLE = DatabaseTable("odd `name` 50%", ("a", "b c"), (("1", "Montréal"), ("2", None)))
 NAME = "`odd ``name`` 50%`"
 FIRST_READ = "dataset=dbbench", "dataset.subsets=SELECT", "dataset.limit=1"

@@ -318,7 +318,7 @@ def test_a_failing_calculate_overall_loses_nothing(hbench, serve):
         ),
         ([*ECHO, "+dataset.task.concurrency=0"], "concurrency 0"),
         ([*ECHO, "inferencer=gen"], "inferencer=agent"),
-        (["inferencer=agent"], "plays a task"),
+        (["inferencer=agent"], "plays an agent task"),
     ],
 )
 def test_a_slip_is_reported_before_any_request(hbench, serve, arguments, message):

@@ -6,7 +6,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from hbench.agents.shell import dataset
+from hbench.agents.shell import task
 from hbench.agents.shell.items import CHECKERS, Item, read_items
 from hbench.agents.shell.task import parse_action
 from tests.support import shared, wait_until
@@ -14,7 +14,7 @@ from tests.support.agents import bash, in_turn, shell_reference
 
 pytestmark = pytest.mark.usefixtures("bubblewrap")
 
-BUNDLED = Path(dataset.__file__).with_name("bundled.json")
+BUNDLED = Path(task.__file__).with_name("bundled.json")
 BY_INTEGER = [None, {"language": "python", "file": "check/integer-match.py"}]
 COUNTING = {"description": "How many?", "create": {"init": "touch a b"}}
 COUNTING["evaluation"] = {"check": BY_INTEGER, "example": "cat a b && ls | wc -l"}

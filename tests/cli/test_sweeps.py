@@ -187,6 +187,7 @@ def test_a_gate_without_a_baseline_is_refused_before_any_job(hbench, serve):
     assert refused.stderr.count("Set baseline=RUN") == 1 and not Path("sweep").exists()
 
 
+@pytest.mark.slow
 def test_a_comparison_says_when_the_loads_differed(hbench, serve):
     async def slowly(body):
         await asyncio.sleep(0.05)

@@ -13,6 +13,8 @@ from hbench.files import read_rows
 from hbench.models import Replay
 from tests.data.forms import SAME, as_csv, as_jsonl
 
+pytestmark = pytest.mark.slow
+
 seeded = settings(
     derandomize=True,
     database=None,

@@ -10,6 +10,8 @@ from bench.suites.extractors import EVALUATORS, REPEATED
 from hbench.evaluators.extract import extract_choice, extract_number, extract_text, normalise, parse_number
 from tests.evaluators.support import pair
 
+pytestmark = pytest.mark.slow
+
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 
 OPTIONS = ("London", "Paris", "Rome", "Madrid")

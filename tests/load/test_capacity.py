@@ -74,6 +74,7 @@ def test_a_sweep_with_limits_gives_a_capacity():
     assert (found["capacity"], found["step"], found["first_failing"]) == (8, "concurrency=8", 16)
 
 
+@pytest.mark.slow
 def test_the_command_searches_a_server_that_refuses_what_it_has_no_room_for(hbench, serve):
     busy = 0
 

@@ -16,6 +16,7 @@ def shortened(command):
     return words if words == command else [*words, "load.duration_s=0.5"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", page_commands("load.md"), ids=" ".join)
 def test_the_manuals_commands_run(hbench, serve, command):
     write_jsonl("trace.jsonl", [{"timestamp": 0, "input_length": 8, "output_length": 2, "hash_ids": [1]}])

@@ -291,6 +291,7 @@ def test_a_local_models_concurrency_is_its_batch_size(tmp_path, stop):
     assert 3 <= row["requests"] <= 9
 
 
+@pytest.mark.slow
 def test_loading_a_local_model_takes_none_of_the_duration(tmp_path):
     class SlowToLoad(Batched):
         loaded = False

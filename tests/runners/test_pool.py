@@ -199,8 +199,8 @@ def test_a_load_run_is_spread_on_one_schedule_and_one_clock(hbench, serve):
     Path("site/sitecustomize.py").write_text(
         "import sys\n"
         "if sys.flags.safe_path:\n"
-        "    import hbench._clock\n"
-        "    hbench._clock.EPOCH_OFFSET_NS += 3600 * 10**9\n"
+        "    import hbench._process\n"
+        "    hbench._process.EPOCH_OFFSET_NS += 3600 * 10**9\n"
     )
     arrivals_s = {}
     server = serve(lambda body: arrivals_s.setdefault(number_in(body), time.time()) and adder(body))

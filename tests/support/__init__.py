@@ -20,6 +20,8 @@ def need(present, what):
 
 def shared(relative):
     """A path under ../shared, such as "data/gsm8k"."""
+    if os.environ.get("HBENCH_QUICK_TESTS"):
+        pytest.skip("reads benchmark files")
     need((SHARED / relative).exists(), f"../shared/{relative}")
     return SHARED / relative
 

@@ -16,6 +16,7 @@ RECORD = ROOT / "tests/fixtures/contract.json"
 _PUBLIC = "agents comparison datasets errors evaluators experiment inferencers load models prompts"
 _PUBLIC += " reports runners sandbox store"
 _RECORDS = "Figure Likelihood Media Message Prediction Reply Request Sample Score Timings ToolCall Turn"
+_RECORDS += " Note ReasoningBlock"
 # What the manual tells a plug-in's author to call or to override.
 _METHODS = {
     "agents.Session": "action clear inject",
@@ -29,14 +30,19 @@ _METHODS = {
     "models.ApiModel": "call check_media connect describe fetch generate loglikelihood",
     "models.Delta": "as_reply",
     "models.LocalModel": "batches generate_each loglikelihood",
-    "models.Model": "as_messages as_text check fits identity notes plan stop_strings",
+    "models.Model": "as_messages as_text ask check fits identity notes plan stop_strings",
     "prompts.Retriever": "asking examples request samples",
     "records.Prediction": "cut_off replace text",
+    "records.Reply": "as_message",
+    "records.ToolCall": "result",
     "records.Request": "followed_by replace",
     "sandbox.Shell": "run",
     "store.RunFolder": "entries open predictions scores",
 }
-_HOOKS = {"models.ApiModel": "carries_tools health_path marks_stream_end optional_fields"}
+_HOOKS = {
+    "models.ApiModel": "auth_headers carries_tools classify_error health_path marks_stream_end"
+    " optional_fields"
+}
 
 
 def recorded():
@@ -45,7 +51,7 @@ def recorded():
 
 def current():
     """Each public thing, with its arguments, their order and defaults, or its keys."""
-    names = {f"hbench.records.{name}" for name in _RECORDS.split()}
+    names = {"hbench.run", *(f"hbench.records.{name}" for name in _RECORDS.split())}
     for package in _PUBLIC.split():
         names |= {f"hbench.{package}.{name}" for name in import_module(f"hbench.{package}").__all__}
     for owner, members in (*_METHODS.items(), *_HOOKS.items()):

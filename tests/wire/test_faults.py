@@ -31,6 +31,7 @@ def saved_numbers(run_dir):
     return [number_in(line) for line in lines if '"error":null' in line]
 
 
+@pytest.mark.slow
 def test_twenty_kills_among_faults_change_nothing(hbench, serve):
     dataset = write_sums(2000)
     undisturbed = hbench(*serve(answer).arguments, dataset)

@@ -12,7 +12,7 @@ from aiohttp import web
 from tokenizers import Tokenizer, models, pre_tokenizers
 
 from hbench.models import TGI, OpenAIChat
-from hbench.models.decoding import backoff_s
+from hbench.models.api import _backoff_s
 from hbench.records import Request
 from tests.support import free_port, write_jsonl
 from tests.support.confined import confined
@@ -94,12 +94,15 @@ def test_retry_after_is_waited_for(hbench, serve):
 def test_back_off_grows_and_takes_any_retry_after(monkeypatch):
     monkeypatch.undo()
 
-    assert 0.25 <= backoff_s(1, None) <= 0.5 and 2 <= backoff_s(4, None) <= 4 and backoff_s(5000, None) <= 30
-    assert 40 < backoff_s(1, formatdate(time.time() + 90, usegmt=True)) <= 90
-    assert backoff_s(1, "inf") == 600
-    assert all(0.25 <= backoff_s(1, odd) <= 0.5 for odd in ("soon", "-3", "nan", ""))
+    assert (
+        0.25 <= _backoff_s(1, None) <= 0.5 and 2 <= _backoff_s(4, None) <= 4 and _backoff_s(5000, None) <= 30
+    )
+    assert 40 < _backoff_s(1, formatdate(time.time() + 90, usegmt=True)) <= 90
+    assert _backoff_s(1, "inf") == 600
+    assert all(0.25 <= _backoff_s(1, odd) <= 0.5 for odd in ("soon", "-3", "nan", ""))
 
 
+@pytest.mark.slow
 def test_a_stalled_reply_times_out_and_the_others_stand(hbench, serve):
     async def answer(body):
         await asyncio.sleep(600 if "2 + 2" in prompt_of(body) else 0)

@@ -265,6 +265,7 @@ def test_a_run_over_mutual_tls(hbench, serve, pki, mode):
     assert [line["prediction"] for line in result.predictions] == ["A"] * 3
 
 
+@pytest.mark.slow
 def test_tls_slips_name_their_remedy(hbench, serve, pki):
     server, files = serve(tls=pki[0](mutual=True)), pki[1]
 

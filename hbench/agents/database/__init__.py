@@ -1,5 +1,5 @@
 """AgentBench's database tasks."""
 
-from hbench.agents.database.dataset import DBBench
+from hbench.agents.database.task import DBBench
 
 __all__ = ["DBBench"]

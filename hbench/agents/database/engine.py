@@ -1,15 +1,19 @@
-"""What an episode needs of a database, and SQLite in memory, which has no way to reach a file."""
+"""dbbench's items and tables, what an episode needs of a database, and SQLite with no way to a file."""
 
+import re
 import sqlite3
 import time
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
-from hbench.agents.database.items import DatabaseTable, quoted
+from hbench._settings import as_list
+from hbench.files import Row
 
+WRITES = ("INSERT", "UPDATE", "DELETE")
 SHOWN_CHARACTERS = 800
 
 _READING_PRAGMAS = ("table_info", "table_xinfo", "table_list", "index_list", "index_info", "foreign_key_list")
@@ -23,15 +27,87 @@ _LONGEST_VALUE = 1 << 20
 _STEPS_BETWEEN_CHECKS = 1000
 
 
+@dataclass(frozen=True)
+class DatabaseTable:
+    name: str
+    columns: tuple[str, ...]
+    rows: tuple[tuple[str | None, ...], ...]
+
+
+@dataclass(frozen=True)
+class Item:
+    question: str
+    kind: str  # one of WRITES, or the kind of read, such as "ranking"
+    table: DatabaseTable
+    gold: list[str] | str  # a read's values, or the hash of the table after a write
+
+    @property
+    def category(self) -> str:
+        return self.kind if self.kind in WRITES else "SELECT"
+
+
+def item_of(row: Row) -> Item:
+    kinds = row.require("type")
+    kind = str(kinds[0] if isinstance(kinds, list) and kinds else kinds)
+    gold: list[str] | str
+    if kind in WRITES:
+        if not (found := re.search(r"\b[0-9a-f]{32}\b", str(row.require("answer_md5")))):
+            raise row.error("holds no MD5 hash. Give that of the table after the change.", "answer_md5")
+        gold = found[0]
+    else:
+        label = row.require("label")
+        gold = [str(value) for value in as_list(label)]
+    question = f"{row.require('description')}\n{row.values.get('add_description') or ''}".strip()
+    return Item(question, kind, _table(row), gold)
+
+
+def _table(row: Row) -> DatabaseTable:
+    table = row.require("table")
+    try:
+        name, written = str(table["table_name"]), table["table_info"]
+        columns = _distinct(str(column["name"]) for column in written["columns"])
+        # The public file has rows that are shorter or longer than their header.
+        rows = tuple(
+            tuple(map(_cell, [*cells, *[None] * len(columns)][: len(columns)])) for cells in written["rows"]
+        )
+    except (KeyError, TypeError):
+        columns = ()
+    if not columns:
+        raise row.error("needs table_name, table_info.columns and table_info.rows. Add them.", "table")
+    return DatabaseTable(name, columns, rows)
+
+
+def _distinct(names: Iterable[str]) -> tuple[str, ...]:
+    """Column names made distinct and not empty, as every database asks."""
+    taken: dict[str, str] = {}
+    for written in names:
+        name = base = written.rstrip() or "column"
+        number = 1
+        while name.casefold() in taken:
+            number += 1
+            name = f"{base}_{number}"
+        taken[name.casefold()] = name
+    return tuple(taken.values())
+
+
+def _cell(value: Any) -> str | None:
+    return None if value is None else str(value)
+
+
+def quoted(name: str) -> str:
+    """A name quoted in MySQL's way, which SQLite also reads."""
+    return "`" + name.replace("`", "``") + "`"
+
+
 class Database(ABC):
-    """One episode's own. Its methods block, and raise only if the engine itself has failed."""
+    """One episode's database. Its methods block, and raise only if the engine itself has failed."""
 
     @abstractmethod
     def open(self, table: DatabaseTable) -> None: ...
 
     @abstractmethod
     def execute(self, statement: str) -> str:
-        """What the model is shown: the rows, or the error."""
+        """Run a statement, and return what the model is shown: the rows, or the error."""
 
     @abstractmethod
     def rows(self, table: DatabaseTable) -> list[Sequence[Any]] | None:
@@ -46,13 +122,13 @@ class Database(ABC):
 
 
 def reading_back(table: DatabaseTable) -> str:
-    """More rows than any right answer has are as wrong as all of them, so those are not read."""
+    """Read a table back for judging, up to more rows than any right answer has."""
     columns = ", ".join(map(quoted, table.columns))
     return f"SELECT {columns} FROM {quoted(table.name)} LIMIT {len(table.rows) + 10_000}"
 
 
 def shown(rows: Iterable[Sequence[Any]]) -> str:
-    """Reads no more rows than can be shown."""
+    """A result as the model sees it. No more rows are read than can be shown."""
     text = ""
     for row in rows:
         text += f", {tuple(row)!r}"

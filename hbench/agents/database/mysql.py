@@ -12,8 +12,15 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 from hbench._extras import install_command
 from hbench._secrets import register_secret, scrub
-from hbench.agents.database.engine import SHOWN_CHARACTERS, Database, over_time, reading_back, shown
-from hbench.agents.database.items import DatabaseTable, quoted
+from hbench.agents.database.engine import (
+    SHOWN_CHARACTERS,
+    Database,
+    DatabaseTable,
+    over_time,
+    quoted,
+    reading_back,
+    shown,
+)
 from hbench.errors import InputError
 
 _NAME = re.compile(r"hbench_[0-9a-f]{16}")
@@ -195,7 +202,7 @@ def _query(connection: Any, statement: str, *values: str) -> list[Sequence[Any]]
 
 
 def _account(connection: Any, name: str) -> str:
-    """For the host that we connect from, since an anonymous user of that host would outrank '%'."""
+    """An account for the host that we connect from, whose anonymous user would outrank '%'."""
     host = _query(connection, "SELECT USER()")[0][0].rpartition("@")[2]
     return f"{connection.escape(name)}@{connection.escape(host)}"
 

@@ -1,5 +1,5 @@
 """AgentBench's operating-system tasks."""
 
-from hbench.agents.shell.dataset import OSInteraction
+from hbench.agents.shell.task import OSInteraction
 
 __all__ = ["OSInteraction"]

@@ -77,7 +77,7 @@ class _CannotRun(Exception):
 
 
 def read_items(path: Path) -> dict[str, Item | str]:
-    """By AgentBench's own index: the item, or why it cannot run."""
+    """Each item under AgentBench's own index, or else why it cannot run."""
     items: dict[str, Item | str] = {}
     for file, prefix, scripts in _files(path):
         for place, row in enumerate(_rows(file)):

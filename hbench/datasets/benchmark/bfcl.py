@@ -41,7 +41,7 @@ class FunctionCalling(Benchmark):
 
 
 def _json_schema(schema: dict[str, Any]) -> dict[str, Any]:
-    """BFCL names types as Python does, which a server that checks its tools refuses."""
+    """The schema with JSON's type names. BFCL uses Python's, which a strict server refuses."""
     converted = {key: value for key, value in schema.items() if key != "optional"}
     if "type" in schema:
         converted["type"] = _JSON_TYPES.get(schema["type"], schema["type"])

@@ -60,7 +60,7 @@ class Gold(Struct, forbid_unknown_fields=True):
 
 
 def options_of(row: Row, columns: Column | None) -> tuple[str, ...]:
-    """From one column that holds a list, or from a column each."""
+    """A row's options, from one column that holds a list or from a column each."""
     if columns is None:
         return ()
     options = row.require(columns) if isinstance(columns, str) else [row.require(name) for name in columns]
@@ -153,7 +153,7 @@ class Benchmark(Dataset):
         return list(self._notes)
 
     def rows(self, split: str, subset: str | None) -> list[Row] | None:
-        """None if the source lacks them. `subset` is None unless each subset has files of its own."""
+        """A split's rows, or None if the source lacks it. `subset` is for subsets with files of their own."""
         nearby = split != self._test_split
         if self._origin.file and not nearby:
             paths = [self._origin.file]
@@ -175,7 +175,7 @@ class Benchmark(Dataset):
         return self._origin.named(patterns)
 
     def sample(self, row: Row, id: str, subset: str | None) -> Sample:
-        """`row` has been through `convert`."""
+        """Make a sample of a row that has been through `convert`."""
         if self.fields is None:
             hidden = [self.gold.column if self.gold else [], self.options or []]
             names = {name for each in hidden for name in ([each] if isinstance(each, str) else each)}

@@ -30,7 +30,7 @@ _SHARD = re.compile(r"-\d{5}-of-(\d{5})")
 _SPLIT_WORDS = {"train", "test", "validation", "valid", "val", "dev"}
 
 
-class Folder:
+class _Folder:
     def __init__(self, root: Path, label: str | None = None, depth: int = 4) -> None:
         self.root, self.label, self._depth = root, label or str(root), depth
 
@@ -51,7 +51,7 @@ class Folder:
         return [self.root / name for name in names]
 
 
-class Archive(Folder):
+class _Archive(_Folder):
     def __init__(self, path: Path) -> None:
         super().__init__(Path(tempfile.mkdtemp(prefix="hbench-")), str(path))
         weakref.finalize(self, _remove, self.root, os.getpid())
@@ -67,7 +67,7 @@ def _remove(folder: Path, owner_pid: int) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-class HubRepository(Folder):
+class _HubRepository(_Folder):
     """Files are downloaded to the hub's usual cache, which serves alone when the hub cannot be reached.
 
     `datasets.load_dataset` would make several requests for each of MMLU's 57 subjects on every run, and
@@ -155,10 +155,10 @@ def _is_table(name: str) -> bool:
     return bool(_TABLE.search(name.lower())) and PurePosixPath(name).name not in _METADATA
 
 
-class SplitFinder:
+class _SplitFinder:
     """Tries the dataset card, then the authors' file names, then the hub's naming conventions."""
 
-    def __init__(self, source: Folder) -> None:
+    def __init__(self, source: _Folder) -> None:
         self.source = source
 
     def find(self, split: str, config: str | None, patterns: Sequence[str]) -> list[str]:
@@ -212,7 +212,7 @@ class SplitFinder:
         return [name for name in self._tables if any(fnmatchcase(name, str(each)) for each in patterns)]
 
     def _conventional(self, split: str, config: str | None) -> list[str]:
-        """Such as `<config>/test-00000-of-00001.parquet`, `data/test/0.parquet` or `test.jsonl`."""
+        """The files that the hub's conventions name, such as `data/test/0.parquet` or `test.jsonl`."""
         folders = (
             ("default/", "data/", "") if config in (None, "default") else (f"{config}/", f"data/{config}/")
         )
@@ -274,7 +274,7 @@ class Origin:
         return self._main.source.label
 
     def paths(self, wanted: Wanted, *, nearby: bool = False) -> list[Path]:
-        """With `nearby`, a path that points into the benchmark's folder stands for all of that."""
+        """A split's files. With `nearby`, a path inside the benchmark's folder stands for all of it."""
         climb = nearby and self._folder is not None and self._folder.name in self._inner_folders
         for finder in self._finders(climb):
             if names := finder.find(*wanted):
@@ -292,12 +292,12 @@ class Origin:
         if self._path is None:
             self._main.source.fetch([name for each in wanted for name in self._main.find(*each)])
 
-    def _finders(self, climb: bool) -> Iterator[SplitFinder]:
+    def _finders(self, climb: bool) -> Iterator[_SplitFinder]:
         yield self._main
         if not self.file and self._unpacked:
             yield self._unpacked
         if climb and self._folder:
-            yield SplitFinder(Folder(self._folder.parent, depth=1))
+            yield _SplitFinder(_Folder(self._folder.parent, depth=1))
 
     @property
     def _folder(self) -> Path | None:
@@ -306,18 +306,18 @@ class Origin:
         return self._path.absolute() if self._path and self._path.is_dir() else None
 
     @cached_property
-    def _main(self) -> SplitFinder:
+    def _main(self) -> _SplitFinder:
         if self.file:
-            return SplitFinder(Folder(self.file.absolute().parent, depth=1))
+            return _SplitFinder(_Folder(self.file.absolute().parent, depth=1))
         if self._path:
-            return SplitFinder(Folder(self._path) if self._path.is_dir() else Archive(self._path))
+            return _SplitFinder(_Folder(self._path) if self._path.is_dir() else _Archive(self._path))
         if self._hub is None or self._hub.id is None:
             raise InputError("This benchmark is not on the hub. Set dataset.path to a local copy.")
-        return SplitFinder(HubRepository(self._hub.id, self._hub.revision))
+        return _SplitFinder(_HubRepository(self._hub.id, self._hub.revision))
 
     @cached_property
-    def _unpacked(self) -> SplitFinder | None:
+    def _unpacked(self) -> _SplitFinder | None:
         """The contents of the source's one archive."""
         source = self._main.source
         archives = [name for name in source.names if name.endswith(".zip") and "/" not in name]
-        return SplitFinder(Archive(source.fetch(archives)[0])) if len(archives) == 1 else None
+        return _SplitFinder(_Archive(source.fetch(archives)[0])) if len(archives) == 1 else None

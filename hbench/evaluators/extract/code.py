@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from hbench.evaluators.extract.markers import END_TOKEN
+from hbench.evaluators.extract.text import END_TOKEN
 
 _FENCE = re.compile(r"^[ \t]*(?:`{3,}|~{3,})[ \t]*([\w+#-]*)[^`\n]*$|`{3}(python3?|py|)[ \t]*$", re.M | re.I)
 _MARKERS = re.compile(r"^[ \t]*\[(?:(BEGIN|PYTHON)|DONE|/PYTHON)\][ \t]*$", re.M)
@@ -29,7 +29,7 @@ class Solution:
 
 
 def extract_code(reply: str, stub: str, wanted: Collection[str]) -> Solution | None:
-    """`stub` is the start of a function that the prompt gave, if any. The tests call the `wanted` names."""
+    """The solution in a reply. `stub` is the prompt's start of a function; the tests call `wanted`."""
     text = re.sub(r"\r\n?", "\n", END_TOKEN.split(reply, maxsplit=1)[0])
     text = _MARKERS.sub(lambda found: "```python" if found[1] else "```", text)
     opening, blocks = _split(text)
@@ -82,7 +82,7 @@ def _split(text: str) -> tuple[str, list[tuple[str, str, bool]]]:
 
 
 def _dedented(code: str) -> str:
-    """A block inside a list is indented, and a tokenizer may put a space before the first word."""
+    """Code less the indent of a list item, or the space that a tokenizer put before its first word."""
     code = textwrap.dedent(code)
     return code.lstrip(" ") if re.match(r" \S", code) else code
 
@@ -96,7 +96,7 @@ def _unfenced(text: str) -> str | None:
 
 
 def _indented(body: str, stub: str) -> str:
-    """A body whose first line, or every line, lost its indentation."""
+    """A function's body, indented again where its first line or every line lost that."""
     body = body.lstrip("\n")
     whole = textwrap.indent(body, "    ")
     return whole if _parse(stub + whole) else f"    {body}"

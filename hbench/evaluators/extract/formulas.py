@@ -2,17 +2,17 @@
 
 import re
 
-from hbench.evaluators.extract.markers import (
+from hbench.evaluators.extract.numbers import extract_number
+from hbench.evaluators.extract.text import (
     WINDOW,
     Statement,
     answer_part,
     declines,
+    extract_text,
     first_sentence,
     last_sentences,
     statements,
 )
-from hbench.evaluators.extract.numbers import extract_number
-from hbench.evaluators.extract.text import extract_text
 
 _SPAN = re.compile(r"\$\$(.+?)\$\$|(?<!\\)\$((?:\\.|[^$\\])+)\$(?!\d)|\\\((.+?)\\\)|\\\[(.+?)\\\]", re.DOTALL)
 _BETWEEN_PARTS = re.compile(
@@ -56,7 +56,7 @@ def extract_formula(reply: str, *, cut_off: bool = False) -> str | None:
 
 
 def as_latex(formula: str) -> str:
-    """Without its delimiters, and with Unicode signs as commands."""
+    """A formula without its delimiters, and with Unicode signs as commands."""
     formula = formula.strip().strip("*。").removesuffix(".").strip("* ")
     if len(formula) <= 4 * WINDOW and (span := _SPAN.fullmatch(formula)):
         formula = _content(span)

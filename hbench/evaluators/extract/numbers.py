@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from decimal import Context, Decimal, Inexact
 from fractions import Fraction
 
-from hbench.evaluators.extract.markers import (
+from hbench.evaluators.extract.text import (
     BOLD,
     WINDOW,
     answer_part,
@@ -15,8 +15,8 @@ from hbench.evaluators.extract.markers import (
     first_sentence,
     last_sentences,
     statements,
+    unwrapped,
 )
-from hbench.evaluators.extract.text import unwrapped
 
 _UNITS = (
     "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen "
@@ -106,7 +106,7 @@ _SPELLED = re.compile(
 _UNIT_LEFT_OUT = re.compile("([百千万])([一二两三四五六七八九])$")
 
 
-def spelled_numbers(text: str) -> list[tuple[Fraction, int, int]]:
+def _spelled_numbers(text: str) -> list[tuple[Fraction, int, int]]:
     """Each one's value, start and end."""
     return [(_spelled_value(found), *found.span()) for found in _SPELLED.finditer(text)]
 
@@ -154,7 +154,7 @@ def extract_number(reply: str, *, cut_off: bool = False, question: str = "") -> 
     """The number that the reply gives as its answer, written in one way for each value."""
     text, cut_off = answer_part(reply, cut_off)
     asked = _readable(question[-4 * WINDOW :])
-    given = {found.value for found in _numbers(asked)} | {value for value, _, _ in spelled_numbers(asked)}
+    given = {found.value for found in _numbers(asked)} | {value for value, _, _ in _spelled_numbers(asked)}
     value = _answer(text, cut_off, given)
     if value is None:
         return None
@@ -217,7 +217,7 @@ def _last(text: str, given: Container[object]) -> Fraction | None:
                 hedged = len(numbers) > 1 and _hedged(part, numbers[-2])
                 return None if hedged else _result(part, numbers, given).value
     # "One" is too often a pronoun to count in passing.
-    spelled = [value for value, _, _ in spelled_numbers(sentences[0]) if value != 1] if sentences else []
+    spelled = [value for value, _, _ in _spelled_numbers(sentences[0]) if value != 1] if sentences else []
     return spelled[0] if len(spelled) == 1 else None
 
 
@@ -233,7 +233,7 @@ def _result(sentence: str, numbers: list[_Found], given: Container[object]) -> _
 
 
 def _boxed(said: str) -> Fraction | None:
-    """A box holds the whole answer, so that 2\\sqrt{3} is neither 2 nor 3."""
+    """The number in a box. That holds the whole answer, so a boxed formula is no number."""
     said = _joined(said.rpartition("=")[2].strip())
     numbers = _numbers(said)
     if not numbers:
@@ -246,7 +246,7 @@ def _opening(sentence: str) -> _Found | None:
     """The number that the sentence starts with."""
     numbers = _numbers(_joined(sentence))[:1] + [
         _Found(value, start, end)
-        for value, start, end in spelled_numbers(sentence[:80])[:1]
+        for value, start, end in _spelled_numbers(sentence[:80])[:1]
         if _LONE_END.fullmatch(sentence, end) and not sentence[end:].startswith(" of")
     ]
     return next((found for found in numbers if _BEFORE_NUMBER.fullmatch(sentence, 0, found.start)), None)
@@ -294,12 +294,12 @@ def _value(found: re.Match[str]) -> Fraction | None:
 
 
 def _joined(text: str) -> str:
-    """1 000 as 1,000, which is safe only where a number is known to start."""
+    """The text with 1 000 as 1,000, which is safe only where a number is known to start."""
     return _SPACED_GROUPS.sub(lambda found: found[1] + found[2].replace(" ", ","), text)
 
 
 def _readable(text: str) -> str:
-    """With LaTeX's and other ways of writing a number made plain."""
+    """The text with LaTeX's and other ways of writing a number made plain."""
 
     def in_full(found: re.Match[str]) -> str:
         if found[1]:

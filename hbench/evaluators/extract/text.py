@@ -1,21 +1,93 @@
-"""Answers that are a word or a phrase."""
+"""Finds the part of a reply that holds its answer, and extracts an answer that is a word or a phrase."""
 
 import re
 import unicodedata
+from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
 
-from hbench.evaluators.extract.markers import (
-    BOLD,
-    CJK,
-    answer_part,
-    declines,
-    first_sentence,
-    last_retraction,
-    last_sentences,
-    plain,
-    statements,
+from hbench.models.reasoning import split_reasoning
+
+WINDOW = 400  # characters read on one side of a marker
+MOST_MARKERS = 100  # a reply stuck in a loop is read no further back than this
+
+CJK = "\u3040-\u30ff\u3400-\u4dbf\u4e00-\u9fff"
+BOLD = re.compile(r"\*\*([^*\n]{1,200})\*\*")
+QUALIFIER = (
+    r"(?:most|likely|probably|clearly|definitely|certainly|obviously|therefore|thus|then|actually|indeed"
+    r"|simply|just|still|instead|really|now|also|i think|i believe|应该|应当|就|则|即)"
 )
 
+_ANSWER = (
+    r"(?<![a-z])(?:answer|ans|antwort|respuesta|réponse|risposta|resposta|ответ)"
+    r"(?: (?:to|for) (?:this|the|your|that|question|part)(?: [\w()]{1,12}){1,3}?| here| cor\w{4,6})?"
+)
+_VERB = r"(?:is|(?:would|should|must|will|has to|seems to|appears to) be|ist|lautet|est?(?: la)?|è|é)"
+_MARKER = re.compile(
+    rf"{_ANSWER}(?:[*_\"'\]]{{0,3}} {{0,2}}(?:[:=→]|->|[-–—] )|'s\b"
+    rf"|[*_]{{0,3}},? (?:{QUALIFIER},? )?{_VERB}\b)"
+    r"|^[#*_ ]{0,8}(?:(?:final|correct) )?answer[*_ ]{0,4}$|<answer>"
+    r"|(?:答案|答え|正解|정답)[*】\]]{0,2}(?:应该|应当|应|就|选项)? ?"
+    r"(?:[是为為选:は은]|(?<=[】\]])|(?=[A-Z\d(]))"
+    rf"|(?<![{CJK}])答:",
+    re.IGNORECASE | re.MULTILINE,
+)
+# What turns "the answer is" into something other than the reply's own claim.
+_DISOWNED = re.compile(
+    r"(?:\b(?:if|whether|unless|suppose|assume|assuming|(?:not|n't) (?:think|believe|say|mean|sure)"
+    r"|(?:might|may|could|some|many|people|students|often) (?:think|say|assume|guess|believe))"
+    r"(?: that)?(?: the| my| our)?(?: correct| right| final)?"
+    r"|\b(?:incorrect|wrong|tempting)|错误的?|有人认为|误以为|如果|假设|若)[ *]{0,3}$",
+    re.IGNORECASE,
+)
+_CONDITION = re.compile(r"\b(?:if|otherwise|had)\b[^.\n]*$", re.IGNORECASE)
+_CORRECTS = re.compile(
+    r"\b(?:wait|actually|no|sorry|correction|oops|on second thoughts?|on reflection)\b[,.:!—\- ]{1,4}"
+    r"(?:(?:no|wait|actually|i think)[,.]? ){0,3}"
+    r"(?:it(?:'s| is| should be| must be)|that should be|make that|i meant?)?"
+    r"|\bnot \(?[A-Z]\)?[,;.]? (?:but(?: rather)?|it(?:'s| is))"
+    r"|(?:不对|等等|更正|错了)[,。!:]?(?:应该|应)?[是为选]|而是",
+    re.IGNORECASE,
+)
+_RETRACTS = re.compile(
+    r"\b(?:wait|oops|correction|on second thoughts?)[,.:!—]+(?: (?:that's|that is) (?:wrong|not right)[,.])?",
+    re.IGNORECASE,
+)
+# A sign is an ornament only before something else, and a dash only where it cannot be a minus.
+_ORNAMENT = (
+    r"(?:[✅✔✓☑👉➡→⇒•]\ufe0f?|[-=]>|#{2,4} |(?<=\n)> )(?= ?[\w*$\\]| ?\(\w)"
+    rf"|[-–—] (?=\*\*|\(?(?-i:[A-Z])|[a-z]{{4}}|[{CJK}])"
+)
+_LEAD = re.compile(rf"(?:[\s:,*_`]|{_ORNAMENT}|{QUALIFIER}(?![a-z])){{0,40}}", re.IGNORECASE)
+
+_NEW_QUESTION = re.compile(
+    r"\n[ \t]{0,4}(?:\[Question\]|(?:Question|Q|Problem|User|Human|问题|题目|问)(?: ?\d{1,3})? ?:)"
+    r"|(?:(?<=\D\.)|(?<=\b[A-Z])) Question:"
+    r"|\n(?=[^\n]{1,300}\?\s{1,3}(?:Options:\n)?\(?A[.)][^\n]{0,200}\n\(?B[.)])"
+    r"|\nThe following are multiple choice|\n以下是.{0,30}选择题"
+)
+END_TOKEN = re.compile(
+    r"(?:<\|(?:im_end|endoftext|eot_id|end_of_text|end|return)\|>|<end_of_turn>|</s>)(?![\"'])"
+)
+_PREAMBLE = re.compile(
+    r"(?:#|(?:sure|ok|okay|certainly|of course|alright|let's|let me|let us|here|first|i'll|i will|we need"
+    r"|we are|to (?:solve|answer|find|determine))\b|好的|让我)\D{0,160}",
+    re.IGNORECASE,
+)
+_REFUSAL = re.compile(
+    r"(?:\b(?:can ?not|can't|won't|couldn't|unable to|not able to|refuse to|impossible to)"
+    r" (?:\w{1,12}ly )?(?:answer|help|assist|solve|provide|determine|be determined"
+    r"|say|tell|choose|decide|comply)"
+    r"|\b(?:(?:do not|don't) know|not sure|not certain|unsure|no idea|hard to say|as an ai)"
+    r"|\b(?:not enough|insufficient) information|无法(?:回答|确定|判断|提供)|不知道|不确定|不能回答)"
+    r"(?![^.。\n]{0,80}(?:\bbut\b|但))",
+    re.IGNORECASE,
+)
+_SENTENCE_END = re.compile(r"[.!?][*\"')]{0,3}(?=\s)|[。\n]")
+_BOX = re.compile(r"\\(?:boxed|fbox|framebox)\s{0,3}\{")
+_BARE_BOX = re.compile(r"(?<=\\boxed) (\w{1,20})(?=[$\s]|\\[)\]]|$)")
+_BRACE = re.compile(r"\\[\\{}]|[{}]")
 _LATEX_TEXT = re.compile(
     r"\\(?:text(?:bf|it|rm|tt)?|math(?:bf|rm|it|sf)|mbox|boldsymbol|bm)\s?\{([^{}]{0,400})\}"
 )
@@ -38,8 +110,130 @@ _ENDS_POLAR = re.compile(r"(?:\bis|\bto|\bso|[:=,]) \W{0,3}(yes|no|true|false|va
 _POLAR_PAIRS = (("yes", "no"), ("true", "false"), ("valid", "invalid"))
 
 
+class _PlainForms(dict[int, str]):
+    """NFKC a character at a time, except where that would change a value: 10² is not 102, nor 1½ 11/2."""
+
+    def __missing__(self, code: int) -> str:
+        character = chr(code)
+        kind, plain = unicodedata.decomposition(character), unicodedata.normalize("NFKC", character)
+        if kind.startswith("<super>"):
+            plain = character
+        elif kind.startswith("<fraction>"):
+            plain = " " + plain.replace("\u2044", "/")
+        self[code] = plain
+        return plain
+
+
+_PLAIN = _PlainForms(
+    str.maketrans({"−": "-", "’": "'", "‘": "'", "“": '"', "”": '"', "\u2009": "\u202f", "\u202f": "\u202f"})
+    | dict.fromkeys(map(ord, "\r\u200b\ufeff"), "")
+)
+
+
+def plain(text: str) -> str:
+    """The text with full-width and other variant characters in their ordinary forms."""
+    return text.translate(_PLAIN)
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What follows one answer marker."""
+
+    at: int
+    text: str
+    boxed: bool = False
+
+
+def answer_part(reply: str, cut_off: bool = False) -> tuple[str, bool]:
+    """The reply without its reasoning or any run-on into a new question, and whether that part is cut off."""
+    text = plain(split_reasoning(reply)[1]).strip()
+    text = text.replace("<|begin_of_box|>", r"\boxed{").replace("<|end_of_box|>", "}")  # GLM's box
+    text = _BARE_BOX.sub(r"{\1}", text)
+    if end := END_TOKEN.search(text):
+        text, cut_off = text[: end.start()].rstrip(), False
+    for place, found in enumerate(_NEW_QUESTION.finditer(text)):
+        before = text[: found.start()].rstrip()
+        # A chat model may announce the question that it was asked before it answers.
+        announced = before.endswith(":") or (_PREAMBLE.fullmatch(before) and not _MARKER.search(before))
+        if place or not announced:
+            return before, False
+    return text, cut_off
+
+
+def statements(text: str, *extra_markers: re.Pattern[str]) -> list[Statement]:
+    """What each answer marker introduces, the last first, since a reply may correct itself."""
+    found = [Statement(box.start, text[box].strip(), True) for box in deque(_boxes(text), MOST_MARKERS)]
+    conditional = set()
+    for pattern in (_MARKER, *extra_markers):
+        for marker in deque(pattern.finditer(text), MOST_MARKERS):
+            before = text[max(0, marker.start() - 80) : marker.start()]
+            if _DISOWNED.search(before):
+                continue
+            if _CONDITION.search(before):
+                conditional.add(marker.end())
+            said = without_lead(text[marker.end() : marker.end() + WINDOW])
+            found.append(Statement(marker.end(), said.partition("</answer>")[0]))
+    # "If you meant France, the answer is B" counts only where nothing firmer is said.
+    return sorted(found, key=lambda statement: (statement.at in conditional, -statement.at))
+
+
+def corrections(text: str, start: int) -> Iterator[str]:
+    """What follows each "wait, it's" or the like from `start` on, the last first."""
+    for found in reversed(deque(_CORRECTS.finditer(text, start), MOST_MARKERS)):
+        yield without_lead(text[found.end() : found.end() + WINDOW])
+
+
+def last_retraction(text: str, start: int = 0) -> str:
+    """What follows the last "wait," from `start` on, if there is one."""
+    return "".join(without_lead(text[found.end() :]) for found in deque(_RETRACTS.finditer(text, start), 1))
+
+
+def without_lead(text: str) -> str:
+    """The text from its first word that says something."""
+    lead = _LEAD.match(text)
+    return text[lead.end() :] if lead else text
+
+
+def last_boxed(text: str) -> str | None:
+    """What the last complete, non-empty `\\boxed{}` holds."""
+    boxes = deque(_boxes(text), 1)
+    return text[boxes[0]].strip() if boxes else None
+
+
+def _boxes(text: str) -> Iterator[slice]:
+    """The contents of the innermost boxes."""
+    starts = {found.end() for found in _BOX.finditer(text)}
+    open_at: list[int] = []
+    latest = -1
+    for brace in _BRACE.finditer(text, min(starts, default=len(text) + 1) - 1):
+        if brace[0] == "{":
+            open_at.append(brace.end())
+        elif brace[0] == "}" and open_at and (start := open_at.pop()) in starts and start > latest:
+            latest = start
+            if text[start : brace.start()].strip():
+                yield slice(start, brace.start())
+
+
+def first_sentence(text: str) -> str:
+    end = _SENTENCE_END.search(text)
+    return text[: end.end()].strip() if end else text
+
+
+def last_sentences(text: str) -> list[str]:
+    """The sentences at the reply's end, the last first."""
+    tail = text[-4 * WINDOW :]
+    cuts = [0, *(found.end() for found in _SENTENCE_END.finditer(tail)), len(tail)]
+    sentences = (tail[start:end].strip() for start, end in pairwise(cuts))
+    return [sentence[-WINDOW:] for sentence in sentences if any(map(str.isalnum, sentence))][::-1]
+
+
+def declines(text: str) -> bool:
+    """Whether the reply ends up refusing, or saying that it does not know."""
+    return bool(_REFUSAL.search(text[-WINDOW // 2 :]))
+
+
 def unwrapped(text: str) -> str:
-    """Without LaTeX's text commands."""
+    """The text without LaTeX's text commands."""
     return _LATEX_TEXT.sub(r"\1", text)
 
 
@@ -50,7 +244,7 @@ def _folded(text: str) -> str:
 
 
 def spaced(text: str) -> str:
-    """In lower case, with one space for any punctuation that only parts words."""
+    """The text in lower case, with one space for any punctuation that only parts words."""
     return " ".join(_SPACED.sub(" ", _folded(text)).split())
 
 

@@ -28,7 +28,7 @@ class NoLogprobs(ValueError):
 
 
 class PromptLogprobs(ApiModel, ABC):
-    """A protocol writes `ask_logprobs`."""
+    """A served model that can score text. Its protocol writes `ask_logprobs`."""
 
     @abstractmethod
     async def ask_logprobs(self, text: str) -> Reply:
@@ -97,7 +97,7 @@ def checked(tokens: list[PromptToken]) -> Reply:
 
 
 def _start_by_text(tokens: list[PromptToken], continuation: str) -> int | None:
-    """Beyond ASCII a token may be part of a character, and its text then says nothing of its length."""
+    """The continuation's first token, found by text. Beyond ASCII a token may be part of a character."""
     text, start = "", len(tokens)
     while start > 1 and len(text) < len(continuation):
         start -= 1
@@ -106,7 +106,7 @@ def _start_by_text(tokens: list[PromptToken], continuation: str) -> int | None:
 
 
 def _start_by_context(tokens: list[PromptToken], context: list[PromptToken]) -> int:
-    """A token that spans the join is scored, since the server cannot be made to split it."""
+    """The continuation's first token, found from the context's tokens. One that spans the join counts."""
     pairs = enumerate(zip(tokens, context, strict=False))
     same = next((at for at, (one, other) in pairs if one.text != other.text), len(context))
     return max(1, min(same, len(tokens) - 1))

@@ -103,5 +103,5 @@ class Triton(ApiModel):
 
 
 def _first(tensor: Any) -> Any:
-    """A tensor of one element comes bare or as a list."""
+    """The value of a one-element tensor, which comes bare or as a list."""
     return next(iter(tensor), None) if isinstance(tensor, list) else tensor

@@ -82,7 +82,7 @@ class Checkpoint:
 
     @cached_property
     def contents(self) -> str:
-        """Changes whenever the model's files do. Fetches the weights of a hub model, without loading them."""
+        """A digest of the model's files. It fetches a hub model's weights, without loading them."""
         name = self.source.name
         with loading(name, "model.name"):
             weights = self._weights()
@@ -97,7 +97,7 @@ class Checkpoint:
         return list(self.tokenizer.encode(text, add_special_tokens=False, verbose=False))
 
     def count(self, text: str) -> int:
-        """Quicker than `encode`, which also works out where each token lies."""
+        """The text's length in tokens. Quicker than `encode`, which also finds where each token lies."""
         if (core := getattr(self.tokenizer, "backend_tokenizer", None)) is None:
             return len(self.encode(text))
         return len(core.encode_batch_fast([text], add_special_tokens=False)[0])
@@ -107,7 +107,7 @@ class Checkpoint:
         return str(self.tokenizer.decode(tokens, **options))
 
     def marked(self, tokens: list[int], *, templated: bool) -> list[int]:
-        """With the tokenizer's own BOS and EOS, once. A chat template places them itself."""
+        """The tokens with the tokenizer's BOS and EOS, once. A chat template places them itself."""
         if templated:
             return tokens
         lead = [] if tokens[: len(self.lead)] == self.lead else self.lead

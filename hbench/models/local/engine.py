@@ -48,7 +48,7 @@ class Engine:
             self.network.shares_up_to = 0
 
     def sampling(self, temperature: float | None, top_p: float | None, top_k: int | None) -> Sampling:
-        """Without a temperature, the model's own settings apply."""
+        """The sampling settings. Without a temperature, the model's own apply."""
         usual = self._defaults
         if temperature is None and usual.do_sample:
             temperature, top_p, top_k = usual.temperature or 1.0, top_p or usual.top_p, top_k or usual.top_k

@@ -131,7 +131,7 @@ class Generation:
         return self.opening + (whole[len(before) :] if whole.startswith(before) else decode(tokens))
 
 
-def advance(generations: Sequence[Generation], logits: torch.Tensor) -> None:
+def _advance(generations: Sequence[Generation], logits: torch.Tensor) -> None:
     """Give each generation its next token, from its row of `logits`."""
     raise_if_interrupted()
     rows = [generation._scores(row) for generation, row in zip(generations, logits.float(), strict=True)]
@@ -230,28 +230,28 @@ class _Slots:
 def write_continuously(
     network: Network, tree: PrefixTree, waiting: deque[Generation], rows: int
 ) -> Iterator[Generation]:
-    """A finished row leaves at once and the next prompt takes its slot."""
+    """Continuous batching: a finished row leaves at once, and the next prompt takes its slot."""
     slots = _Slots(network, min(rows, len(waiting)))
     while waiting or slots.generations:
         while new := _admit(waiting, slots.size - len(slots.generations)):
             prompts = [generation.prompt for generation in new]
             for done in tree.walk(prompts, [len(prompt) - 1 for prompt in prompts]):
                 ready = [new[index] for _, index, _ in done.wanted]
-                advance(ready, done.logits[[row for row, _, _ in done.wanted]])
+                _advance(ready, done.logits[[row for row, _, _ in done.wanted]])
                 for generation, (_, index, _) in zip(ready, done.wanted, strict=True):
                     generation.cached_tokens = tree.shared_tokens(index)
                     if not generation.done:
                         slots.add(generation, tree.keys_and_values(index))
             yield from (generation for generation in new if generation.done)
         if slots.generations:
-            advance(slots.generations, slots.step())
+            _advance(slots.generations, slots.step())
             for generation in [generation for generation in slots.generations if generation.done]:
                 slots.remove(generation)
                 yield generation
 
 
 def write_seq2seq(network: Network, waiting: deque[Generation], rows: int) -> Iterator[Generation]:
-    """A batch at a time, which finished rows leave."""
+    """Generate with an encoder and decoder, a batch at a time, which finished rows leave."""
     while generations := _admit(waiting, rows):
         tokens, mask = network.padded([generation.prompt for generation in generations])
         states = network.model.get_encoder()(input_ids=tokens, attention_mask=mask).last_hidden_state
@@ -264,7 +264,7 @@ def write_seq2seq(network: Network, waiting: deque[Generation], rows: int) -> It
                 attention_mask=mask,
                 decoder_input_ids=network.tensor(last),
             )
-            advance(generations, logits[:, -1])
+            _advance(generations, logits[:, -1])
             if finished := [generation for generation in generations if generation.done]:
                 running = network.tensor(
                     [row for row, generation in enumerate(generations) if not generation.done]
@@ -277,7 +277,7 @@ def write_seq2seq(network: Network, waiting: deque[Generation], rows: int) -> It
 
 
 def write_plainly(network: Network, waiting: deque[Generation], rows: int) -> Iterator[Generation]:
-    """Through the model's own `generate`, which suits every architecture."""
+    """Generate through the model's own `generate`, which suits every architecture."""
     seq2seq = network.checkpoint.seq2seq
     while waiting:
         count = min(rows, len(waiting)) if network.ignores_padding else 1
@@ -314,7 +314,7 @@ def _with_room(network: Network, generations: list[Generation]) -> int:
 
 
 class _Steering:
-    """Leaves the choice of tokens and the decision to stop with the generations."""
+    """Hooks for transformers' `generate` that leave sampling and stopping to each `Generation`."""
 
     def __init__(self, generations: list[Generation]) -> None:
         self._drafts = generations
@@ -322,7 +322,7 @@ class _Steering:
     def choose(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         running = [row for row, generation in enumerate(self._drafts) if not generation.done]
         if running:
-            advance([self._drafts[row] for row in running], scores[running])
+            _advance([self._drafts[row] for row in running], scores[running])
         forced = torch.full_like(scores, -torch.inf)
         forced[range(len(forced)), [(generation.tokens or [0])[-1] for generation in self._drafts]] = 0
         return forced

@@ -51,7 +51,7 @@ class HuggingFace(LocalModel):
     _OPERATIONAL = frozenset({"batch_size", "device", "trust_remote_code"})
 
     def check(self) -> None:
-        """Loads no weights: with workers, this process never runs the model."""
+        """Check the model without loading its weights, since with workers this process never runs it."""
         super().check()
         checkpoint = self._checkpoint
         if self.chat_template is True and not checkpoint.tokenizer.chat_template:
@@ -236,7 +236,7 @@ class HuggingFace(LocalModel):
         return str(text)
 
     def _order(self, requests: Sequence[Request]) -> list[int]:
-        """Prompts that start alike go together, longest first, so that little is padded or repeated."""
+        """The order to answer in: prompts that start alike together, longest first, to pad little."""
         texts = ["\n".join(message.content for message in as_messages(each.prompt)) for each in requests]
         starts = [text[:_SHARED_START_CHARACTERS] for text in texts]
         sharers = Counter(text[:_SHARED_START_CHARACTERS] for text in set(texts))

@@ -73,7 +73,7 @@ class Network:
         self.shares_up_to = self._sharing_limit()
 
     def logits(self, keep: torch.Tensor | None = None, cache: Any = None, **inputs: Any) -> torch.Tensor:
-        """At the positions in `keep`, or at all."""
+        """The logits at the positions in `keep`, or at all of them."""
         if cache is not None:
             inputs[self._cache_keyword] = cache
         if keep is not None and "logits_to_keep" in self._takes:
@@ -121,7 +121,7 @@ class Network:
 
     @cached_property
     def ignores_padding(self) -> bool:
-        """Some recurrent models read padding on the left, whatever the mask says."""
+        """Whether left padding is harmless. Some recurrent models read it, whatever the mask says."""
         if self.checkpoint.seq2seq:
             return True
         row = self.checkpoint.encode("One, two, three and four.")
@@ -181,7 +181,7 @@ def _load(checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, An
 
 
 class _OneDnnLinear(torch.nn.Linear):
-    """torch sends float32 products to MKL, which is slower than oneDNN, most of all on AMD's processors."""
+    """A linear layer on oneDNN. torch sends float32 products to MKL, which is slower, most of all on AMD."""
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
         if input.numel() < _FEWEST_ROWS * input.shape[-1] or input.dtype != self.weight.dtype:

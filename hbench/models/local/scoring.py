@@ -1,4 +1,4 @@
-"""The log-probabilities of given tokens, with logits computed only where they are scored."""
+"""Log-probabilities of given tokens, computed only where they are scored."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from hbench.models.local.tree import Pass, PrefixTree
 
 @dataclass
 class Span:
-    """`scored` follows `context`. Scoring fills in the rest."""
+    """Tokens to score after a context. Scoring fills in their log-probability."""
 
     context: list[int]
     scored: list[int]
@@ -56,7 +56,7 @@ def score_shared(tree: PrefixTree, spans: Sequence[Span]) -> None:
 
 
 def score_plain(network: Network, spans: Sequence[Span], rows: int) -> None:
-    """A row for each distinct input. Padding is on the right, where no causal model can see it."""
+    """Score with a row for each distinct input, padded on the right, where no causal model looks."""
     starts = [len(span.context) - 1 for span in spans]
 
     def passes() -> Iterator[Pass]:
@@ -77,7 +77,7 @@ def score_plain(network: Network, spans: Sequence[Span], rows: int) -> None:
 
 
 def score_seq2seq(network: Network, spans: Sequence[Span], rows: int) -> None:
-    """Each context is encoded once, however many options follow it."""
+    """Score with an encoder and decoder, encoding each context once for all its options."""
     opening = [network.model.generation_config.decoder_start_token_id, *network.checkpoint.lead]
 
     def passes() -> Iterator[Pass]:

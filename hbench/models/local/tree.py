@@ -96,7 +96,7 @@ class PrefixTree:
         return self._nodes.shared[sequence]
 
     def keys_and_values(self, sequence: int) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-        """Each layer's, for a sequence whose last token was in the pass just given."""
+        """Each layer's cache for a sequence whose last token was in the latest pass."""
         places = torch.searchsorted(self._live, self._network.tensor(self._nodes.paths[sequence]))
         for layer in self._layers():
             here = places.to(layer.keys.device)

@@ -3,12 +3,13 @@
 import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.resources import files
 from itertools import islice, takewhile
 from typing import Any
 
 import msgspec
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, StrictUndefined, Template
 
 from hbench._secrets import scrub, scrub_unmistakable
 from hbench._text import clipped, plain_text, prompt_text
@@ -41,13 +42,9 @@ def render(
     verdict = list(takewhile(lambda block: isinstance(block, Line) and block.tone != "quiet", blocks))
     data = {
         "charts": charts(summary, entries),
-        **browsable([] if _only_compares(summary) else entries, matches),
+        **_browsable([] if _only_compares(summary) else entries, matches),
     }
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.tests["table"] = lambda block: isinstance(block, Table)
-    body = environment.from_string(_asset("report.html.j2")).render(
+    body = _template().render(
         title=title,
         about=[line for line in about if line],
         verdict=verdict,
@@ -72,6 +69,15 @@ def _only_compares(summary: Row) -> bool:
     return "results" not in summary or "jobs" in summary
 
 
+@cache
+def _template() -> Template:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.tests["table"] = lambda block: isinstance(block, Table)
+    return environment.from_string(_asset("report.html.j2"))
+
+
 def _asset(name: str) -> str:
     return files(__package__).joinpath(name).read_text("utf-8")
 
@@ -86,7 +92,7 @@ class _Item:
     content: list[dict[str, Any]] = field(default_factory=list)
 
 
-def browsable(entries: Sequence[RunEntry], matches: Sequence[Match]) -> dict[str, Any]:
+def _browsable(entries: Sequence[RunEntry], matches: Sequence[Match]) -> dict[str, Any]:
     items, total = list(_flipped(matches)), 0
     for run_entry in entries:
         own, count = _own(run_entry, entries)

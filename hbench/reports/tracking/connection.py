@@ -45,7 +45,7 @@ def artifacts_of(database: Path) -> Path:
 
 @contextmanager
 def connect(uri: str) -> Iterator["MlflowClient"]:
-    """A SQLite store is held by one process at a time: two that create it at once leave it broken."""
+    """Open the store. A SQLite one is locked, since two processes that create it at once break it."""
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
     from mlflow import MlflowClient
@@ -81,7 +81,7 @@ def experiment_id(client: "MlflowClient", name: str) -> str:
 
 
 def _create(database: Path) -> None:
-    """Under another name, because a kill in mid-migration leaves a store that never opens."""
+    """Create the store under another name first, since a kill in mid-migration would break it."""
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
     for stale in database.parent.glob(f".{database.name}.draft*"):

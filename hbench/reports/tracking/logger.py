@@ -1,11 +1,14 @@
-"""Logs a run folder to MLflow, and fetches one back."""
+"""Logs a run folder to MLflow, from a second process where that saves time, and fetches one back."""
 
+import gc
 import json
+import os
 import shlex
+import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from itertools import islice
 from pathlib import Path
@@ -13,6 +16,7 @@ from tempfile import TemporaryDirectory
 from time import time
 from typing import TYPE_CHECKING, Any
 
+from hbench._process import python_command
 from hbench._secrets import scrub
 from hbench._settings import digest
 from hbench._text import clipped, first_line, one_line, plain_text, prompt_text
@@ -31,8 +35,8 @@ if TYPE_CHECKING:
 _STATUSES = {"finished": "FINISHED", "failed": "FAILED", "interrupted": "KILLED", "running": "KILLED"}
 _KEY_TAG = "hbench.id"
 
-MODEL_TAG = "hbench.model"  # on the run of one model out of several; the files are with its parent
-PARENT_TAG = "mlflow.parentRunId"
+_MODEL_TAG = "hbench.model"  # on the run of one model out of several; the files are with its parent
+_PARENT_TAG = "mlflow.parentRunId"
 _TABLE = "samples.json"
 _TABLE_COLUMNS = ["model", "dataset", "step", "id", "outcome", "score", "answer", "gold", "prompt", "reply"]
 # The UI reads the whole table into the page. The full text is in predictions/.
@@ -67,16 +71,16 @@ class MlflowLogger:
             models, _ = names_in(folder.entries)
             whole = _content(folder, summary, folder.entries)
             if self.parent_run_id:
-                whole.tags[PARENT_TAG] = self.parent_run_id
+                whole.tags[_PARENT_TAG] = self.parent_run_id
             run_ids = [self._write(client, folder, whole)]
             for model in models if len(models) > 1 else []:
                 part = _content(folder, summary, [entry for entry in folder.entries if entry.model == model])
                 part.key += f"/{digest([model])}"
-                part.tags |= {PARENT_TAG: run_ids[0], MODEL_TAG: model}
+                part.tags |= {_PARENT_TAG: run_ids[0], _MODEL_TAG: model}
                 run_ids.append(self._write(client, folder, part))
-            upload_samples(client, run_ids[0], folder)
+            _upload_samples(client, run_ids[0], folder)
             await_report()
-            upload_reports(client, run_ids[0], folder.path)
+            _upload_reports(client, run_ids[0], folder.path)
             for run_id in run_ids:
                 client.set_terminated(run_id, _STATUSES[folder.manifest.status])
             return run_ids[0]
@@ -94,7 +98,7 @@ class MlflowLogger:
 
     def end_parent(self, run_id: str, path: Path, status: str) -> None:
         with _forgiving("The sweep's results are safe."), self._connect() as client:
-            upload_reports(client, run_id, path)
+            _upload_reports(client, run_id, path)
             client.set_terminated(run_id, _STATUSES[status])
 
     def fetch(self, run_id: str, into: Path) -> RunFolder:
@@ -132,7 +136,7 @@ class MlflowLogger:
         if earlier and _only_gains(earlier, content, metrics_digest):
             run = earlier
         else:
-            kept = {PARENT_TAG: earlier.data.tags.get(PARENT_TAG)} if earlier else {}
+            kept = {_PARENT_TAG: earlier.data.tags.get(_PARENT_TAG)} if earlier else {}
             tags = {_KEY_TAG: content.key} | {name: value for name, value in kept.items() if value}
             started_ms = int(1e3 * datetime.fromisoformat(folder.manifest.created).timestamp())
             run = client.create_run(experiment, started_ms, tags, content.name)
@@ -222,12 +226,12 @@ def _brief(cause: str) -> str:
     return one_line(without_login(scrub(first_line(cause))))[:200]
 
 
-def upload_reports(client: "MlflowClient", run_id: str, path: Path) -> None:
+def _upload_reports(client: "MlflowClient", run_id: str, path: Path) -> None:
     for file in filter(Path.exists, (path / name for name in (*REPORTS, "run.json"))):
         client.log_artifact(run_id, str(file))
 
 
-def upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder) -> None:
+def _upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder) -> None:
     for name in ("predictions", "scores"):
         for file in (folder.path / name).rglob("*.json*"):
             client.log_artifact(run_id, str(file), file.parent.relative_to(folder.path).as_posix())
@@ -242,7 +246,7 @@ def upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder) -> No
 
 def download(client: "MlflowClient", run_id: str, into: Path) -> RunFolder:
     tags = client.get_run(run_id).data.tags
-    holder = tags[PARENT_TAG] if MODEL_TAG in tags else run_id
+    holder = tags[_PARENT_TAG] if _MODEL_TAG in tags else run_id
     names = [artifact.path for artifact in client.list_artifacts(holder) if artifact.path in _COMPARED]
     if "run.json" not in names:
         raise InputError(f"MLflow run {run_id} holds no hbench run. For a sweep, give its child runs.")
@@ -250,8 +254,8 @@ def download(client: "MlflowClient", run_id: str, into: Path) -> RunFolder:
     for name in names:
         client.download_artifacts(holder, name, str(into))
     folder = RunFolder.open(into)
-    if MODEL_TAG in tags:
-        folder.manifest.entries = [entry for entry in folder.entries if entry.model == tags[MODEL_TAG]]
+    if _MODEL_TAG in tags:
+        folder.manifest.entries = [entry for entry in folder.entries if entry.model == tags[_MODEL_TAG]]
     return folder
 
 
@@ -268,3 +272,72 @@ def _table_rows(folder: RunFolder) -> Iterator[list[Any]]:
             answer, gold = (clipped(plain_text(v), _TABLE_CHARACTERS) for v in (score.answer, score.gold))
             place = [entry.model, entry.dataset, entry.step or "", score.id]
             yield [*place, score.outcome, score.score, answer, gold, *texts[score.id]]
+
+
+class BackgroundLogger:
+    """Logs from a second process, which spends MLflow's seconds of start-up while this one scores."""
+
+    def __init__(self, logger: MlflowLogger) -> None:
+        self._logger = logger
+        self._process: subprocess.Popen[str] | None = None
+
+    def start(self) -> None:
+        """Start the second process. Call it once nothing more is being timed."""
+        imported = "mlflow" in sys.modules  # as in a sweep, which has paid for it already
+        if not (self._process or imported):
+            with suppress(OSError):  # then `wait` logs from here
+                self._process = subprocess.Popen(
+                    python_command(_serve),
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.DEVNULL,
+                    text=True,
+                    start_new_session=True,  # a run that Ctrl-C stops is still to be logged
+                )
+                print(json.dumps(asdict(self._logger)), file=self._process.stdin, flush=True)
+
+    def submit(self, folder: RunFolder) -> None:
+        """Begin to log a folder whose summary is written, while this process draws the report."""
+        if self._process and folder.entries:
+            with suppress(OSError):  # `wait` reports a process that has ended
+                print(json.dumps(str(folder.path)), file=self._process.stdin, flush=True)
+
+    def wait(self, folder: RunFolder) -> str | None:
+        """Finish logging, now that the report is written. Returns where to find the run, if it was logged."""
+        if not folder.entries:
+            return None
+        if self._process:
+            said, _ = self._process.communicate("\n")
+            try:
+                outcome = json.loads(said.splitlines()[-1])
+            except (ValueError, IndexError):
+                outcome = {"error": f"its process ended with status {self._process.returncode}"}
+        else:
+            outcome = _attempt(self._logger, folder.path, lambda: None)
+        if "error" in outcome:
+            warn_unlogged(outcome["error"], folder.path)
+            return None
+        return f"{outcome['run_id']} ({self._logger.how_to_view()})"
+
+    def close(self) -> None:
+        if self._process:
+            with self._process, suppress(OSError):
+                self._process.kill()
+
+
+def _attempt(logger: MlflowLogger, path: Path, await_report: Callable[[], object]) -> dict[str, str]:
+    try:
+        return {"run_id": logger.log(RunFolder.open(path), await_report)}
+    except Exception as error:
+        return {"error": str(error) or type(error).__name__}
+
+
+def _serve() -> None:
+    gc.set_threshold(100_000)  # collecting during MLflow's import only slows it
+    logger = MlflowLogger(**json.loads(sys.stdin.readline()))
+    with suppress(Exception), connect(resolve_uri(logger.tracking_uri)):  # logging meets any fault again
+        pass
+    if path := sys.stdin.readline():
+        outcome = _attempt(logger, Path(json.loads(path)), sys.stdin.readline)
+        print(f"\n{json.dumps(outcome)}", flush=True)
+    os._exit(0)  # unloading MLflow takes half a second

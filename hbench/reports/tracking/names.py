@@ -33,7 +33,7 @@ def parameters(config: Row, entries: Sequence[Entry]) -> dict[str, str]:
 
 
 def metrics(summary: Row, entries: Sequence[Entry]) -> Metrics:
-    """Those of one model."""
+    """One model's metrics, by name and step."""
     model, steps = entries[0].model, _steps(entries)
     found: Metrics = {}
 
@@ -90,7 +90,7 @@ def _numbers(value: Any, *parts: str) -> Iterator[tuple[tuple[str, ...], float]]
 
 
 def _steps(entries: Sequence[Entry]) -> dict[tuple[str | None, str | None], int]:
-    """A step's number is its concurrency or rate, so that charts plot against load; else its rank."""
+    """Each load step's number: its concurrency or rate, so that charts plot against load, or its rank."""
     steps: dict[tuple[str | None, str | None], int] = {}
     for dataset in {entry.dataset for entry in entries}:
         own = sorted((e for e in entries if e.dataset == dataset and e.step), key=lambda e: e.load_level)
@@ -101,7 +101,7 @@ def _steps(entries: Sequence[Entry]) -> dict[tuple[str | None, str | None], int]
 
 
 def _name(*parts: str) -> str:
-    """In MLflow's alphabet. A name that had to lose something gains a digest, so that none collide."""
+    """A name in MLflow's alphabet. One that had to lose something gains a digest, so none collide."""
     wanted = "/".join(parts).replace("@", "_at_")
     cleaned = (re.sub(r"[^\w.\- ]+", "_", part).lstrip(".") or "_" for part in wanted.split("/"))
     safe = "/".join(cleaned)[: _LONGEST_NAME - 7].rstrip("/")

@@ -15,8 +15,7 @@ from queue import Empty, SimpleQueue
 
 import cloudpickle
 
-from hbench._crashes import is_users
-from hbench._process import raise_if_interrupted
+from hbench._process import is_users, raise_if_interrupted
 from hbench._version import __version__
 from hbench.errors import InputError, RunError
 from hbench.runners.workers.worker import Worker, WorkerMessage, WorkerProcess

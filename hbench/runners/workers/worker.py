@@ -19,8 +19,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import IO, Any, NamedTuple
 
-from hbench._crashes import as_failure
-from hbench._process import calendar_s, interrupt_on_signals, python_command
+from hbench._process import as_failure, calendar_s, interrupt_on_signals, python_command
 from hbench._secrets import scrub
 from hbench._version import __version__
 from hbench.errors import HbenchError, InputError, RunError
@@ -29,7 +28,7 @@ from hbench.runners.base import ShardTask
 
 _LENGTH = struct.Struct("!Q")
 
-GRACE_S = 20.0  # to release what it holds, once it has been told to end
+_GRACE_S = 20.0  # to release what it holds, once it has been told to end
 
 
 class WorkerMessage(NamedTuple):
@@ -44,7 +43,7 @@ class WorkerFailure(NamedTuple):
     permanent: bool  # hbench raised it knowingly, so a retry is of no use
 
 
-def read_frames(stream: IO[bytes]) -> Iterator[bytes]:
+def _read_frames(stream: IO[bytes]) -> Iterator[bytes]:
     while len(header := stream.read(_LENGTH.size)) == _LENGTH.size:
         (length,) = _LENGTH.unpack(header)
         if len(frame := stream.read(length)) < length:
@@ -52,7 +51,7 @@ def read_frames(stream: IO[bytes]) -> Iterator[bytes]:
         yield frame
 
 
-def write_frame(stream: IO[bytes], frame: bytes) -> None:
+def _write_frame(stream: IO[bytes], frame: bytes) -> None:
     with suppress(OSError, ValueError):  # the other end has gone, which its reader will report
         stream.write(_LENGTH.pack(len(frame)) + frame)
         stream.flush()
@@ -75,9 +74,9 @@ class Worker:
         """Send a message to the driver, after all the records so far."""
         with self._writing:
             if records := self._batch():
-                write_frame(self._output, pickle.dumps(WorkerMessage("records", records)))
+                _write_frame(self._output, pickle.dumps(WorkerMessage("records", records)))
             if kind != "records":
-                write_frame(self._output, pickle.dumps(WorkerMessage(kind, value)))
+                _write_frame(self._output, pickle.dumps(WorkerMessage(kind, value)))
 
     def release(self) -> None:
         while self.tasks:
@@ -119,7 +118,7 @@ class Worker:
             os._exit(1)
 
     def _listen(self, commands: IO[bytes]) -> None:
-        for frame in read_frames(commands):
+        for frame in _read_frames(commands):
             kind, value = pickle.loads(frame)
             if kind == "ping":
                 self.say("pong", calendar_s())
@@ -129,7 +128,7 @@ class Worker:
                 (self.start_times if kind == "start" else self._calls).put(value)
         # The driver has finished, or died.
         _interrupt_work()
-        time.sleep(GRACE_S)
+        time.sleep(_GRACE_S)
         os._exit(1)
 
 
@@ -170,12 +169,12 @@ class WorkerProcess:
         self._input, self._output = self._process.stdin, self._process.stdout
 
     def send(self, frame: bytes) -> None:
-        write_frame(self._input, frame)
+        _write_frame(self._input, frame)
 
     def frames(self) -> Iterator[bytes]:
         """The worker's messages, ending with a `lost` message when it exits."""
         with self._output:
-            yield from read_frames(self._output)
+            yield from _read_frames(self._output)
         status = self._process.wait()
         how = (
             f"was killed by {signal.Signals(-status).name}" if status < 0 else f"exited with status {status}"
@@ -188,7 +187,7 @@ class WorkerProcess:
 
     def wait(self) -> None:
         try:
-            self._process.wait(GRACE_S)
+            self._process.wait(_GRACE_S)
         except subprocess.TimeoutExpired:
             pass
         finally:

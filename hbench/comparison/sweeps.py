@@ -1,13 +1,17 @@
-"""Summarises a multirun across its jobs, comparing each with the first on the same data."""
+"""Compares within a sweep: a multirun's jobs with its first, and a load sweep's steps with its lightest."""
 
 import json
 import os
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from hbench.analysis.pairing import RunEntry, against_first
+from hbench.analysis.paired import decide, paired_row
+from hbench.analysis.pairing import Match, RunEntry, against_first
+from hbench.analysis.scores import sample_metric
 from hbench.comparison.lookup import NOT_RUN, describe_run
+from hbench.comparison.rows import compare_matches
 from hbench.reports import MlflowLogger
 from hbench.reports.publishing import publish_multirun_reports
 from hbench.store import RunFolder
@@ -43,8 +47,6 @@ def publish_multirun(
         summary["jobs"].append({"job": label, "folder": os.path.relpath(job_path, path), "status": status})
     sides = [RunEntry(label, folder, entry) for label, folder in folders.items() for entry in folder.entries]
     if matches := against_first(sides):
-        from hbench.comparison.rows import compare_matches  # numpy must not delay the first request
-
         runs = [{"name": label, **describe_run(folder)} for label, folder in folders.items()]
         # A sweep over the data is not a failed comparison.
         summary["baseline"] = {"runs": runs, **compare_matches(matches), "refused": []}
@@ -55,3 +57,22 @@ def publish_multirun(
         worst = next((status for status in ("interrupted", "failed", "running") if status in statuses), None)
         mlflow.end_parent(parent_run_id, path, worst or "finished")
     return summary
+
+
+def steps_against_lightest(folder: RunFolder) -> list[Match]:
+    by_job: dict[int, list[RunEntry]] = defaultdict(list)
+    for entry in sorted(folder.entries, key=lambda entry: entry.load_level):
+        if entry.step and (side := RunEntry(entry.step, folder, entry)).scores:
+            by_job[entry.job].append(side)
+    matches = [Match(steps[0], step) for _, steps in sorted(by_job.items()) for step in steps[1:]]
+    return [match for match in matches if match.pairs]
+
+
+def under_load_rows(matches: list[Match]) -> list[dict[str, Any]]:
+    rows = []
+    for match in matches:
+        entry = match.b.entry
+        row = entry.place | {"against": match.a.name} | paired_row(sample_metric(entry), match.pairs)
+        rows.append(row | {"headline": True, "changed": match.changed_percent("reply")})
+    decide(rows)
+    return rows
