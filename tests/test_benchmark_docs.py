@@ -22,6 +22,7 @@ def test_the_commands_run(page, hbench, serve, hub):
     assert (result.headline["dataset"], result.headline["value"]) == last
 
 
+@pytest.mark.slow
 def test_every_benchmark_is_listed_with_its_output_limit():
     rows = [line for line in (ROOT / "docs/benchmarks.md").read_text().splitlines() if line.count("|") > 6]
     for path in ROOT.glob("conf/dataset/[!_]*.yaml"):

@@ -50,6 +50,7 @@ def test_flags(hbench, command, flags):
     assert [flag for flag in flags.split() if flag not in said] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", ["model", "inferencer", "retriever", "load"])
 def test_no_fingerprint_depends_on_the_name_of_a_built_in_class(group):
     for name in options()[group]:

@@ -31,6 +31,7 @@ def scores(values):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "fixed", "broken"),
     [(50, 0.1, 0.1), (200, 0.05, 0.05), (200, 0.02, 0.08), (1319, 0.11, 0.16), (5000, 0.002, 0.004)],
@@ -122,6 +123,7 @@ def test_holm():
     assert holm([0.01, 0.04, 0.03, 0.005]) == pytest.approx([0.03, 0.06, 0.06, 0.02])
 
 
+@pytest.mark.slow
 def test_equal_models_seldom_differ_on_any_of_many_subsets():
     draw, alarms, unadjusted = np.random.default_rng(5), [], []
     for _ in range(100):

@@ -18,7 +18,7 @@ from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
 from hbench.store.jsonl import write_json
 
-_LISTS = ("results", "perf", "notes", "failures", "capacity", "under_load")
+_LISTS = ("results", "perf", "warnings", "notes", "failures", "capacity", "under_load")
 
 
 def publish_multirun(

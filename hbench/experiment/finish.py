@@ -1,22 +1,19 @@
-"""Finishes a run: builds `summary.json`, applies the gates, and publishes the reports."""
+"""Finishes a run: compares it with its baseline, applies the gates, and publishes the results."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from hbench.analysis.gates import apply_gates, enforce
-from hbench.analysis.groups import own_group_rows, run_group_rows
 from hbench.analysis.pairing import Match, RunEntry, counterparts
-from hbench.analysis.scores import draws, result_rows
 from hbench.comparison.lookup import describe_run
 from hbench.comparison.runs import compare_runs, match_entries
 from hbench.errors import InputError, RunError
-from hbench.records import Entry, Prediction
+from hbench.experiment.summary import summarise
+from hbench.records import Entry
 from hbench.reports.publishing import publish_run
 from hbench.reports.tracking.logger import BackgroundLogger
 from hbench.store import RunFolder
-from hbench.store.folder import FORMAT
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,67 +104,3 @@ def _add_under_load(folder: RunFolder, summary: dict[str, Any]) -> list[Match]:
     matches = steps_against_lightest(folder)
     summary["under_load"] = under_load_rows(matches)
     return matches
-
-
-def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
-    """The summary, and each entry with the scores and timings that were read for it."""
-    # numpy must not delay the first request.
-    from hbench.analysis.capacity import capacity_rows
-    from hbench.analysis.latency import perf_row_of
-    from hbench.analysis.timings import request_columns
-
-    summary: dict[str, Any] = {"format": FORMAT, "results": [], "perf": [], "notes": [], "failures": []}
-    scored, entries = [], []
-    for entry in folder.entries:
-        tally = _Tally(folder, entry)
-        entries.append(run_entry := RunEntry("", folder, entry))
-        run_entry.timings = request_columns(tally.predictions())
-        if row := perf_row_of(entry, run_entry.timings):
-            summary["perf"].append(row)
-        if scores := run_entry.scores:
-            group_rows = own_group_rows(entry, scores) if entry.details.get("groups") else []
-            summary["results"] += result_rows(entry, scores, group_rows)
-            scored.append((entry, scores))
-        for draw in (draw for score in scores for draw in draws(score) if draw.outcome == "failed"):
-            tally.errors.setdefault((draw.id, draw.repeat), draw.note or "Scoring failed.")
-        summary["notes"] += [entry.place | {"text": text} for text in [*entry.notes, *tally.notes()]]
-        if tally.errors:
-            commonest = Counter(tally.errors.values()).most_common(1)[0][0]
-            failures = {"count": len(tally.errors), "commonest": commonest}
-            # A search overloads the server on purpose.
-            failures["expected"] = bool(entry.details.get("series", {}).get("search"))
-            summary["failures"].append(entry.place | failures)
-    if groups := folder.manifest.config.get("groups"):
-        rows, notes = run_group_rows(groups, scored)
-        summary["results"] += rows
-        summary["notes"] += notes
-    if any(entry.step for entry in folder.entries) and (
-        capacity := capacity_rows(folder.entries, summary["perf"])
-    ):
-        summary["capacity"] = capacity
-    return summary, entries
-
-
-class _Tally:
-    """Counts what needs saying while the predictions stream past, since a load run's do not fit in memory."""
-
-    def __init__(self, folder: RunFolder, entry: Entry) -> None:
-        self._folder, self._entry = folder, entry
-        self._counts: Counter[str] = Counter()
-        self.errors: dict[tuple[str, int], str] = {}
-
-    def predictions(self) -> Iterator[Prediction]:
-        for prediction in self._folder.predictions(self._entry):
-            self._counts["all"] += 1
-            self._counts["prompts lost in-context examples to fit the window"] += (
-                prediction.dropped_examples > 0
-            )
-            self._counts["prompts were cut to fit the window"] += prediction.context_cut
-            if prediction.error is not None:
-                self.errors[prediction.key] = prediction.error
-            yield prediction
-
-    def notes(self) -> list[str]:
-        total = self._counts.pop("all", 0)
-        notes = [f"{count} of {total} {what}." for what, count in self._counts.items() if count]
-        return notes if self._entry.finished else [*notes, f"Unfinished: it stopped after {total} requests."]

@@ -140,6 +140,7 @@ def test_episodes_are_saved_timed_and_summed_up(hbench, serve):
     assert (count("built"), count("released")) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "most"), [((), 3), (("load.concurrency=2",), 2), (("mode=perf", "load.concurrency=8"), 3)]
 )

@@ -10,6 +10,7 @@ from tests.support import write_jsonl
 from tests.support.docs import page_commands, page_files, write_page_files
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["configuration.md", "scaling.md", "sweeps.md", "migrating.md"])
 def test_the_commands_run(hbench, serve, monkeypatch, page):
     urls = {f"http://localhost:{port}": serve().url for port in (8000, 8001)}

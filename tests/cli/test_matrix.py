@@ -84,6 +84,7 @@ def test_each_entry_of_an_experiment_has_its_own_settings(composed):
     assert ("PPL" in mine["inferencer"]["_target_"], "Exact" in mine["evaluator"]["_target_"]) == (True, True)
 
 
+@pytest.mark.slow
 def test_the_command_line_outranks_the_file_and_one_entry_outranks_all(composed):
     jobs = composed(
         "datasets.short.limit=9", "dataset.limit=1", "model.retries=0", "datasets.mine.inferencer=gen"

@@ -44,6 +44,7 @@ def test_custom_datasets(follow, serve):
     assert values(follow("custom-datasets.md", server)) == [100] * 5
 
 
+@pytest.mark.slow
 def test_workloads(follow, serve):
     results = follow("workloads.md", serve())
 

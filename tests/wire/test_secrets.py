@@ -36,6 +36,7 @@ def leaks(hbench, result):
     return [place for place, data in places.items() if any(secret in data for secret in secrets)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["mode=all", "mode=perf"])
 @pytest.mark.parametrize(
     "settings",

@@ -183,6 +183,7 @@ def test_a_redirect_is_not_followed(kind, serve):
     assert (exchange.status, elsewhere.bodies) == (307, [])
 
 
+@pytest.mark.slow
 @both
 def test_nothing_caps_the_requests_in_flight(kind):
     async def run():

@@ -333,7 +333,7 @@ def _attempt(logger: MlflowLogger, path: Path, await_report: Callable[[], object
 
 
 def _serve() -> None:
-    gc.set_threshold(100_000)  # collecting during MLflow's import only slows it
+    gc.disable()  # collecting during MLflow's import only slows it
     logger = MlflowLogger(**json.loads(sys.stdin.readline()))
     with suppress(Exception), connect(resolve_uri(logger.tracking_uri)):  # logging meets any fault again
         pass
