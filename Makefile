@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test test-quick lint ui bench lock
+.PHONY: install servers run test test-quick lint ui bench lock
 
 install: $(INSTALLED)
 
@@ -13,6 +13,10 @@ $(INSTALLED): pyproject.toml requirements.lock
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[dev]'
 	$(BIN)/python -m compileall -q hbench  # pip compiles all but an editable package
 	touch $@
+
+# llama.cpp, Ollama and a small model for the tests, in the user's cache folder. Needs micromamba.
+servers: install
+	$(BIN)/python -m tests.support.engines
 
 run: install
 	$(BIN)/python -m hbench $(ARGS)
