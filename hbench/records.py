@@ -6,10 +6,21 @@ They are stored as JSON with defaults left out, so a new field with a default ke
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
-from msgspec import Struct, structs
+from msgspec import Struct, json, structs
 
 Outcome = Literal["correct", "wrong", "scored", "unparsed", "truncated", "failed"]
-ErrorKind = Literal["auth", "connection", "context", "protocol", "rate_limit", "request", "server", "timeout"]
+ErrorKind = Literal[
+    "auth",
+    "connection",
+    "context",
+    "filtered",
+    "protocol",
+    "quota",
+    "rate_limit",
+    "request",
+    "server",
+    "timeout",
+]
 
 
 class _Record(Struct, omit_defaults=True):
@@ -124,6 +135,7 @@ class Request(_Record, kw_only=True):
     turns: tuple[Turn, ...] = ()
     input_len: int | None = None
     at_s: float | None = None
+    usual_limit: bool = False  # max_out_len is the dataset's, which leaves no room for reasoning
     dropped_examples: int = 0  # in-context examples removed to fit the model's window
     details: dict[str, Any] = {}  # an inferencer's own
 
@@ -153,7 +165,24 @@ class Timings(_Record, kw_only=True):
     ttft_ms: float | None = None  # to the first generated output, reasoning included
     ttfa_ms: float | None = None  # to the first token of the answer
     gaps_ms: list[float] = []  # between the stream events that carried output
+    # The reasoning was not streamed as it was written, so the pace and the gaps are the answer's alone.
+    reasoning_hidden: bool = False
+    # How many output tokens had been written when the pace began to be timed; None if that is not known.
+    tokens_before_pace: float | None = 1
     queued_ms: float | None = None  # from the scheduled time to sending, in a paced run
+
+
+class TokenLogprobs(_Record, array_like=True):
+    """One generated token, and the likeliest tokens in its place, each with its log-probability."""
+
+    token: str
+    logprob: float
+    top: list[tuple[str, float]]
+
+
+def token_text(token: bytes) -> str:
+    """A token's spelling, with escapes for any part of a character."""
+    return token.decode(errors="backslashreplace")
 
 
 class _Response(_Record, kw_only=True):
@@ -168,6 +197,8 @@ class _Response(_Record, kw_only=True):
     token_source: Literal["server", "tokenizer"] | None = None
     tool_calls: list[ToolCall] = []
     logprobs: list[float] | None = None  # one per option
+    top_logprobs: list[TokenLogprobs] = []  # one per generated token, with model.top_logprobs
+    served_model: str | None = None  # the model that the reply names
     attempts: int = 1
     context_cut: bool = False  # the prompt was shortened to fit the window
     details: dict[str, Any] = {}  # an inferencer's own, saved with the prediction
@@ -205,6 +236,7 @@ class Prediction(_Response, kw_only=True):
     asked_input_len: int | None = None
     asked_output_len: int | None = None  # set when the reply was to be held at this length
     dropped_examples: int = 0
+    tools_offered: int = 0  # characters of JSON
 
     @classmethod
     def of(cls, request: Request, reply: Reply) -> Self:
@@ -219,6 +251,7 @@ class Prediction(_Response, kw_only=True):
             asked_input_len=request.input_len,
             asked_output_len=request.max_out_len if request.ignore_eos else None,
             dropped_examples=request.dropped_examples,
+            tools_offered=len(json.encode(request.tools)) if request.tools else 0,
             **{name: getattr(reply, name) for name in _Response.__struct_fields__},
         )
 

@@ -13,3 +13,4 @@ ca_cert: null         # PEM file of the authority that signed the server's certi
 client_cert: null     # PEM file
 client_key: null      # PEM file, unless the key is in client_cert
 verify_tls: true
+allow_other_models: false  # go on when replies name another model, as behind a gateway that routes

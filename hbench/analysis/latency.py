@@ -118,7 +118,7 @@ def _goodput(
             values_ms = values_ms + np.nan_to_num(columns.queued_ms)
         kept = values_ms <= limit_ms
         if name == "tpot_ms":  # a reply of one token has no pace to miss
-            kept |= columns.output_tokens <= 1
+            kept |= (columns.output_tokens <= 1) | (columns.paced_tokens == 0)
         known = (~np.isnan(values_ms) | kept).any() or columns.failed.all()
         within[name] = _percent(kept[judged]) if known else None
         met = met & kept

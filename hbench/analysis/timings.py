@@ -42,6 +42,8 @@ class TimingColumns:
     output_tokens: Floats
     cached_tokens: Floats
     reasoning_tokens: Floats
+    paced_tokens: Floats
+    reasoning_hidden: Floats  # 1 or 0
     asked_input_tokens: Floats
     asked_output_tokens: Floats
     failed: Mask
@@ -67,10 +69,19 @@ class TimingColumns:
         return self.sent_s[self.opens], np.maximum.reduceat(self.ended_s, np.flatnonzero(self.opens))
 
 
-def _tpot_ms(call: _Call, timings: Timings) -> float | None:
-    if timings.ttft_ms is None or (tokens := call.output_tokens or 0) < 2:
+def _paced_tokens(call: _Call, timings: Timings) -> float | None:
+    """The tokens that were written while the stream's pace was timed."""
+    if timings.ttft_ms is None or timings.tokens_before_pace is None or call.output_tokens is None:
         return None
-    return (timings.e2e_ms - timings.ttft_ms) / (tokens - 1)
+    return max(0.0, call.output_tokens - timings.tokens_before_pace)
+
+
+def _tpot_ms(call: _Call, timings: Timings) -> float | None:
+    start_ms = timings.ttfa_ms if timings.reasoning_hidden else timings.ttft_ms
+    # A reply that came in one event has no pace.
+    if start_ms is None or not timings.gaps_ms or not (tokens := _paced_tokens(call, timings)):
+        return None
+    return (timings.e2e_ms - start_ms) / tokens
 
 
 def _asked_output_tokens(call: _Call, timings: Timings) -> float | None:
@@ -92,6 +103,8 @@ _OF_ANSWERED_CALLS: dict[str, _Reader] = {
     "output_tokens": lambda call, timings: call.output_tokens,
     "cached_tokens": lambda call, timings: call.cached_tokens,
     "reasoning_tokens": lambda call, timings: call.reasoning_tokens,
+    "paced_tokens": _paced_tokens,
+    "reasoning_hidden": lambda call, timings: timings.reasoning_hidden,
     "asked_input_tokens": lambda call, timings: getattr(call, "asked_input_len", None),
     "asked_output_tokens": _asked_output_tokens,
 }

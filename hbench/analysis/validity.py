@@ -32,7 +32,7 @@ def validity(entry: Entry, columns: TimingColumns) -> tuple[list[str], list[str]
     if columns.failed.all():
         faults.append("Every request failed, so nothing was measured. See the errors in predictions/.")
     if not entry.load_run:
-        return faults, []
+        return faults, [*_reasoning_cautions(columns)]
     if entry.endpoint:
         if not entry.client:
             faults.append("hbench was killed before it recorded whether it kept up. Resume to measure again.")
@@ -40,6 +40,7 @@ def validity(entry: Entry, columns: TimingColumns) -> tuple[list[str], list[str]
         faults += _stream_faults(entry, columns)
     return faults, [
         *_sample_cautions(entry, columns),
+        *_reasoning_cautions(columns),
         *_pace_cautions(entry, columns),
         *_length_cautions(columns),
     ]
@@ -131,7 +132,7 @@ def _concurrency_faults(entry: Entry, columns: TimingColumns) -> Iterator[str]:
 def _stream_faults(entry: Entry, columns: TimingColumns) -> Iterator[str]:
     if not entry.details.get("stream"):
         return
-    tokens = np.where(np.isnan(columns.output_tokens), columns.gap_counts + 1, columns.output_tokens)
+    tokens = 1 + np.where(np.isnan(columns.paced_tokens), columns.gap_counts, columns.paced_tokens)
     long_enough = tokens >= _STREAMED_TOKENS
     flowed_ms = columns.e2e_ms - columns.ttft_ms
     at_once = long_enough & (flowed_ms < np.minimum(AT_ONCE_MS * tokens, 0.05 * columns.e2e_ms))
@@ -155,6 +156,18 @@ def _sample_cautions(entry: Entry, columns: TimingColumns) -> Iterator[str]:
         yield f"{answered} requests are too few for {', '.join(thin)}. Send 100, or 400 for all intervals."
 
 
+def _reasoning_cautions(columns: TimingColumns) -> Iterator[str]:
+    if not (hidden := columns.reasoning_hidden == 1).any():
+        return
+    pace = "TPOT and ITL are those of the answer."
+    if unknown := int((hidden & np.isnan(columns.paced_tokens)).sum()):
+        pace = f"{unknown} have no TPOT, as the server does not say how many of the tokens were the answer's."
+    yield (
+        f"The server did not stream the reasoning of {hidden.sum()} replies as it was written, so TTFT "
+        f"includes thinking time. {pace}"
+    )
+
+
 def _pace_cautions(entry: Entry, columns: TimingColumns) -> Iterator[str]:
     queued_ms, e2e_ms = measured(columns.queued_ms), measured(columns.e2e_ms)
     if len(queued_ms) and len(e2e_ms) and queued_ms.mean() > max(5.0, 0.01 * e2e_ms.mean()):
@@ -168,7 +181,7 @@ def _pace_cautions(entry: Entry, columns: TimingColumns) -> Iterator[str]:
     if stall_ms > _STALL_MS:
         yield f"hbench stalled for up to {stall_ms:.0f} ms, which can inflate the tails. Give it a free core."
     paced = columns.tpot_ms > 0
-    tokens, arrivals = (columns.output_tokens - 1)[paced].sum(), np.count_nonzero(columns.itl_ms)
+    tokens, arrivals = columns.paced_tokens[paced].sum(), np.count_nonzero(columns.itl_ms)
     lag_ms = max((health.lag_p99_ms for health in entry.client), default=0.0)
     if arrivals and tokens > 1.01 * arrivals and lag_ms > columns.tpot_ms[paced].mean():
         yield (

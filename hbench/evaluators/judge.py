@@ -18,6 +18,7 @@ from hbench.errors import InputError, RunError
 from hbench.evaluators.base import Evaluator, references, shortened
 from hbench.files import read_text
 from hbench.models import Model, Replay
+from hbench.models.base import LATER_SETTINGS
 from hbench.models.reasoning import split_reasoning
 from hbench.records import Figure, Message, Prediction, Prompt, Reply, Request, Sample, Score, as_messages
 
@@ -101,7 +102,10 @@ class Judge(Evaluator):
 
     def cache_key(self) -> Any:
         wording = [_OPENING, _REFERENCE, _REPLY, _AGAINST_REFERENCE, _DECIDE, _RATE]
-        return [settings_of(self, {"model", "prompt_path"}), self.model.identity(), wording]
+        model = dict(
+            item for item in self.model.identity().items() if item not in list(LATER_SETTINGS.items())
+        )
+        return [settings_of(self, {"model", "prompt_path"}), model, wording]
 
     def prompts(self, sample: Sample, prediction: Prediction) -> list[Prompt]:
         """What the judge is asked about one prediction. The score is the mean of its verdicts."""
@@ -131,6 +135,7 @@ class Judge(Evaluator):
                     repeat=part,
                     prompt=prompt,
                     max_out_len=self.model.max_out_len or _USUAL_OUT_LEN,
+                    usual_limit=self.model.max_out_len is None,
                     seed=derive_seed(self.seed, "judge", prediction.key, part),
                 )
                 for part, prompt in enumerate(prompts)

@@ -80,7 +80,7 @@ def _asked(request: Request) -> Request:
     prompt = request.prompt
     if not isinstance(prompt, str):
         prompt = [message.replace(media=_by_contents(message.media)) for message in prompt]
-    return request.replace(prompt=prompt, gold=None, dataset="")
+    return request.replace(prompt=prompt, gold=None, dataset="", usual_limit=False)
 
 
 def _by_contents(media: tuple[Media, ...]) -> tuple[Media, ...]:

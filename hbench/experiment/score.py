@@ -15,6 +15,7 @@ from hbench.errors import HbenchError
 from hbench.evaluators import Evaluator
 from hbench.experiment.infer import saved_predictions
 from hbench.experiment.job import Job
+from hbench.models.reasoning import mark_unfinished_reasoning
 from hbench.records import Emit, Entry, Prediction, Sample, Score
 from hbench.runners import Runner, Shard
 from hbench.runners.base import ShardTask, Share, TaskNotes, merged_notes
@@ -135,6 +136,7 @@ def _pairs(folder: RunFolder, entry: Entry, job: Job) -> list[_Pair]:
     # mode=eval builds no requests, since that could need the model.
     for prediction in saved_predictions(folder, entry, vars(job).get("requests", ())):
         draws[prediction.id][prediction.repeat] = prediction.replace(timings=None)
+    mark_unfinished_reasoning([each for found in draws.values() for each in found.values()])
     pairs = []
     for sample in job.scored_samples:
         found = draws[sample.id]

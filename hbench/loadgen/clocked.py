@@ -224,7 +224,7 @@ def _react(model: ApiModel, transport: ThinTransport, capture: Capture) -> None:
     """Raise if this failure means that the rest of the run would fail too."""
     if capture.error:
         transport.raise_if_gone()
-    elif 400 <= capture.status < 500 and capture.status != 429:
+    elif 400 <= capture.status < 500 and (capture.status != 429 or b"quota" in capture.packets[-1]):
         refusal = model.decode(capture.unframe(), Request(id="", prompt="", max_out_len=1))
         if model.adapt_to(refusal):
             raise EncodingChanged

@@ -102,17 +102,22 @@ class LoadRun:
         spool_path = self.spool_path.with_name(f"{self.spool_path.name}-{self.share[0]}")
         with writing(spool_path):
             spool_path.parent.mkdir(parents=True, exist_ok=True)
+        named: dict[str | None, None] = {}
         try:
             while True:
                 try:
-                    return run_async(self._send(model, inferencer, spool_path, emit, before_start))
+                    run_async(self._send(model, inferencer, spool_path, emit, before_start))
+                    break
                 except EncodingChanged:
                     remove_spool(spool_path)
         finally:
             if spool_path.exists():
                 for prediction in parse_spool(model, spool_path):
                     emit(prediction)
+                    named[prediction.served_model] = None
             remove_spool(spool_path)
+        for name in named:
+            model.expect_replies_from(name)
 
     async def _send(
         self,
@@ -221,6 +226,7 @@ class LoadRun:
                 self.load.seed,
                 lambda id: [next(repeats[id])],
             ):
+                request.usual_limit = False  # a load is the same for every model, and asks nothing twice
                 yield disguised(request, self.salt) if self.disguise else request
 
 

@@ -1,14 +1,12 @@
-"""A model behind a server: connections, retries and all else that its wire protocol does not decide."""
+"""A model behind a server: retries, limits and all else that its wire protocol does not decide."""
 
 import asyncio
-import random
 import re
-import time
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import aclosing, asynccontextmanager
-from dataclasses import dataclass, field, replace
-from email.utils import parsedate_to_datetime
+from contextlib import aclosing, asynccontextmanager, suppress
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar
 
@@ -16,7 +14,7 @@ import msgspec
 
 from hbench._process import elapsed_ms, epoch_s, now_ns
 from hbench._secrets import register_secrets_in
-from hbench._settings import NonNegativeInt, PositiveFloat, overrides
+from hbench._settings import NonNegativeInt, PositiveFloat, flattened, overrides
 from hbench.datasets import Dataset
 from hbench.errors import InputError, RunError
 from hbench.files.tokenizer import count_tokens
@@ -24,8 +22,10 @@ from hbench.http.aiohttp import AiohttpTransport
 from hbench.http.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls
 from hbench.http.exchange import Exchange, Transport
 from hbench.http.thin import ThinTransport
-from hbench.models.base import CALLS, Model, Pair
+from hbench.models.base import CALLS, Model, Pair, framing_tokens
+from hbench.models.connection import ServerConnection, ask_before_run, asked_wait_s, backoff_s, transport_to
 from hbench.models.decoding import Delta, decode_exchange, merged_body, parse_json_or_text, refusal
+from hbench.models.reasoning import shows_reasoning
 from hbench.records import (
     Emit,
     ErrorKind,
@@ -36,61 +36,35 @@ from hbench.records import (
     Request,
     Timings,
     Traffic,
+    as_messages,
     media_of,
 )
 
 _REPLY_BYTES_PER_TOKEN = 1024
-_CHECK_TIMEOUT_S = 5.0
-_PROBE_TIMEOUT_S = 30.0  # a busy server must not pass for a dead one
-_CHECK_PAUSES_S = (0.1, 0.4)
-_GATEWAY_STATUSES = (502, 503, 504)
 _RETRIED: frozenset[ErrorKind] = frozenset({"connection", "rate_limit", "server", "timeout"})
-_FIRST_WAIT_S = 0.5
-_LONGEST_BACKOFF_S = 30.0
-_LONGEST_WAIT_S = 600.0
 
+_BYTES_A_TOKEN = 2.5  # on the safe side for prose, and about right for maths
+_RESENT = "requests met a connection that the server was closing, and were sent again."
 
-@dataclass
-class _ServerConnection:
-    """Open connections to a server, and whether that server is still there."""
-
-    endpoint: Endpoint
-    transport: Transport
-    retries: int
-    on_traffic: Emit
-    alive_ns: int = 0  # when the server last showed life
-    _probe: asyncio.Task[Exchange] | None = None
-
-    async def send(self, path: str, body: bytes) -> Exchange:
-        exchange = await self.transport.send(path, body)
-        if not _is_silent(exchange):
-            self.alive_ns = exchange.ended_ns
-        return exchange
-
-    async def raise_if_gone(self, failed: Exchange, probe_path: str) -> None:
-        """Probe the server after a request's last retry, or each request left would wait out its own."""
-        if self.alive_ns >= failed.sent_ns:
-            return
-        if self._probe is None or self._probe.done():
-            self._probe = asyncio.create_task(_probe_once(self.endpoint, probe_path, None, _PROBE_TIMEOUT_S))
-        probe = await asyncio.shield(self._probe)
-        if not _is_silent(probe):
-            self.alive_ns = probe.ended_ns
-        elif self.alive_ns < probe.sent_ns:
-            raise RunError(f"The server at {self.endpoint.url} has gone away ({_cause(probe)}). Start it.")
-
-    async def aclose(self) -> None:
-        if self._probe:
-            self._probe.cancel()
-            await asyncio.gather(self._probe, return_exceptions=True)
-        await self.transport.close()
+_ASKED_AGAIN = "replies were cut off before their answer, and were asked again with room for reasoning."
+_ABOUT_LIMIT = re.compile(r"max_?(completion_?|output_?|new_?)?tokens|num_predict|completion", re.IGNORECASE)
+# As vLLM, SGLang, TGI and Anthropic word an overflow.
+_TOLD_WINDOW = re.compile(r"context length (?:is|of) (\d+)|must be <= (\d+)\. Given|\d \+ \d+ > (\d+)")
+_TOLD_PROMPT = re.compile(
+    r"(\d+) (?:input tokens|in the messages|in your prompt|tokens from the input|`inputs` tokens)"
+    r"|(\d+) \+ \d+ >"
+)
+# The body fields that stand for a setting, which is never dropped in silence if the user gave it.
+_SETTINGS = {"temperature": "temperature", "top_p": "top_p", "top_k": "top_k", "logprobs": "top_logprobs"}
+_SETTINGS |= {"top_logprobs": "top_logprobs", "reasoning_effort": "reasoning_effort"}
 
 
 @dataclass(kw_only=True)
 class ApiModel(Model, ABC):
-    """A wire protocol writes `request_path`, `request_body`, `parse_response` and `parse_stream_response`.
+    """The base of wire protocols, none of whose methods does I/O.
 
-    None of them does I/O, so one codec serves both transports.
+    A subclass implements `request_path`, `request_body`, `parse_response` and `parse_stream_response`.
+    It may override `auth_headers`, `classify_error`, `retry_after_s` and `describe`.
     """
 
     url: str = "http://localhost:8000"
@@ -105,12 +79,13 @@ class ApiModel(Model, ABC):
     client_cert: str | None = None
     client_key: str | None = None
     verify_tls: bool = True
+    allow_other_models: bool = False  # for a gateway that routes among models
 
     _OPERATIONAL = frozenset(
         {"url", "stream", "timeout_s", "retries", "batch_size", "api_key_env", "headers", "proxy"}
-        | {"ca_cert", "client_cert", "client_key", "verify_tls"}
+        | {"ca_cert", "client_cert", "client_key", "verify_tls", "allow_other_models"}
     )
-    # Body fields that hbench adds for its own sake, and leaves out once a server refuses them.
+    # Body fields, with dots between levels, that are left out once a server refuses them.
     optional_fields: ClassVar[tuple[str, ...]] = ()
     # False for a protocol whose streams simply stop.
     marks_stream_end: ClassVar[bool] = True
@@ -123,10 +98,18 @@ class ApiModel(Model, ABC):
         self._refused: set[str] = set()
         self._notes: dict[str, None] = {}
         self._served: str | None = None  # what the server says is behind the name
+        self._weights: str | None = None  # likewise, for the files that it loaded
+        self._replying: str | None = None  # the model that the replies have named
+        self._stated_window: int | None = None
+        self._chats = False  # it has reasoned or restated a question, which a stop string must not end
+        self._reasons = False  # a reply has been cut off in its reasoning
+        self._reasoning_room = 0  # added to a usual output limit, once the model has been seen to need it
+        self._room_refused = self.max_reasoning_len + 1  # the least that the server would not give
+        self._counts: Counter[str] = Counter()
         self._longest_out_len = self.max_out_len or 0
         self._has_answered = False
         self._resent = 0
-        self._connection: _ServerConnection | None = None
+        self._connection: ServerConnection | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_connection": None}
@@ -155,8 +138,14 @@ class ApiModel(Model, ABC):
         """The kind of a failure, from its HTTP status and parsed body. None leaves it to the usual rules."""
         return None
 
+    def retry_after_s(self, headers: Mapping[str, str], body: Any) -> float:
+        """How long a failed reply asks us to wait."""
+        with suppress(KeyError, ValueError):
+            return float(headers["retry-after-ms"]) / 1e3
+        return asked_wait_s(headers.get("retry-after") or "0")
+
     def describe(self) -> None:
-        """Reach the server, and take from it what the user left unsaid."""
+        """Ask the server before a run, and fill in the name, window and identity that it states."""
         self.fetch(self.health_path)
 
     def check_media(self, media: Media) -> None:
@@ -169,6 +158,40 @@ class ApiModel(Model, ABC):
     async def loglikelihood(self, pairs: Sequence[Pair]) -> list[Likelihood] | Reply:
         """How probable each (context, continuation) is, in order; or the reply of a request that failed."""
         raise InputError(f"{self.label} gives no prompt log-probabilities. Use model=vllm_completions.")
+
+    @property
+    def stated_window(self) -> int | None:
+        """The context window that the server states, which `describe` sets."""
+        return self._stated_window
+
+    @stated_window.setter
+    def stated_window(self, tokens: object) -> None:
+        self._stated_window = tokens if type(tokens) is int and tokens > 0 else None
+
+    def wire_stops(self, request: Request) -> list[str]:
+        """The stop strings to send. A dataset's would end a chat model's reasoning, so are left to `tidy`."""
+        base_model = not (self.carries_tools or self.meta_template or self._chats)
+        return self.stop_strings(request if base_model else request.replace(stop=()))
+
+    def wire_tools(self, request: Request) -> dict[str, dict[str, Any]]:
+        """The tools under names of letters, digits, `_` and `-`, so `math.sin` travels as `math_sin`."""
+        own_names = {schema["name"] for schema in request.tools}
+        tools: dict[str, dict[str, Any]] = {}
+        for schema in request.tools:
+            name = re.sub(r"[^A-Za-z0-9_-]", "_", schema["name"])
+            while name in tools or (name != schema["name"] and name in own_names):
+                name += "_"
+            tools[name] = schema
+        return tools
+
+    def expect_replies_from(self, name: str | None) -> None:
+        """Raise `RunError` if earlier replies named another model, whose scores must not be mixed in."""
+        self._replying = self._replying or name
+        if name and name != self._replying and not self.allow_other_models:
+            raise RunError(
+                f"The replies named the model {self._replying}, and now name {name}. Serve the first again, "
+                "or set model.allow_other_models=true for a gateway that routes among models."
+            )
 
     async def ask(self, request: Request) -> Reply:
         began_ns, listed = now_ns(), len(CALLS.get() or [])
@@ -189,11 +212,73 @@ class ApiModel(Model, ABC):
 
     async def generate(self, request: Request) -> Reply:
         """Send one request, retrying what is worth retrying. A failure comes back in `Reply.error`."""
-        encode, decode = partial(self.encode, request), partial(self.decode, request=request)
-        reply = await self._send(self.request_path(), encode, decode, heavy=bool(media_of(request.prompt)))
+        while True:
+            room = self._reasoning_room if request.usual_limit else 0
+            sent = request.replace(max_out_len=request.max_out_len + room) if room else request
+            stopped = len(self.wire_stops(request)) > len(self.stop) if request.stop else False
+            reply = await self._generate_within_window(sent)
+            if not self._adapt_to_reasoning(request, reply, room, stopped=stopped):
+                break
+        self.expect_replies_from(reply.served_model)
         if (calls := CALLS.get()) is not None:
             calls.append(reply)
         return reply
+
+    def _adapt_to_reasoning(self, request: Request, reply: Reply, room: int, *, stopped: bool) -> bool:
+        """Learn how much room the model's reasoning may have. True if `request` is to be sent again.
+
+        It had `room` tokens beyond its limit, and was `stopped` by the server at the dataset's stop strings.
+        """
+        cut_off = reply.finish_reason == "length"
+        if room and reply.error_kind in ("request", "context") and _ABOUT_LIMIT.search(reply.error or ""):
+            self._room_refused = min(self._room_refused, room)
+        self._reasons |= cut_off and shows_reasoning(reply)
+        self._reasoning_room = self.max_reasoning_len if self._reasons else 0
+        while self._reasoning_room >= self._room_refused:
+            self._reasoning_room //= 2
+        if reply.error is not None:
+            return room > self._reasoning_room
+        unanswered = (reply.reasoning and not reply.text) or reply.text.rstrip().endswith((":", "："))
+        self._chats |= bool(reply.reasoning or unanswered)
+        more_room = request.usual_limit and room < self._reasoning_room and self._fitted(request) is request
+        again = self._may_retry and bool((cut_off and more_room) or (stopped and unanswered))
+        if again:
+            self._counts[_ASKED_AGAIN] += 1
+        return again
+
+    @property
+    def _may_retry(self) -> bool:
+        return self._connection is None or self._connection.may_repeat
+
+    async def _generate_within_window(self, request: Request) -> Reply:
+        """Send the request, and again with a lower limit if the server says that its window needs one."""
+        for _ in range(2):
+            encode, decode = partial(self.encode, request), partial(self.decode, request=request)
+            reply = await self._send(
+                self.request_path(), encode, decode, heavy=bool(media_of(request.prompt))
+            )
+            if reply.error_kind != "context" or request.ignore_eos or not self._may_retry:
+                break
+            window, prompt = (pattern.search(reply.error or "") for pattern in (_TOLD_WINDOW, _TOLD_PROMPT))
+            self.stated_window = self.stated_window or (window and int(window[window.lastindex or 0]))
+            left = (self.stated_window or 0) - int(prompt[prompt.lastindex or 0]) - 1 if prompt else 0
+            if not 0 < left < request.max_out_len:
+                break
+            self._note(
+                f"Output limits were lowered to fit the server's window of {self.stated_window} tokens."
+            )
+            request = request.replace(max_out_len=left)
+        return reply
+
+    def _fitted(self, request: Request) -> Request:
+        """The request with an output limit that the window is likely to hold, judged by the prompt's bytes."""
+        window = self.stated_window or self.max_seq_len
+        if window is None or request.ignore_eos or request.max_out_len <= window // 4:
+            return request
+        size = sum(len(message.content.encode(errors="replace")) for message in as_messages(request.prompt))
+        size += len(msgspec.json.encode(request.tools))
+        left = max(window // 4, window - int(size / _BYTES_A_TOKEN) - framing_tokens(request))
+        return request if left >= request.max_out_len else request.replace(max_out_len=left)
 
     async def call(self, body: dict[str, Any], parse: Callable[[Any], Reply], path: str = "") -> Reply:
         """As `generate`, with a body, a parser and perhaps a path of the caller's own."""
@@ -215,9 +300,9 @@ class ApiModel(Model, ABC):
     ) -> AsyncIterator[None]:
         """Keep connections open for the `generate` calls inside."""
         endpoint, outer = self.endpoint(), self._connection
-        transport = transport or _transport_to(endpoint)
-        self._connection = connection = _ServerConnection(
-            endpoint, transport, self.retries if retry else 0, on_traffic
+        transport = transport or transport_to(endpoint)
+        self._connection = connection = ServerConnection(
+            endpoint, transport, self.retries if retry else 0, on_traffic, retry
         )
         try:
             yield
@@ -244,7 +329,7 @@ class ApiModel(Model, ABC):
         endpoint = self.endpoint()
         if endpoint.proxy:
             self._note("A proxy is in the way, so the load went through aiohttp, which keeps time less well.")
-        return _transport_to(endpoint)
+        return transport_to(endpoint)
 
     def check(self) -> None:
         if self.tokenizer:
@@ -253,7 +338,7 @@ class ApiModel(Model, ABC):
 
     def plan(self, requests: list[Request], dataset: Dataset) -> list[Request]:
         for request in requests:
-            self._longest_out_len = max(self._longest_out_len, request.max_out_len)
+            self._longest_out_len = max(self._longest_out_len, self.reasoning_limit(request))
             for media in media_of(request.prompt):
                 self.check_media(media)
             if request.tools and not self.carries_tools:
@@ -261,20 +346,28 @@ class ApiModel(Model, ABC):
                     f"The dataset sends tools, which {type(self).__name__} cannot carry. "
                     "Use model=vllm_api or model=openai."
                 )
+        if self.temperature and None in (self.top_p, self.top_k):
+            self._note(
+                "Engines sample differently where top_p or top_k is unset: llama.cpp and Ollama keep 40 "
+                "tokens, and vLLM follows the model's own config. To compare engines, set both."
+            )
         return super().plan(requests, dataset)
 
     def identity(self) -> dict[str, Any]:
-        return super().identity() | ({"served": self._served} if self._served else {})
+        found = {} if self.allow_other_models else {"served": self._served, "weights": self._weights}
+        return super().identity() | {name: value for name, value in found.items() if value}
 
     def notes(self) -> Sequence[str | Note]:
-        resent = Note(
-            "requests met a connection that the server was closing, and were sent again.", self._resent
-        )
-        return [*super().notes(), *self._notes, *([resent] if self._resent else [])]
+        counts = {_RESENT: self._resent, **self._counts}
+        return [
+            *super().notes(),
+            *self._notes,
+            *(Note(text, count) for text, count in counts.items() if count),
+        ]
 
     def fetch(self, path: str, body: Any = None) -> Any:
         """GET a JSON document before a run, or POST `body` for it. None if the server has none there."""
-        exchange = _ask_before_run(self.endpoint(), path, None if body is None else msgspec.json.encode(body))
+        exchange = ask_before_run(self.endpoint(), path, None if body is None else msgspec.json.encode(body))
         refused = refusal(exchange, self.classify_error) if exchange.status != 200 else Reply()
         # A key may be allowed to generate but not to list, so 403 counts only when there is no name to try.
         if refused.error_kind == "auth" and (exchange.status != 403 or self.name is None):
@@ -289,17 +382,31 @@ class ApiModel(Model, ABC):
         # Once the key has worked, a 403 is about one prompt.
         if reply.error_kind == "auth" and not (self._has_answered and error.startswith("HTTP 403")):
             raise RunError(self._key_refused(reply))
+        if reply.error_kind == "quota":
+            raise RunError(f"The account is out of credit or quota ({error}). Add some, then resume.")
         if reply.error_kind != "request":
             return False
-        candidates = self._optional_sent - self._refused - self.extra_body.keys()
-        named = sorted(name for name in candidates if re.search(rf"\b{name}\b", error))
+        words = set(re.findall(r"\w+", reply.details.get("param") or error))
+        # An error that names many fields repeats the request, and blames none of the settings in it.
+        if not self._has_answered and len(blamed := words & _SETTINGS.keys()) == 1:
+            setting = _SETTINGS[blamed.pop()]
+            if getattr(self, setting):
+                raise RunError(f"The server refuses model.{setting} ({error}). Change it, or set it to null.")
+        candidates = (
+            self._optional_sent - self._refused - flattened(self.extra_body).keys() - self.extra_body.keys()
+        )
+        named = sorted(name for name in candidates if name.rpartition(".")[2] in words)
         for name in named:
             self._refused.add(name)
-            self._note(f"The server refuses {name}, so it was left out.")
+            sampled = " Replies are sampled, so they vary from run to run." if "temperature" in name else ""
+            self._note(f"The server refuses {name}, so it was left out.{sampled}")
         return bool(named)
 
     def encode(self, request: Request) -> bytes:
-        return self._encoded(self.request_body(request))
+        if (fitted := self._fitted(request)) is not request:
+            window = self.stated_window or self.max_seq_len
+            self._note(f"Output limits were lowered to fit the server's window of {window} tokens.")
+        return self._encoded(self.request_body(fitted))
 
     def decode(self, exchange: Exchange, request: Request) -> Reply:
         reply = decode_exchange(
@@ -313,22 +420,31 @@ class ApiModel(Model, ABC):
             return reply
         self._has_answered = True
         self._count(reply, request)
-        if reply.finish_reason is None and (reply.output_tokens or 0) >= request.max_out_len:
+        if reply.finish_reason is None and (reply.output_tokens or 0) >= self._fitted(request).max_out_len:
             reply.finish_reason = "length"
-        return self.tidy(reply, request)
+        if reply.tool_calls:
+            tools = self.wire_tools(request)
+            for call in reply.tool_calls:
+                call.name = tools[call.name]["name"] if call.name in tools else call.name
+        self.tidy(reply, request)
+        if self.top_logprobs and reply.text and not reply.top_logprobs:
+            self._note("The server ignores model.top_logprobs, so divergence cannot be measured.")
+        if self.reasoning_effort == "none" and (reply.reasoning or reply.reasoning_tokens):
+            self._note("The model reasoned although model.reasoning_effort is none. The server ignores it.")
+        return reply
 
     async def _send(
         self,
         path: str,
         encode: Callable[[], bytes],
         decode: Callable[[Exchange], Reply],
-        connection: _ServerConnection | None = None,
+        connection: ServerConnection | None = None,
         *,
         heavy: bool = False,
     ) -> Reply:
         if (connection := connection or self._connection) is None:
             endpoint = self.endpoint()
-            own = _ServerConnection(endpoint, _transport_to(endpoint), self.retries, lambda traffic: None)
+            own = ServerConnection(endpoint, transport_to(endpoint), self.retries, lambda traffic: None)
             async with aclosing(own):
                 return await self._send(path, encode, decode, own, heavy=heavy)
         attempt = 1
@@ -341,21 +457,32 @@ class ApiModel(Model, ABC):
             reply = decode(exchange)
             self.adapt_to(reply)
             adapted = reply.error_kind == "request" and len(self._refused) > refused_before
-            final = not adapted and (reply.error_kind not in _RETRIED or attempt > connection.retries)
+            told = exchange.headers.get("x-should-retry") if reply.error is not None else None
+            worth_retrying = told == "true" if told else reply.error_kind in _RETRIED
+            final = not adapted and (not worth_retrying or attempt > connection.retries)
             connection.on_traffic(Traffic(answered=1, failed=int(final and reply.error is not None)))
             if final:
                 await connection.raise_if_gone(exchange, self.health_path)
                 reply.attempts = attempt
                 return reply
             if not adapted:
-                wait_s = _backoff_s(attempt, exchange.headers.get("retry-after"))
+                said = parse_json_or_text(b"".join(exchange.pieces)) if exchange.status == 429 else None
+                wait_s = backoff_s(attempt, self.retry_after_s(exchange.headers, said))
                 del exchange  # it may be large, and the wait long
                 await asyncio.sleep(wait_s)
                 attempt += 1
 
     def _encoded(self, body: dict[str, Any]) -> bytes:
-        self._optional_sent.update(name for name in self.optional_fields if body.get(name) is not None)
-        return msgspec.json.encode(merged_body(body | dict.fromkeys(self._refused), self.extra_body))
+        for name in self.optional_fields:
+            *parents, leaf = name.split(".")
+            holder = body
+            for parent in parents:
+                holder = holder.get(parent) or {}
+            if holder.get(leaf) is not None:
+                self._optional_sent.add(name)
+                if name in self._refused:
+                    del holder[leaf]
+        return msgspec.json.encode(merged_body(body, self.extra_body))
 
     def _count(self, reply: Reply, request: Request) -> None:
         if reply.output_tokens is not None:
@@ -365,7 +492,13 @@ class ApiModel(Model, ABC):
             reply.output_tokens = count_tokens(self.tokenizer, "".join([reply.reasoning, reply.text, *calls]))
             reply.token_source = "tokenizer"
         if reply.input_tokens is None and self.tokenizer and not media_of(request.prompt):
-            reply.input_tokens = count_tokens(self.tokenizer, self.as_text(request.prompt))
+            messages = as_messages(request.prompt)
+            reply.input_tokens = count_tokens(
+                self.tokenizer,
+                "\n".join(m.content for m in messages)
+                if any(m.tool_calls for m in messages)
+                else self.as_text(request.prompt),
+            )
 
     def _note(self, text: str) -> None:
         self._notes[text] = None
@@ -374,80 +507,3 @@ class ApiModel(Model, ABC):
         if self.api_key_env:
             return f"The server refused the key in {self.api_key_env} ({reply.error}). Put a valid key there."
         return f"The server wants a key ({reply.error}). Set model.api_key_env to the variable that holds it."
-
-
-def _ask_before_run(endpoint: Endpoint, path: str, body: bytes | None) -> Exchange:
-    """Raises `InputError` if the server cannot be reached."""
-    exchange = asyncio.run(_probe_once(endpoint, path, body, _CHECK_TIMEOUT_S))
-    if _is_silent(exchange):
-        cause = _cause(exchange)
-        raise InputError(
-            f"Cannot reach {endpoint.url} ({cause}). {_unreachable_remedy(endpoint, exchange, cause)}"
-        )
-    location = exchange.headers.get("location", "") if 300 <= exchange.status < 400 else ""
-    if location.startswith("http") and not location.startswith(f"{endpoint.origin}/"):
-        raise InputError(f"Cannot use {endpoint.url}. {refusal(exchange).error}")
-    return exchange
-
-
-async def _probe_once(endpoint: Endpoint, path: str, body: bytes | None, timeout_s: float) -> Exchange:
-    transport = _transport_to(replace(endpoint, timeout_s=timeout_s))
-    try:
-        exchange = await transport.send(path, body)
-        for pause_s in _CHECK_PAUSES_S:
-            if exchange.error_kind == "connection" or exchange.status == 429 or exchange.status >= 500:
-                await asyncio.sleep(pause_s)
-                exchange = await transport.send(path, body)
-        return exchange
-    finally:
-        await transport.close()
-
-
-def _is_silent(exchange: Exchange) -> bool:
-    return exchange.error_kind in ("connection", "timeout") or exchange.status in _GATEWAY_STATUSES
-
-
-def _cause(exchange: Exchange) -> str:
-    if exchange.error_kind == "timeout":
-        return "it does not answer"
-    return (refusal(exchange).error or "").removeprefix("Connection failed: ")[:300]
-
-
-def _unreachable_remedy(endpoint: Endpoint, exchange: Exchange, cause: str) -> str:
-    if exchange.status:
-        return "Wait until the server is ready, or check model.url."
-    if endpoint.proxy:
-        return (
-            "The request went through a proxy. Check that and the server, or go direct with model.proxy=''."
-        )
-    if "not trusted" in cause:
-        return "Set model.ca_cert to its authority's PEM file, and use the host name that it was issued for."
-    if "wrong version" in cause or "record layer" in cause:
-        return "It does not speak TLS. Write model.url with http://."
-    if "refused" in cause or exchange.error_kind == "timeout" or "Name or service" in cause:
-        return "Start the server, or set model.url."
-    if endpoint.tls:
-        return "If it wants a client certificate, set model.client_cert and model.client_key."
-    return "Check model.url, and whether it should begin with https://."
-
-
-def _transport_to(endpoint: Endpoint) -> ThinTransport | AiohttpTransport:
-    """The thin transport, or aiohttp's where a proxy is in the way."""
-    return AiohttpTransport(endpoint) if endpoint.proxy else ThinTransport(endpoint)
-
-
-def _backoff_s(attempt: int, retry_after: str | None) -> float:
-    """How long to wait after the failed `attempt`, counted from 1."""
-    # Jitter keeps requests that failed together from returning together.
-    wait_s = min(_FIRST_WAIT_S * 2 ** min(attempt - 1, 16), _LONGEST_BACKOFF_S) * random.uniform(0.5, 1.0)
-    return min(max(wait_s, _asked_wait_s(retry_after or "0")), _LONGEST_WAIT_S)
-
-
-def _asked_wait_s(retry_after: str) -> float:
-    try:
-        return float(retry_after)
-    except ValueError:
-        try:
-            return parsedate_to_datetime(retry_after).timestamp() - time.time()
-        except (ValueError, OverflowError):
-            return 0.0

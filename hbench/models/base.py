@@ -9,14 +9,15 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
-from hbench._settings import NonNegativeFloat, PositiveFloat, PositiveInt, settings_of
+from hbench._settings import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, settings_of
 from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.files.tokenizer import count_tokens
 from hbench.models.batching import Batcher
 from hbench.models.reasoning import split_reasoning
+from hbench.models.stops import stop_index
 from hbench.prompts.meta import MetaTemplate
 from hbench.records import Emit, Likelihood, Message, Note, Prompt, Reply, Request, as_messages
 
@@ -31,6 +32,9 @@ OnStart = Callable[[int], None]  # told how many requests have just been begun
 
 NOT_A_NUMBER = "The model's output is not a number. Try model.dtype=bfloat16 or float32."
 CUT_OFF_REASONS = ("length", "max_tokens", "max_output_tokens", "model_length")  # each API has its word
+
+# Settings that runs of format 1 may lack, with the values under which such a run is the same run.
+LATER_SETTINGS = {"reasoning_effort": None, "top_logprobs": None, "max_reasoning_len": 32_768, "onednn": True}
 
 # Where a model lists its replies for the sample that is being answered.
 CALLS: ContextVar[list[Reply] | None] = ContextVar("calls", default=None)
@@ -80,12 +84,18 @@ class Model:
     top_p: PositiveFloat | None = None
     top_k: int | None = None
     stop: list[str] = field(default_factory=list)
+    reasoning_effort: Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"] | None = None
+    max_reasoning_len: NonNegativeInt = 32_768  # beyond a dataset's usual limit, for a reply that reasons
+    top_logprobs: PositiveInt | None = None
     tokenizer: str | None = None
     meta_template: dict[str, Any] | str | None = None
     batch_size: PositiveInt = 16  # requests in flight, or in one batch of a local model
 
     # Settings that cannot change an answer, and so may differ when a run is resumed.
     _OPERATIONAL: ClassVar[frozenset[str]] = frozenset()
+
+    # Settings that this kind of model has no way to honour.
+    unsupported_settings: ClassVar[tuple[str, ...]] = ()
 
     @property
     def label(self) -> str:
@@ -114,6 +124,12 @@ class Model:
 
     def plan(self, requests: list[Request], dataset: Dataset) -> list[Request]:
         """Check and adjust a job's requests, before any is sent."""
+        for name in self.unsupported_settings:
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f"{type(self).__name__} has no way to honour model.{name}. "
+                    "Leave it out, or use a chat protocol, such as model=vllm_api."
+                )
         return list(map(self.within_window, requests))
 
     def check_likelihood(self) -> None:
@@ -123,7 +139,7 @@ class Model:
         """Whether the prompt leaves its reply room in the window; True if that cannot be known."""
         if self.max_seq_len is None or self.tokenizer is None:
             return True
-        room = self._prompt_room(request, self.max_seq_len) - _framing_tokens(request)
+        room = self._prompt_room(request, self.max_seq_len) - framing_tokens(request)
         return self._lengths.within(self._longest_text(request), room, self._count_tokens)
 
     def within_window(self, request: Request) -> Request:
@@ -131,7 +147,7 @@ class Model:
         window = self.max_seq_len
         if window is None or self.tokenizer is None or request.ignore_eos or not request.max_out_len:
             return request
-        text, room = self._longest_text(request), window - _framing_tokens(request)
+        text, room = self._longest_text(request), window - framing_tokens(request)
         if self._lengths.within(text, room - request.max_out_len, self._count_tokens):
             return request
         return request.replace(max_out_len=max(1, room - self._count_tokens(text)))
@@ -155,15 +171,23 @@ class Model:
     def stop_strings(self, request: Request) -> list[str]:
         return list(dict.fromkeys([*self.stop, *request.stop]))
 
+    def reasoning_limit(self, request: Request) -> int:
+        """The output limit for a reply that turns out to reason. A limit that the user set is kept."""
+        return request.max_out_len + (self.max_reasoning_len if request.usual_limit else 0)
+
+    def stop_at(self, text: str, request: Request, *, ended: bool | None = None) -> int | None:
+        """The index at which a stop string ends the answer `text`. `ended` is None until it is whole."""
+        stops = self.stop_strings(request)
+        return stop_index(text, stops, request, ended=ended) if stops else None
+
     def tidy(self, reply: Reply, request: Request) -> Reply:
         """Set reasoning apart, and end the answer at a stop string, which not every engine does."""
         reasoning, text, unfinished = split_reasoning(reply.text)
         reply.text, reply.reasoning = text, reply.reasoning or reasoning
-        if unfinished:
+        if unfinished and not reply.tool_calls:
             reply.finish_reason = "length"
-        stops = [at for stop in self.stop_strings(request) if stop and (at := text.find(stop)) >= 0]
-        if stops:
-            reply.text, reply.finish_reason = text[: min(stops)], "stop"
+        if (at := self.stop_at(text, request, ended=reply.finish_reason != "length")) is not None:
+            reply.text, reply.finish_reason = text[:at], "stop"
         return reply
 
     @cached_property
@@ -188,7 +212,7 @@ class Model:
         return window - min(request.max_out_len, window // 4)
 
 
-def _framing_tokens(request: Request) -> int:
+def framing_tokens(request: Request) -> int:
     """An allowance for what a server adds: a BOS, and a chat template that cannot be seen from here."""
     return 2 if pairs_of(request) else 32 + 8 * len(as_messages(request.prompt))
 

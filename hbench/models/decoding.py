@@ -3,7 +3,7 @@
 import json
 import re
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -15,8 +15,8 @@ from hbench._secrets import scrub, scrub_unmistakable
 from hbench._text import well_formed
 from hbench.http.exchange import Exchange
 from hbench.models.base import CUT_OFF_REASONS
-from hbench.models.reasoning import answer_start
-from hbench.records import ErrorKind, ReasoningBlock, Reply, Timings, ToolCall
+from hbench.models.reasoning import answer_start, find_pace
+from hbench.records import ErrorKind, ReasoningBlock, Reply, Timings, TokenLogprobs, ToolCall
 
 _MAX_DEPTH = 100
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
@@ -28,16 +28,20 @@ _MAX_LINE_BYTES = 16 << 20
 ParseWhole = Callable[[Any, Mapping[str, str]], Reply]
 
 _CUT_SHORT = "The stream ended before the reply was complete."
-_FAILED_REASONS = ("abort", "aborted", "error", "cancelled")
+_FAILED_REASONS = ("abort", "aborted", "error", "cancelled", "insufficient_system_resource", "network_error")
+_FILTERED_REASONS = ("content_filter", "sensitive", "guardrail_intervened")
 
 _LONGEST_MESSAGE = 1000
 # No server has a status for an overflowing window, so it is known by each one's wording.
 _OVERFLOW = re.compile(
     r"maximum context length|maximum model length|max_model_len|context_length_exceeded|max-model-len"
     r"|exceeds the (available )?context|maximum input ids length|must have less than"
-    r"|max_new_tokens`? must be <=|longer than the model's context|prompt is too long",
+    r"|max_new_tokens`? must be <=|longer than the model's context|prompt is too long"
+    r"|longer than the context length|exceeds the maximum number of tokens|exceed context limit",
     re.IGNORECASE,
 )
+
+_OUT_OF_CREDIT = re.compile(r"insufficient[_ ](quota|balance|credits)|credit balance is too low", re.I)
 # What an error under status 200 would have been, by TGI's and MindIE's `error_type`.
 _STATUS_OF_TYPE = {"validation": 422, "input validation error": 422, "overloaded": 429}
 _LONGEST_PAGE = 20_000
@@ -104,6 +108,9 @@ class Delta(Struct, kw_only=True):
     new_tokens: int | None = None  # in this event alone
     cached_tokens: int | None = None
     reasoning_tokens: int | None = None  # so far, and included in output_tokens
+    reasoning_hidden: bool = False  # the reply's reasoning is omitted, encrypted or only summarised
+    top_logprobs: Sequence[TokenLogprobs] = ()
+    model: str | None = None  # the one that the server says is replying
 
     def as_reply(self) -> Reply:
         """The reply of which this is the only event."""
@@ -163,33 +170,43 @@ def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings
     reply = Reply(timings=timings)
     texts: list[str] = []
     thoughts: list[str] = []
-    texts_ns: list[int] = []
+    # For each event with output: when it came and its bytes. And which of those events held each text.
     outputs_ns: list[int] = []
+    sizes: list[int] = []
+    text_events: list[int] = []
     call_parts: list[tuple[int | None, ToolCall]] = []
     block_parts: list[tuple[int, ReasoningBlock]] = []
-    first_call_ns = whole_text = None
+    first_call_event = whole_text = None
+    hidden = False
     for arrived_ns, delta in deltas:
-        text = delta.text
+        text = written = delta.text
         if delta.whole_text is not None:
             whole_text = delta.whole_text
             so_far = "".join(texts)
             if texts and not whole_text.startswith(so_far) and whole_text.startswith(texts[-1]):
                 so_far = texts[-1]  # each event repeated all the text before it
-            text = text or whole_text[len(so_far) :]
-        # A role-only chunk can arrive before prefill ends, so it must not stop the clock.
-        if text or delta.reasoning or delta.tool_calls:
-            outputs_ns.append(arrived_ns)
+            text = written = text or whole_text[len(so_far) :]
         if text:
             texts.append(text)
-            texts_ns.append(arrived_ns)
+            text_events.append(len(outputs_ns))
         if delta.reasoning:
             thoughts.append(delta.reasoning)
+            written += delta.reasoning
         if delta.tool_calls:
             call_parts += delta.tool_calls
-            first_call_ns = first_call_ns or arrived_ns
-        block_parts += delta.reasoning_blocks
-        if delta.finish_reason:
-            reply.finish_reason = delta.finish_reason
+            first_call_event = len(outputs_ns) if first_call_event is None else first_call_event
+            written += "".join(part.name + part.arguments for _, part in delta.tool_calls)
+        # A role-only chunk can arrive before prefill ends, so it must not stop the clock.
+        if written or delta.tool_calls:
+            outputs_ns.append(arrived_ns)
+            sizes.append(len(written.encode(errors="replace")))
+        if delta.reasoning_blocks:
+            block_parts += delta.reasoning_blocks
+        if delta.top_logprobs:
+            reply.top_logprobs += delta.top_logprobs
+        hidden = hidden or delta.reasoning_hidden
+        reply.served_model = delta.model or reply.served_model
+        reply.finish_reason = delta.finish_reason or reply.finish_reason
         if delta.output_tokens is not None:
             reply.output_tokens = delta.output_tokens
         elif delta.new_tokens is not None:
@@ -200,23 +217,37 @@ def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings
             reply.cached_tokens = delta.cached_tokens
         if delta.reasoning_tokens is not None:
             reply.reasoning_tokens = delta.reasoning_tokens
-
     reply.text, reply.reasoning = "".join(texts) if whole_text is None else whole_text, "".join(thoughts)
-    reply.tool_calls, reply.reasoning_blocks = _tool_calls(call_parts), _reasoning_blocks(block_parts)
+    if call_parts or block_parts:
+        reply.tool_calls, reply.reasoning_blocks = _tool_calls(call_parts), _reasoning_blocks(block_parts)
     if outputs_ns:
         timings.ttft_ms = elapsed_ms(sent_ns, outputs_ns[0])
         timings.gaps_ms = [elapsed_ms(before, after) for before, after in pairwise(outputs_ns)]
-    if answer_ns := _first_answer_ns(texts, texts_ns) or first_call_ns:
-        timings.ttfa_ms = elapsed_ms(sent_ns, answer_ns)
+        starts = [
+            event
+            for event in (_first_answer_event(texts, text_events), first_call_event)
+            if event is not None
+        ]
+        if (answer_event := min(starts, default=None)) is not None:
+            timings.ttfa_ms = elapsed_ms(sent_ns, outputs_ns[answer_event])
+        reply.output_tokens = _count(reply.output_tokens, least=0)
+        reply.reasoning_tokens = _count(reply.reasoning_tokens, least=0)
+        find_pace(reply, timings, sizes, answer_event, hidden=hidden)
     return reply
 
 
 def _tool_calls(parts: list[tuple[int | None, ToolCall]]) -> list[ToolCall]:
-    calls: dict[int, list[ToolCall]] = {}
-    latest = -1
+    """Join the parts of calls. Servers number them wrongly, so a name or an id is what begins a call."""
+    calls: list[list[ToolCall]] = []
+    at_index: dict[int | None, list[ToolCall]] = {}
     for index, part in parts:
-        latest = latest + bool(part.name) if index is None else index
-        calls.setdefault(latest, []).append(part)
+        call = at_index.get(index) if index is not None else None
+        if call is None and calls and not part.name and part.id in (None, "", calls[-1][0].id):
+            call = calls[-1]
+        elif call is None or (part.name and part.id and call[0].id not in (None, "", part.id)):
+            calls.append(call := [])
+        at_index[index] = call
+        call.append(part)
     # Some servers repeat the whole name in every part.
     return [
         ToolCall(
@@ -224,7 +255,7 @@ def _tool_calls(parts: list[tuple[int | None, ToolCall]]) -> list[ToolCall]:
             "".join(part.arguments for part in call),
             next((part.id for part in call if part.id), None),
         )
-        for _, call in sorted(calls.items())
+        for call in calls
     ]
 
 
@@ -241,12 +272,12 @@ def _reasoning_blocks(parts: list[tuple[int, ReasoningBlock]]) -> list[Reasoning
     ]
 
 
-def _first_answer_ns(texts: list[str], texts_ns: list[int]) -> int | None:
+def _first_answer_event(texts: list[str], text_events: list[int]) -> int | None:
     start = answer_start("".join(texts))
     if start is None:
         return None
     index = bisect_right(list(accumulate(map(len, texts))), start) if start else 0
-    return texts_ns[index] if index < len(texts_ns) else None
+    return text_events[index] if index < len(text_events) else None
 
 
 ParseEvent = Callable[[Any], Delta]
@@ -344,6 +375,11 @@ def _checked(reply: Reply) -> Reply:
         return Reply(error=well_formed(scrub(reply.error)), error_kind=reply.error_kind or "server")
     if reply.finish_reason in _FAILED_REASONS:
         return Reply(error=f"The server ended the reply with {reply.finish_reason!r}.", error_kind="server")
+    if reply.finish_reason in _FILTERED_REASONS:
+        return Reply(error="The provider's content filter ended the reply.", error_kind="filtered")
+    if any(not call.name for call in reply.tool_calls):
+        raise ValueError("a tool call with no name")
+    reply.served_model = _text(reply.served_model)[:200] if isinstance(reply.served_model, str) else None
     if reply.finish_reason is not None:
         cut_off = reply.finish_reason in CUT_OFF_REASONS
         reply.finish_reason = "length" if cut_off else _text(reply.finish_reason)
@@ -389,9 +425,10 @@ def failure(status: int, body: Any, classify: Classify) -> Reply:
     prefix = "The server reported" if status == 200 else f"HTTP {status}"
     if status in (404, 405):
         text = f"{text.rstrip('.')}. Check model.url and model.name, and that model= fits the server."
-    return Reply(
-        error=f"{prefix}: {text}", error_kind=classify(status, body) or _kind(meant, f"{text} {code}")
-    )
+    kind = classify(status, body) or _kind(meant, f"{text} {code}")
+    param = error.get("param") if isinstance(error, dict) else None
+    details = {"param": _one_line(param)} if param and isinstance(param, str) else {}
+    return Reply(error=f"{prefix}: {text}", error_kind=kind, details=details)
 
 
 def _redirection(status: int, location: str) -> Reply:
@@ -419,10 +456,15 @@ def _one_line(text: str) -> str:
 
 
 def _kind(status: int, text: str) -> ErrorKind:
+    if status == 402 or _OUT_OF_CREDIT.search(text):
+        return "quota"
     if status == 429:
         return "rate_limit"
     if status in (401, 403):
         return "auth"
     if _OVERFLOW.search(text):
         return "context"
-    return "server" if status >= 500 or status == 200 else "request"
+    if text.endswith(" content_filter"):
+        return "filtered"
+    # 408 and 409 are the server's own time-outs. 501 is a feature that it lacks.
+    return "server" if (status >= 500 and status != 501) or status in (200, 408, 409) else "request"

@@ -114,6 +114,7 @@ class Retriever(ABC):
             dataset=dataset.label,
             prompt=prompt,
             max_out_len=limit,
+            usual_limit=not (sample.max_out_len or self._binding.max_out_len or sample.ignore_eos),
             gold=sample.gold,
             stop=tuple(dataset.stop),
             ignore_eos=sample.ignore_eos,

@@ -3,8 +3,8 @@ import pytest
 
 @pytest.fixture
 def short_waits(monkeypatch):
-    monkeypatch.setattr("hbench.models.api._FIRST_WAIT_S", 0.01)
-    monkeypatch.setattr("hbench.models.api._CHECK_PAUSES_S", (0, 0))
+    monkeypatch.setattr("hbench.models.connection._FIRST_WAIT_S", 0.01)
+    monkeypatch.setattr("hbench.models.connection._CHECK_PAUSES_S", (0, 0))
 
 
 @pytest.fixture(autouse=True)

@@ -34,7 +34,7 @@ def test_chat():
         "stream": True,
         "stream_options": {"include_usage": True, "x": 1},
         "seed": 5,
-        "stop": ["END", "\n"],
+        "stop": ["END"],
         "ignore_eos": True,
         "min_p": 0.1,
         **SAMPLING,

@@ -12,7 +12,7 @@ from aiohttp import web
 from tokenizers import Tokenizer, models, pre_tokenizers
 
 from hbench.models import TGI, OpenAIChat
-from hbench.models.api import _backoff_s
+from hbench.models.connection import asked_wait_s, backoff_s
 from hbench.records import Request
 from tests.support import free_port, write_jsonl
 from tests.support.confined import confined
@@ -89,6 +89,10 @@ def test_retry_after_is_waited_for(hbench, serve):
 
     assert hbench(*serve(answer).arguments, write_sums(1)).headline["correct"] == 1
     assert times[1] - times[0] >= 0.59
+
+
+def _backoff_s(attempt, retry_after):
+    return backoff_s(attempt, asked_wait_s(retry_after or "0"))
 
 
 def test_back_off_grows_and_takes_any_retry_after(monkeypatch):

@@ -10,21 +10,32 @@ from typing import Any, Literal
 
 from hbench._text import well_formed
 from hbench.errors import InputError, RunError
-from hbench.http.exchange import Exchange
 from hbench.models.api import ApiModel
 from hbench.models.codecs.media import content_part
 from hbench.models.codecs.prompt_logprobs import NoLogprobs, PromptLogprobs, PromptToken, checked
 from hbench.models.decoding import Delta
-from hbench.records import Media, Message, Prompt, ReasoningBlock, Reply, Request, ToolCall
+from hbench.records import (
+    Media,
+    Message,
+    Prompt,
+    ReasoningBlock,
+    Reply,
+    Request,
+    TokenLogprobs,
+    ToolCall,
+    token_text,
+)
 
 _MOST_MODELS_TO_PICK_FROM = 8  # more is a provider's catalogue, whose first entry means nothing
 _NO_SUCH_MODEL = re.compile(r"model\b.*(does not exist|not found)|(unknown|invalid) model|is pinned", re.I)
+
+_OLLAMA = ("library", "ollama")  # whom its models are `owned_by`
 
 _PROTOCOL = "openai_chat"
 # Reasoning goes back in the field in which it came, since a server may refuse any other.
 _REASONING_FIELDS = {
     name: ((0, ReasoningBlock(protocol=_PROTOCOL, data={"field": name})),)
-    for name in ("reasoning", "reasoning_content")
+    for name in ("reasoning", "reasoning_content", "reasoning_text", "thinking")
 }
 # The standard way to ask for a prompt's log-probabilities, then vLLM's own. Each asks for the likeliest
 # token too, which shows what greedy decoding would have written.
@@ -38,17 +49,37 @@ def listed_models(listing: Any) -> dict[str, dict[str, Any]]:
     return {well_formed(row["id"]): row for row in rows if isinstance(row.get("id"), str)}
 
 
+def weights_and_window(model: ApiModel, row: dict[str, Any]) -> tuple[str | None, int | None]:
+    """What tells the weights behind a row of /v1/models from others of that name, and its context window."""
+
+    def fetched(path: str, key: str) -> Any:
+        return document.get(key) if isinstance(document := model.fetch(path), dict) else None
+
+    weights, window, engine = None, row.get("max_model_len") or row.get("context_length"), row.get("owned_by")
+    if isinstance(meta := row.get("meta"), dict) and meta.get("size"):  # llama.cpp
+        file = re.split(r"[/\\]", str(fetched("/props", "model_path") or ""))[-1]
+        weights, window = f"{file} ({meta['size']} bytes)".strip(), meta.get("n_ctx")
+    elif engine == "sglang":
+        weights = fetched("/model_info", "model_path") or fetched("/get_model_info", "model_path")
+    elif engine in _OLLAMA and isinstance(tags := fetched("/api/tags", "models"), list):
+        weights = next(
+            (t.get("digest") for t in tags if isinstance(t, dict) and t.get("name") == row["id"]), None
+        )
+    return well_formed(weights) if isinstance(weights, str) else None, window
+
+
 @dataclass(kw_only=True)
 class OpenAIStyle(ApiModel):
     limit_field: Literal["max_tokens", "max_completion_tokens"] = "max_tokens"
 
-    # Stop strings are applied to the reply in any case.
-    optional_fields = ("ignore_eos", "stream_options", "stop")
+    # Stop strings are applied to the reply in any case, and reasoning models take no temperature.
+    optional_fields = ("ignore_eos", "stream_options", "stop", "temperature", "seed")
     health_path = "/v1/models"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._listed: list[str] = []
+        self._engine = ""  # as /v1/models names it
         # Only the first choice is read, while the token count would cover them all.
         if self.extra_body.get("n") not in (None, 1):
             raise InputError(
@@ -60,27 +91,40 @@ class OpenAIStyle(ApiModel):
         self._listed = list(served)
         if self.name is None:
             self.name = self._the_listed_model()
+        # llama.cpp serves its one model under any name.
+        row = served.get(self.name) or (next(iter(served.values())) if len(served) == 1 else {})
         if isinstance(root := served.get(self.name, {}).get("root"), str):
             self._served = well_formed(root)
+        self._engine = str(row.get("owned_by"))
+        self._weights, self.stated_window = weights_and_window(self, row)
 
     def adapt_to(self, reply: Reply) -> bool:
         # A name that is not listed may still work, so it is tried first.
         unlisted = self._listed and self.name not in self._listed and not self._has_answered
         if unlisted and reply.error_kind == "request" and _NO_SUCH_MODEL.search(reply.error or ""):
             raise RunError(f"The server has no model {self.name}. Set model.name to one of: {self._names}.")
+        if "Use 'max_completion_tokens' instead" in (reply.error or "") and "max_tokens" not in self._refused:
+            self._refused.add("max_tokens")
+            return True
         return super().adapt_to(reply)
+
+    @property
+    def _limit_field(self) -> str:
+        if self._engine in _OLLAMA:  # it ignores the other
+            return "max_tokens"
+        return "max_completion_tokens" if "max_tokens" in self._refused else self.limit_field
 
     def shared_fields(self, request: Request) -> dict[str, Any]:
         return {
             "model": self.name,
-            self.limit_field: request.max_out_len,
+            self._limit_field: request.max_out_len,
             "stream": self.stream,
             "stream_options": {"include_usage": True} if self.stream else None,
             "temperature": self.temperature,
             "top_p": self.top_p,
             "top_k": self.top_k,
             "seed": request.seed if self.temperature != 0 else None,
-            "stop": self.stop_strings(request) or None,
+            "stop": self.wire_stops(request) or None,
             "ignore_eos": request.ignore_eos or None,
         }
 
@@ -90,26 +134,20 @@ class OpenAIStyle(ApiModel):
         return self.parse_stream_response(body).as_reply()
 
     def parse_stream_response(self, event: Any) -> Delta:
-        delta = Delta()
+        delta = Delta(model=event.get("model"))
         for choice in event.get("choices") or ():
             if not choice.get("index"):
                 message = choice.get("delta") or choice.get("message") or {}
                 delta.text = message.get("content") or choice.get("text") or message.get("refusal") or ""
-                # Some servers send the same reasoning under both names.
-                for name, source in _REASONING_FIELDS.items():
-                    if message.get(name):
-                        delta.reasoning, delta.reasoning_blocks = message[name], source
-                        break
-                if type(delta.text) is list:
-                    delta.text = "".join(part.get("text") or "" for part in message["content"])
                 delta.finish_reason = choice.get("finish_reason")
+                if len(message) > 1 or type(delta.text) is not str or not delta.text:
+                    _read_reasoning(message, delta)
                 if calls := message.get("tool_calls"):
                     delta.tool_calls = tuple(_tool_call(call, "delta" in choice) for call in calls)
+                if self.top_logprobs and (logprobs := choice.get("logprobs")):
+                    delta.top_logprobs = token_logprobs(logprobs)
         if usage := event.get("usage"):
-            delta.input_tokens = usage.get("prompt_tokens")
-            delta.output_tokens = usage.get("completion_tokens")
-            delta.cached_tokens = (usage.get("prompt_tokens_details") or {}).get("cached_tokens")
-            delta.reasoning_tokens = (usage.get("completion_tokens_details") or {}).get("reasoning_tokens")
+            _read_usage(usage, delta)
         return delta
 
     @property
@@ -141,21 +179,80 @@ class OpenAIChat(OpenAIStyle):
         return self.as_messages(request.prompt)
 
     def request_body(self, request: Request) -> dict[str, Any]:
-        offered = _tools_by_wire_name(request)
+        offered = self.wire_tools(request)
         wire_names = {schema["name"]: name for name, schema in offered.items()}
         messages = [_message(message, wire_names) for message in self.as_messages(request.prompt)]
         tools = [
             {"type": "function", "function": schema | {"name": name}} for name, schema in offered.items()
         ]
-        return self.shared_fields(request) | {"messages": messages, "tools": tools or None}
+        body = self.shared_fields(request) | {"messages": messages, "tools": tools or None}
+        if self.top_logprobs:
+            body |= {"logprobs": True, "top_logprobs": self.top_logprobs}
+        if effort := self.reasoning_effort:
+            body["reasoning_effort"] = effort
+            if self._engine in ("llamacpp", "vllm", "sglang"):  # where the chat template has the switch
+                switches = {"enable_thinking": effort != "none", "thinking": effort != "none"}
+                body["chat_template_kwargs"] = switches | (
+                    {} if effort == "none" else {"reasoning_effort": effort}
+                )
+        return body
 
-    def decode(self, exchange: Exchange, request: Request) -> Reply:
-        reply = super().decode(exchange, request)
-        if reply.tool_calls:
-            tools = _tools_by_wire_name(request)
-            for call in reply.tool_calls:
-                call.name = tools[call.name]["name"] if call.name in tools else call.name
-        return reply
+
+def _read_reasoning(message: dict[str, Any], delta: Delta) -> None:
+    for name, source in _REASONING_FIELDS.items():  # some servers send the same text under several
+        if isinstance(thought := message.get(name), str) and thought:
+            delta.reasoning, delta.reasoning_blocks = thought, source
+            break
+    # OpenRouter says here what kind of reasoning it passes on.
+    kinds = {each.get("type") for each in message.get("reasoning_details") or ()}
+    delta.reasoning_hidden = bool(kinds & {"reasoning.summary", "reasoning.encrypted"})
+    if isinstance(parts := message.get("content"), list):  # typed parts, as Mistral sends them
+        thoughts = [part for part in parts if part.get("type") in ("thinking", "reasoning")]
+        delta.text = "".join(part.get("text") or "" for part in parts if part not in thoughts)
+        for part in thoughts:
+            inner = part.get("thinking") or part.get("reasoning") or part.get("text") or ""
+            delta.reasoning += inner if isinstance(inner, str) else "".join(each["text"] for each in inner)
+
+
+def _read_usage(usage: dict[str, Any], delta: Delta) -> None:
+    prompt, output, total = (usage.get(f"{part}_tokens") for part in ("prompt", "completion", "total"))
+    thought = (usage.get("completion_tokens_details") or {}).get("reasoning_tokens")
+    thought = usage.get("reasoning_tokens") if thought is None else thought
+    # xAI counts reasoning apart from the completion, and Gemini counts it only in the total.
+    if (
+        type(prompt) is type(output) is type(total) is int
+        and prompt
+        and (apart := total - prompt - output) > 0
+    ):
+        output, thought = (output + apart, apart) if thought in (None, apart) else (output, thought)
+    elif type(thought) is type(output) is int and thought > output:
+        output += thought
+    delta.input_tokens, delta.output_tokens, delta.reasoning_tokens = prompt, output, thought
+    delta.cached_tokens = (usage.get("prompt_tokens_details") or {}).get("cached_tokens")
+
+
+def token_logprobs(given: dict[str, Any]) -> list[TokenLogprobs]:
+    """A choice's `logprobs`, in chat's form or in the older one of completions."""
+
+    def pair(item: dict[str, Any]) -> tuple[str, float]:
+        text = token_text(bytes(item["bytes"])) if item.get("bytes") else well_formed(item["token"])
+        return text, _finite(item["logprob"])
+
+    if "tokens" not in given:
+        items = given.get("content") or ()
+        return [TokenLogprobs(*pair(item), list(map(pair, item.get("top_logprobs") or ()))) for item in items]
+    rows = zip(given["tokens"], given["token_logprobs"], given.get("top_logprobs") or (), strict=False)
+    return [
+        TokenLogprobs(
+            well_formed(token), _finite(own), [(well_formed(k), _finite(v)) for k, v in (top or {}).items()]
+        )
+        for token, own, top in rows
+    ]
+
+
+def _finite(logprob: float | None) -> float:
+    """JSON has no minus infinity, so servers write null or -9999."""
+    return -9999.0 if logprob is None or not logprob > -9999 else float(logprob)
 
 
 def _message(message: Message, wire_names: dict[str, str]) -> dict[str, Any]:
@@ -184,18 +281,6 @@ def _content(message: Message) -> str | list[dict[str, Any]]:
     return [*map(content_part, message.media), *text]
 
 
-def _tools_by_wire_name(request: Request) -> dict[str, dict[str, Any]]:
-    """The tools under names of letters, digits, `_` and `-`, so `math.sin` travels as `math_sin`."""
-    own_names = {schema["name"] for schema in request.tools}
-    tools: dict[str, dict[str, Any]] = {}
-    for schema in request.tools:
-        name = re.sub(r"[^A-Za-z0-9_-]", "_", schema["name"])
-        while name in tools or (name != schema["name"] and name in own_names):
-            name += "_"
-        tools[name] = schema
-    return tools
-
-
 def _tool_call(call: dict[str, Any], streamed: bool) -> tuple[int | None, ToolCall]:
     function = call.get("function") or {}
     arguments = function.get("arguments")
@@ -208,13 +293,19 @@ def _tool_call(call: dict[str, Any], streamed: bool) -> tuple[int | None, ToolCa
 
 class OpenAICompletions(PromptLogprobs, OpenAIStyle):
     fingerprint_id = "OpenAICompletions"
+    unsupported_settings = ("reasoning_effort",)
     _route = _ROUTES[0]
 
     def request_path(self) -> str:
         return "/v1/completions"
 
     def request_body(self, request: Request) -> dict[str, Any]:
-        return self.shared_fields(request) | {"prompt": self.as_text(request.prompt)}
+        if self._engine in _OLLAMA:
+            self._note("Ollama applies the chat template to completions too, so the prompt is not as shown.")
+        return self.shared_fields(request) | {
+            "prompt": self.as_text(request.prompt),
+            "logprobs": self.top_logprobs,
+        }
 
     async def ask_logprobs(self, text: str) -> Reply:
         # One new token, because some servers read 0 as no limit.

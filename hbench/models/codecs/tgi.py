@@ -19,10 +19,12 @@ _MOST_STOPS = 4  # the server's default limit. The others are applied to the rep
 class TGIStyle(ApiModel):
     """What TGI and MindIE's protocol, which derives from it, have in common."""
 
+    unsupported_settings = ("reasoning_effort", "top_logprobs")
+
     def describe(self) -> None:
         info = self.fetch("/info")
         if isinstance(info, dict) and isinstance(model_id := info.get("model_id"), str):
-            self.name = self.name or well_formed(model_id)
+            self.name, self.stated_window = self.name or well_formed(model_id), info.get("max_total_tokens")
             self._served = well_formed(
                 f"{model_id}@{info['model_sha']}" if info.get("model_sha") else model_id
             )
@@ -79,7 +81,7 @@ class TGI(PromptLogprobs, TGIStyle):
 
     def request_body(self, request: Request) -> dict[str, Any]:
         parameters = self.parameters(request) | {"return_full_text": False}
-        if stops := self.stop_strings(request):
+        if stops := self.wire_stops(request):
             parameters["stop"] = stops[:_MOST_STOPS]
         return {"inputs": self.as_text(request.prompt), "parameters": parameters}
 

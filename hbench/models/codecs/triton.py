@@ -20,6 +20,7 @@ class Triton(ApiModel):
 
     fingerprint_id = "Triton"
     marks_stream_end = False
+    unsupported_settings = ("reasoning_effort", "top_logprobs")
     health_path = "/v2/health/live"
 
     def describe(self) -> None:
@@ -66,7 +67,7 @@ class Triton(ApiModel):
             "temperature": self.temperature,
             "ignore_eos": request.ignore_eos or None,
             # A parameter cannot be a list. The other stop strings are applied to the reply.
-            "stop": next(iter(self.stop_strings(request)), None),
+            "stop": next(iter(self.wire_stops(request)), None),
         }
         return {
             "stream": self.stream,
