@@ -1,4 +1,4 @@
-"""Timings to the `perf` row of a summary. docs/load-figures.md has the formulas."""
+"""One run's timings to its `perf` row: latencies, throughput and goodput. See docs/load-figures.md."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -28,6 +28,7 @@ def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] 
 
 
 def perf_row_of(entry: Entry, columns: TimingColumns) -> dict[str, Any] | None:
+    """As `perf_row`, from columns that have been read already."""
     if not len(columns):
         return None
     # The pause before a resume is no part of the run.

@@ -88,7 +88,8 @@ def _asked_output_tokens(call: _Call, timings: Timings) -> float | None:
     return call.asked_output_len if isinstance(call, Prediction) else call.details.get("asked_output_len")
 
 
-# How each column is read from a call. A new one needs a line here and a field in `TimingColumns`.
+# How each column is read from a call. A new one also needs a field in `TimingColumns`. To report it,
+# name it in latency.py, whose figures reports/run_layout.py shows and speed.py compares.
 _OF_EVERY_CALL: dict[str, _Reader] = {
     "sent_s": lambda call, timings: timings.sent_s,
     "ended_s": lambda call, timings: timings.sent_s + timings.e2e_ms / 1e3,

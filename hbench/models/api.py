@@ -271,7 +271,7 @@ class ApiModel(Model, ABC):
         return reply
 
     def _fitted(self, request: Request) -> Request:
-        """The request with an output limit that the window is likely to hold, judged by the prompt's bytes."""
+        """The request with an output limit that the window is likely to hold, by the prompt's bytes."""
         window = self.stated_window or self.max_seq_len
         if window is None or request.ignore_eos or request.max_out_len <= window // 4:
             return request

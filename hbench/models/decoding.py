@@ -242,7 +242,11 @@ def _tool_calls(parts: list[tuple[int | None, ToolCall]]) -> list[ToolCall]:
     at_index: dict[int | None, list[ToolCall]] = {}
     for index, part in parts:
         call = at_index.get(index) if index is not None else None
-        if call is None and calls and not part.name and part.id in (None, "", calls[-1][0].id):
+        if (
+            call is None
+            and calls
+            and (part.id == calls[-1][0].id if part.id and index is None else not (part.name or part.id))
+        ):
             call = calls[-1]
         elif call is None or (part.name and part.id and call[0].id not in (None, "", part.id)):
             calls.append(call := [])
