@@ -24,6 +24,11 @@ max_failed: 0         # more failed samples than this give exit status 1
 baseline: null        # a run folder or MLflow run id, to compare with at the end
 max_drop: null        # exit 3 if accuracy is shown to drop by more points, against it or under load
 max_slowdown: null    # exit 3 if it is shown to be slower by more percent
+max_kl: null          # exit 3 if it diverges by more nats a token; both runs need model.top_logprobs
+min_score: null       # exit 3 if a dataset's score is lower; needs no baseline
+min_goodput: null     # exit 3 if a lower percentage of requests meets load.limits; likewise
+strict: false         # a gate passes only when a loss over its limit is ruled out
+junit: null           # a file to write the gates in, for CI systems
 
 sandbox:              # where model-written code and commands run
   _target_: hbench.sandbox.Sandbox

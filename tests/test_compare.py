@@ -9,11 +9,15 @@ from hbench.analysis.paired import accuracy_rows
 from hbench.analysis.scores import sample_metric
 from hbench.records import Entry, Score
 from tests.support import read_jsonl, shared, write_jsonl
-from tests.support.runs import number_asked, replay_sums, right_answer, write_sums
-
-
-def as_json(hbench, *arguments, status=0):
-    return json.loads(hbench("compare", *arguments, "--json", status=status).stdout)
+from tests.support.runs import (
+    as_json,
+    number_asked,
+    replay_sums,
+    right_answer,
+    trust_timings,
+    two_files,
+    write_sums,
+)
 
 
 def notes(comparison):
@@ -85,6 +89,7 @@ def test_a_slower_server_fails_the_speed_gate(hbench, serve):
     load = "dataset=synthetic", "mode=perf", "load.concurrency=8", "load.requests=48", "dataset.output_len=4"
     for name, ttft_s in (("quick", 0.02), ("slow", 0.4)):
         hbench(*serve(lambda body: "a b c d", ttft_s=ttft_s, gap_s=0.01).arguments, *load, f"run_dir={name}")
+    trust_timings("quick", "slow")
 
     comparison = as_json(hbench, "quick", "slow", "--max-slowdown", 20, status=3)
 
@@ -237,11 +242,6 @@ def test_a_server_that_answers_worse_when_busy_is_caught(hbench, serve, sound):
     assert (heavy["changed"] > 10) != sound
     assert ("concurrency=64 is worse than concurrency=8" in result.stdout) != sound
     assert len(result.summary["perf"]) == len(result.summary["results"]) == 3
-
-
-def two_files():
-    write_sums(40, "many.jsonl")
-    write_jsonl("other.jsonl", [{"question": f"What is {n} + {n}?", "answer": 2 * n} for n in range(50, 80)])
 
 
 def test_two_sweeps_are_compared_job_by_job(hbench, serve):

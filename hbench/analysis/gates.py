@@ -1,78 +1,248 @@
-"""Whether a comparison passes its limits."""
+"""Whether a run, or a comparison, passes its limits."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
 
-from hbench.errors import GateError
+from hbench.analysis.scores import wilson
+from hbench.errors import GateError, InputError
 
 Row = Mapping[str, Any]
+# "not ruled out" passes unless the gate is strict.
+Outcome = Literal["failed", "unchecked", "not ruled out", "passed"]
+
+OUTCOME_WORDS = {"failed": "failed", "unchecked": "could not be checked", "not ruled out": "did not pass"}
+_FEWEST_TO_SHOW_A_LOSS = 6  # five samples can all fall by chance
+_MOST_FAILED_REQUESTS = 0.01
+_MOST_UNANSWERED = 0.5
+_MOST_WITHOUT_LOGPROBS = 0.1
 
 
-def apply_gates(comparison: Row, max_drop: float | None, max_slowdown: float | None) -> list[dict[str, Any]]:
-    return [
-        *([] if max_drop is None else [_accuracy_gate(comparison, max_drop)]),
-        *([] if max_slowdown is None else [_speed_gate(comparison, max_slowdown)]),
-    ]
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """The gates' settings. Those that begin with `max` need two runs."""
+
+    max_drop: float | None = None
+    max_slowdown: float | None = None
+    max_kl: float | None = None
+    min_score: float | None = None
+    min_goodput: float | None = None
+    strict: bool = False
+
+    @property
+    def given(self) -> dict[str, float]:
+        return {name: limit for name, limit in vars(self).items() if limit is not None and name != "strict"}
+
+    def check(self) -> None:
+        if self.strict and not self.given:
+            raise InputError("strict makes the gates stricter, and none is set. Set one, such as max_drop.")
+
+
+@dataclass(frozen=True)
+class _Check:
+    """One dataset or step, held to one limit."""
+
+    where: str
+    outcome: Outcome
+    reason: str = ""  # for a pass, what to bear in mind
+
+
+def apply_gates(limits: Limits, comparison: Row, summary: Row | None = None) -> list[dict[str, Any]]:
+    """The `gates` rows. Without a `summary`, only the gates between two runs can be set."""
+    gates = []
+    for name, limit in limits.given.items():
+        check, subject, nothing = _GATES[name]
+        source = comparison if name.startswith("max") else summary or {}
+        gaps = [
+            _Check(_where(row), "unchecked", reason)
+            for key in ("refused", "unchecked")
+            for row in source.get(key, [])
+            if subject in row["what"]
+            for reason in [row["text"] if key == "unchecked" else f"{_where(row)} was not compared"]
+        ]
+        # Figures of a run that stopped halfway show neither a pass nor a loss.
+        spoiled = {gap.where for gap in gaps}
+        checks = [*gaps, *(each for each in check(source, limit) if each.where not in spoiled)]
+        gates.append(_gate(name, limit, checks or [_Check("", "unchecked", nothing)], strict=limits.strict))
+    return gates
 
 
 def enforce(gates: Sequence[Row]) -> None:
-    """A gate that could not be checked fails too, or a pipeline would pass on nothing."""
-    if failed := [gate for gate in gates if not gate["passed"]]:
-        reasons = (f"The gate {g['gate']} {g['limit']:g} failed: {'; '.join(g['reasons'])}." for g in failed)
-        raise GateError(" ".join(reasons))
-
-
-def _accuracy_gate(comparison: Row, max_drop: float) -> dict[str, Any]:
-    """Each whole set's headline is held to the limit, in points."""
-    headlines = [row for row in comparison["accuracy"] if row["headline"]]
-    breaches = []
-    for row in headlines:
-        # Requests that failed in A would hide a loss, so the answered samples are held to it too.
-        for tested in filter(None, (row, row.get("answered"))):
-            if tested["delta"] is not None and -tested["delta"] > max_drop and tested["ci95"][1] < 0:
-                breaches.append(f"{_where(row)} {row['metric']} dropped {-tested['delta']:.2f} points")
-                break
-    unmeasured = [f"{_where(row)} has no score to compare" for row in headlines if row["delta"] is None]
-    # An agent that gets every task wrong can still complete every episode.
-    unmeasured += [
-        f"{_where(row)} says only which episodes completed, so score both runs with evaluator.score_key"
-        for row in headlines
-        if row["metric"] == "completed"
+    """A gate that could not be checked stops a pipeline too, or it would pass on nothing."""
+    stopped = [
+        f"The gate {gate['gate']} {gate['limit']:g} {OUTCOME_WORDS[gate['outcome']]}: {reasons}."
+        for gate in gates
+        if not gate["passed"]
+        for reasons in ["; ".join(gate["reasons"])]
     ]
-    unmeasured += _refused(comparison, "scores") if headlines else ["no scores were compared"]
-    hidden = max((-row["ci95"][0] for row in headlines if row["ci95"]), default=0.0)
-    doubts = [f"a loss of up to {hidden:.2f} points is not ruled out"] if hidden > max_drop else []
-    return _gate("max_drop", max_drop, breaches, unmeasured, doubts)
+    if stopped:
+        raise GateError(" ".join(stopped))
 
 
-def _speed_gate(comparison: Row, max_slowdown: float) -> dict[str, Any]:
-    """Mean latencies and throughput are held to the limit, in percent."""
-    held = [row for row in comparison["perf"] if row["statistic"] in ("mean", None) and row["ci95"]]
-    breaches = [
-        f"{_where(row)} {row['metric']} is {row['slowdown']:.1f}% worse"
-        for row in held
-        if row["verdict"] == "slower" and row["slowdown"] > max_slowdown
-    ]
-    unmeasured = _refused(comparison, "timings") if held else ["too few timings were compared"]
-    doubts = [] if all(row["valid"] for row in held) else ["some of the timings are invalid"]
-    worst = (row["ci95"][1] - 1 if row["statistic"] else 1 - row["ci95"][0] for row in held)
-    if (hidden := 100 * max(worst, default=0.0)) > max_slowdown:
-        doubts.append(f"a slowdown of up to {hidden:.1f}% is not ruled out")
-    return _gate("max_slowdown", max_slowdown, breaches, unmeasured, doubts)
-
-
-def _refused(comparison: Row, what: str) -> list[str]:
-    return [f"{_where(row)} was not compared" for row in comparison["refused"] if what in row["what"]]
-
-
-def _gate(
-    name: str, limit: float, breaches: list[str], unmeasured: list[str], doubts: list[str]
-) -> dict[str, Any]:
+def _gate(name: str, limit: float, checks: Sequence[_Check], *, strict: bool) -> dict[str, Any]:
     """`passed` is None when something could not be held to the limit, which must not look like a pass."""
-    passed = False if breaches else None if unmeasured else True
-    return {"gate": name, "limit": limit, "passed": passed, "reasons": breaches or unmeasured or doubts}
+    passes = {"failed": False, "unchecked": None, "not ruled out": not strict, "passed": True}
+    worst = next(outcome for outcome in passes if any(each.outcome == outcome for each in checks))
+    passed = passes[worst]
+    reasons = (each.reason for each in checks if each.reason and (passed or each.outcome == worst))
+    return {
+        "gate": name,
+        "limit": limit,
+        "strict": strict,
+        "passed": passed,
+        "outcome": "passed" if passed else worst,
+        "reasons": list(dict.fromkeys(reasons)),
+        "checks": [
+            {"where": each.where, "passed": passes[each.outcome], "reason": each.reason} for each in checks
+        ],
+    }
+
+
+def _drops(comparison: Row, limit: float) -> Iterator[_Check]:
+    """Each whole set's headline, in points; a perplexity's rise, in percent."""
+    headlines = [row for row in comparison.get("accuracy", []) if row["headline"]]
+    for row in headlines:
+        where = _where(row)
+        at = f" on {where}" if headlines[1:] else ""
+        if row["delta"] is None:
+            yield _Check(where, "unchecked", f"{where} has no score to compare")
+        elif row["metric"] == "completed":  # an agent that gets every task wrong can still complete them all
+            why = "says only which episodes completed, so score both runs with evaluator.score_key"
+            yield _Check(where, "unchecked", f"{where} {why}")
+        elif row["metric"] == "token_probability":
+            yield _rise(row.get("perplexity"), limit, where, at)
+        else:
+            yield _drop(row, limit, where, at)
+
+
+def _drop(row: Row, limit: float, where: str, at: str) -> _Check:
+    # Requests that failed in A would hide a loss, so the answered draws are held to the limit too.
+    tests = [row, *filter(None, [row.get("answered")])]
+    for tested in tests:
+        if tested["verdict"] == "worse" and -tested["delta"] > limit:
+            return _Check(where, "failed", f"{where} {row['metric']} dropped {-tested['delta']:.2f} points")
+    answered = (row["answered"] or {"n": 0})["n"] if "answered" in row else row["n"]
+    if answered < (1 - _MOST_UNANSWERED) * row["n"]:
+        return _Check(
+            where, "unchecked", f"both runs answered only {answered} of {row['n']} samples of {where}"
+        )
+    if answered < _FEWEST_TO_SHOW_A_LOSS and -tests[-1]["delta"] > limit:
+        return _Check(where, "unchecked", f"{where} fell, and {answered} samples are too few to show a loss")
+    if (hidden := max(-tested["ci95"][0] for tested in tests)) > limit:
+        doubt = f"a loss of up to {hidden:.2f} points is not ruled out{at}"
+        if row["test"] == "sequential":
+            return _Check(where, "unchecked", f"the run stopped early, and {doubt}")
+        return _Check(where, "not ruled out", doubt)
+    if row.get("not_asked"):
+        return _Check(
+            where, "not ruled out", f"{row['not_asked']:,} of the baseline's samples were left out{at}"
+        )
+    return _Check(where, "passed")
+
+
+def _rise(row: Row | None, limit: float, where: str, at: str) -> _Check:
+    if not (row and row["ci95"]):
+        why = "needs two or more texts that both runs scored, with the same tokenizer"
+        return _Check(where, "unchecked", f"the perplexity of {where} {why}")
+    if row["rise"] > limit and row["verdict"] == "worse":
+        return _Check(where, "failed", f"{where} perplexity rose {row['rise']:,.1f}%")
+    if row["rise"] > limit and row["n"] < _FEWEST_TO_SHOW_A_LOSS:
+        return _Check(
+            where, "unchecked", f"{where} perplexity rose, and {row['n']} texts are too few to tell"
+        )
+    if row["ci95"][1] > limit:
+        doubt = f"a rise in perplexity of up to {row['ci95'][1]:,.1f}% is not ruled out{at}"
+        return _Check(where, "not ruled out", doubt)
+    return _Check(where, "passed")
+
+
+def _slowdowns(comparison: Row, limit: float) -> Iterator[_Check]:
+    """Mean latencies and throughput, in percent."""
+    places: dict[str, list[Row]] = {}
+    for row in comparison.get("perf", []):
+        places.setdefault(_where(row), []).append(row)
+    for where, rows in places.items():
+        held = [row for row in rows if row["statistic"] in ("mean", None) and row["ci95"]]
+        slower = [row for row in held if row["verdict"] == "slower" and row["slowdown"] > limit]
+        worst = (row["ci95"][1] - 1 if row["statistic"] else 1 - row["ci95"][0] for row in held)
+        failed = max(max(row["failed_percent"]) for row in rows)
+        if not all(row["valid"] for row in rows):
+            yield _Check(where, "unchecked", f"the timings of {where} are invalid")
+        elif failed > 100 * _MOST_FAILED_REQUESTS:  # the rest had the server to themselves
+            yield _Check(where, "unchecked", f"{failed:.3g}% of a run's requests failed on {where}")
+        elif not held:
+            yield _Check(where, "unchecked", f"too few timings were compared on {where}")
+        elif slower:
+            figures = ", ".join(f"{row['metric']} is {row['slowdown']:.1f}% worse" for row in slower)
+            yield _Check(where, "failed", f"{where} {figures}")
+        elif (hidden := 100 * max(worst)) > limit:
+            at = f" on {where}" if len(places) > 1 else ""
+            yield _Check(where, "not ruled out", f"a slowdown of up to {hidden:.1f}% is not ruled out{at}")
+        else:
+            yield _Check(where, "passed", f"{failed:.2g}% of a run's requests failed" if failed else "")
+
+
+def _divergences(comparison: Row, limit: float) -> Iterator[_Check]:
+    for row in comparison.get("divergence", []):
+        where, asked = _where(row), row["replies"] + row["left_out"]
+        if row["kl"] > limit:
+            yield _Check(where, "failed", f"{where} diverges by {row['kl']:.2g} nats a token")
+        elif row["left_out"] > _MOST_WITHOUT_LOGPROBS * asked:
+            why = f"{row['left_out']} of {asked} replies of {where} failed or have no log-probabilities"
+            yield _Check(where, "unchecked", why)
+        elif not row["ci95"] or row["ci95"][1] > limit:
+            size = f"of up to {row['ci95'][1]:.2g}" if row["ci95"] else "over the limit"
+            yield _Check(where, "not ruled out", f"a divergence {size} is not ruled out on {where}")
+        else:
+            yield _Check(where, "passed")
+
+
+def _scores(summary: Row, limit: float) -> Iterator[_Check]:
+    headlines: dict[str, Row] = {}
+    for row in summary["results"]:
+        if not row.get("group"):
+            headlines.setdefault(_where(row), row)
+    for where, row in headlines.items():
+        if row["value"] is None:
+            yield _Check(where, "unchecked", f"{where} has no score")
+        elif row["metric"] in ("perplexity", "completed"):
+            yield _Check(where, "unchecked", f"{where} has {row['metric']}, which is no score to hold")
+        else:
+            yield _floor(where, row["metric"], row["value"], row["ci95"] and row["ci95"][0], limit)
+
+
+def _goodputs(summary: Row, limit: float) -> Iterator[_Check]:
+    for row in summary["perf"]:
+        where, percent = _where(row), (row["goodput"] or {}).get("percent")
+        if percent is None:
+            yield _Check(where, "unchecked", f"{where} has no goodput, as its load.limits were not measured")
+        elif not row["valid"]:
+            yield _Check(where, "unchecked", f"the timings of {where} are invalid")
+        else:
+            yield _floor(where, "goodput", percent, 100 * wilson(percent / 100, row["requests"])[0], limit)
+
+
+def _floor(where: str, metric: str, value: float, lowest: float | None, limit: float) -> _Check:
+    if value < limit:
+        return _Check(where, "failed", f"{where} {metric} is {value:.2f}")
+    if lowest is None or lowest < limit:
+        size = "under the limit" if lowest is None else f"as low as {lowest:.2f}"
+        return _Check(where, "not ruled out", f"a true {metric} {size} is not ruled out on {where}")
+    return _Check(where, "passed")
 
 
 def _where(row: Row) -> str:
-    parts = [row.get("run") and f"{row['run']}:", row.get("job"), row["dataset"], row.get("step")]
-    return " ".join(filter(None, parts))
+    run = row.get("run")
+    model = None if row.get("model") == run else row.get("model")
+    parts = [run and f"{run}:", row.get("job"), model, row.get("dataset"), row.get("step")]
+    return " ".join(filter(None, parts)).removesuffix(":")
+
+
+# Each gate's checks, what it needs to have been measured, and its reason when there is none of that.
+_GATES = {
+    "max_drop": (_drops, "scores", "no scores were compared"),
+    "max_slowdown": (_slowdowns, "timings", "too few timings were compared"),
+    "max_kl": (_divergences, "divergence", "no divergence was measured: set model.top_logprobs=20 in both"),
+    "min_score": (_scores, "scores", "nothing was scored"),
+    "min_goodput": (_goodputs, "timings", "nothing was timed"),
+}

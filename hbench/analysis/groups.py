@@ -7,12 +7,13 @@ A group is a list of members, or a weight for each. A member is another group, a
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from hbench._text import suggest
 from hbench.analysis.scores import (
+    EARLY_STOP,
     UNMEASURED,
     Row,
     by_subset_row,
@@ -166,6 +167,8 @@ def run_group_rows(
                 datasets = {dataset for dataset, _ in shares}
                 if absent := datasets - set(sheets):
                     raise _MissingError(f"this model has no scores on {min(absent)}.")
+                if stopped := [name for name in datasets if EARLY_STOP in sheets[name][0].details]:
+                    raise _MissingError(f"{min(stopped)} was stopped early.")
                 for dataset in datasets if len(datasets) > 1 else ():
                     _require_mean(*sheets[dataset])
             except _MissingError as error:
@@ -178,6 +181,32 @@ def run_group_rows(
                 place["dataset"] = datasets.pop()
             rows += [place | row for row in _rows(name, members, shares, sheets)]
     return rows, notes
+
+
+def group_weights(
+    groups: Groups, sheets: Mapping[str, tuple[Entry, Sequence[Score]]], within: str | None = None
+) -> Iterator[tuple[Row, Shares]]:
+    """The names of each row that a summary of these scores has for the groups, and its subsets' weights."""
+    contents = _contents(sheets)
+    resolver = _Resolver(contents, groups, within)
+    for name, members in groups.items():
+        try:
+            shares = resolver.group(name)
+            first, *others = dict.fromkeys(dataset for dataset, _ in shares)
+            for dataset in (first, *others):
+                _require_mean(*sheets[dataset])
+        except _MissingError:
+            continue
+        weighted, metric = isinstance(members, dict), sample_metric(sheets[first][0])
+        names = {"dataset": name if others else first, "group": name}
+        if others:
+            yield names | {"metric": "weighted_mean" if weighted else "mean"}, shares
+        elif weighted:
+            yield names | {"metric": f"{metric}_weighted"}, shares
+        elif within or members not in ("*", ["*"]):
+            yield names | {"metric": metric}, {cell: contents[first].sizes[cell[1]] for cell in shares}
+            if len(shares) > 1:
+                yield names | {"metric": f"{metric}_by_subset"}, dict.fromkeys(shares, 1.0)
 
 
 def _require_mean(entry: Entry, scores: Sequence[Score]) -> None:

@@ -3,14 +3,16 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from statistics import NormalDist, fmean
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hbench.analysis.distributions import bisect, normal_tail, sign_test, t_quantile, t_tail
-from hbench.analysis.scores import Z95, Row, draws, points_of
+from hbench.analysis.scores import MAJORITY, Z95, Row, draws, points_of, vote
+from hbench.analysis.sequential import interval_and_p
 from hbench.records import Score
 
 _RESAMPLES = 9_999
@@ -22,7 +24,7 @@ ScorePair = tuple[Score, Score]
 UNDECIDED = "no difference shown"
 _COMPLETED = "status: completed"
 _ALPHA = 0.05
-_LOSS_WORTH_FINDING = 0.01
+_LARGEST_EXPONENT = 700
 
 
 @dataclass(frozen=True)
@@ -44,17 +46,22 @@ class Difference:
         return math.ceil((Z95 + _Z_FOR_80_PERCENT_POWER) ** 2 * variance / loss**2)
 
 
-def difference(a: Sequence[float], b: Sequence[float], *, binary: bool) -> Difference:
-    """Each value is one question's score. `binary` says that it is a single draw, right or wrong."""
+def difference(
+    a: Sequence[float], b: Sequence[float], *, binary: bool, sequential: bool = False
+) -> Difference:
+    """Each value is one question's score. `binary` says that it is a single draw, right or wrong.
+
+    `sequential` says that the scores so far decided when to stop asking, which misleads the other tests.
+    """
     changes = np.asarray(b, dtype=float) - np.asarray(a, dtype=float)
     n = len(changes)
-    if binary:
+    if sequential:
+        test, (low, high, p_value) = "sequential", interval_and_p(changes)
+    elif binary:
         fixed, broken = int((changes > 0).sum()), int((changes < 0).sum())
-        low, high = _tango_interval(fixed, broken, n)
-        p_value = sign_test(fixed, broken)
+        test, (low, high), p_value = "mcnemar", _tango_interval(fixed, broken, n), sign_test(fixed, broken)
     else:
-        low, high, p_value = _bootstrap(changes)
-    test = "mcnemar" if binary else "bootstrap"
+        test, (low, high, p_value) = "bootstrap", _bootstrap(changes)
     return Difference(float(changes.mean()), low, high, float(p_value), test, n, float(changes.var()))
 
 
@@ -67,6 +74,7 @@ def holm(p_values: Sequence[float]) -> list[float]:
     return adjusted
 
 
+@lru_cache(maxsize=4096)  # small subsets often have the same counts
 def _tango_interval(fixed: int, broken: int, n: int) -> tuple[float, float]:
     """Tango's score interval, which keeps its coverage with few flips and has a width with none."""
 
@@ -88,14 +96,7 @@ def _bootstrap(changes: NDArray[np.float64]) -> tuple[float, float, float]:
     n, delta = len(changes), float(changes.mean())
     if n < 2:
         return -1.0, 1.0, 1.0
-    draw, rows = np.random.default_rng(0), max(1, _DRAWS_AT_ONCE // n)
-    ordered = np.sort(changes)  # so that the order of the questions cannot move the result
-    means = np.concatenate(
-        [
-            ordered[draw.integers(n, size=(min(rows, _RESAMPLES - done), n))].mean(axis=1)
-            for done in range(0, _RESAMPLES, rows)
-        ]
-    )
+    means = _resampled_means(changes)
     # Plain percentiles are too narrow on small sets, by the same factor as z is for t.
     widening = math.sqrt(n / (n - 1))
     tail = normal_tail(widening * t_quantile(0.025, n - 1))
@@ -112,11 +113,30 @@ def _bootstrap(changes: NDArray[np.float64]) -> tuple[float, float, float]:
     return low, high, max(p_value, min(1.0, 2.0 ** (1 - differing)))  # all one way, by chance
 
 
-def accuracy_rows(metric: str, pairs: Sequence[ScorePair]) -> tuple[Row, list[Row]]:
+def _resampled_means(changes: NDArray[np.float64]) -> NDArray[np.float64]:
+    n, draw = len(changes), np.random.default_rng(0)
+    values, counts = np.unique(changes, return_counts=True)
+    if 20 * len(values) < n:  # drawing how often each value comes is then far quicker
+        return draw.multinomial(n, counts / n, _RESAMPLES) @ values / n
+    ordered = np.sort(changes)  # so that the order of the questions cannot move the result
+    rows = max(1, _DRAWS_AT_ONCE // n)
+    return np.concatenate(
+        [
+            ordered[draw.integers(n, size=(min(rows, _RESAMPLES - done), n))].mean(axis=1)
+            for done in range(0, _RESAMPLES, rows)
+        ]
+    )
+
+
+def accuracy_rows(
+    metric: str, pairs: Sequence[ScorePair], *, sequential: bool = False
+) -> tuple[Row, list[Row]]:
     """The whole set's row; then those of its further metrics and its subsets."""
-    whole = paired_row(metric, pairs)
+    whole = paired_row(metric, pairs, sequential=sequential)
     whole["fixed_ids"] = [b.id for a, b in pairs if b.score > a.score]
     whole["broken_ids"] = [b.id for a, b in pairs if b.score < a.score]
+    if sequential:  # only the headline has an interval that allows for the stop
+        return whole, []
     parts = [paired_row(name, pairs, further=True) for name in _shared_metrics(pairs)]
     by_subset: dict[str, list[ScorePair]] = defaultdict(list)
     for pair in pairs:
@@ -127,18 +147,77 @@ def accuracy_rows(metric: str, pairs: Sequence[ScorePair]) -> tuple[Row, list[Ro
     return whole, parts
 
 
-def paired_row(metric: str, pairs: Sequence[ScorePair], *, further: bool = False) -> Row:
-    """One metric's row. Failed samples count as zeros, and `answered` is the same test without them."""
+def paired_row(
+    metric: str, pairs: Sequence[ScorePair], *, further: bool = False, sequential: bool = False
+) -> Row:
+    """One metric's row. Failed draws count as zeros, and `answered` is the same test without them."""
     name = metric if further else None
-    row = {"metric": metric, **_tested(pairs, name)}
+    row = {"metric": metric, **_tested(pairs, name, sequential)}
     row["failed"] = [sum(pair[side].outcome == "failed" for pair in pairs) for side in (0, 1)]
     if any(row["failed"]):
-        answered = [(a, b) for a, b in pairs if "failed" not in (a.outcome, b.outcome)]
-        row["answered"] = _tested(answered, name) if answered else None
-    for side, failed in zip("ab", row["failed"], strict=True):
-        if failed == len(pairs):  # nothing was measured, which is not a score of zero
+        answered = without_failed_draws(pairs)
+        row["answered"] = _tested(answered, name, sequential) if answered else None
+    for side, scores in zip("ab", zip(*pairs, strict=True), strict=True):
+        if all(draw.outcome == "failed" for score in scores for draw in draws(score)):
+            # Nothing was measured, which is not a score of zero.
             row |= dict.fromkeys([side, "delta", "ci95", "p_value", "hidden_loss", "to_settle"])
     return row
+
+
+def without_failed_draws(pairs: Sequence[ScorePair]) -> list[ScorePair]:
+    """The pairs in which both sides answered at least once, each scored on the draws that it answered."""
+
+    def answered(score: Score) -> Score | None:
+        if score.outcome != "failed":
+            return score
+        kept = [draw for draw in score.repeats if draw.outcome != "failed"]
+        return score.replace(repeats=kept, score=fmean(draw.score for draw in kept)) if kept else None
+
+    return [(a, b) for pair in pairs if (a := answered(pair[0])) and (b := answered(pair[1]))]
+
+
+def vote_rows(pairs: Sequence[ScorePair]) -> list[Row]:
+    """The row of the majority votes, if both runs took any."""
+    if not all(any(MAJORITY in pair[side].metrics for pair in pairs) for side in (0, 1)):
+        return []
+    counts = {len(draws(score)) for pair in pairs for score in pair}
+    a, b = ([vote(pair[side]) for pair in pairs] for side in (0, 1))
+    metric = f"maj@{counts.pop() if len(counts) == 1 else 'n'}"
+    return [{"metric": metric, **_row_of(a, b, difference(a, b, binary={*a, *b} <= {0.0, 1.0}))}]
+
+
+def weighted_pairs_row(metric: str, parts: Sequence[tuple[Sequence[ScorePair], float]]) -> Row:
+    """A group's row, in which each part counts by its weight."""
+    pairs = [pair for part, _ in parts for pair in part]
+    total = sum(weight for _, weight in parts)
+    scales = [weight / total * len(pairs) / len(part) for part, weight in parts for _ in part]
+    if math.isclose(min(scales), max(scales)):
+        return paired_row(metric, pairs)
+    a, b = ([pair[side].score * scale for pair, scale in zip(pairs, scales, strict=True)] for side in (0, 1))
+    found = difference(a, b, binary=False)
+    # A small part with a large weight can hide a change that none of its few questions showed.
+    unseen = max(weight / total * Z95**2 / (len(part) + Z95**2) for part, weight in parts)
+    low, high = min(found.low, found.delta - unseen), max(found.high, found.delta + unseen)
+    return {"metric": metric, **_row_of(a, b, replace(found, low=max(-1.0, low), high=min(1.0, high)))}
+
+
+def perplexity_row(texts: Sequence[tuple[float, int, float, int]]) -> Row:
+    """The rise of B's perplexity over A's, in percent, from each text's loss and tokens in A and in B."""
+    loss_a, tokens_a, loss_b, tokens_b = np.array(texts, dtype=float).T
+    a, b, n = loss_a.sum() / tokens_a.sum(), loss_b.sum() / tokens_b.sum(), len(texts)
+
+    def grown(log_ratio: float) -> float:
+        return math.exp(min(log_ratio, _LARGEST_EXPONENT))
+
+    row: Row = {"a": round(grown(a), 4), "b": round(grown(b), 4), "rise": _points(grown(b - a) - 1), "n": n}
+    if n < 2:
+        return row | {"ci95": None, "p_value": None}
+    # Texts, not tokens, are the independent draws.
+    residuals = (loss_b - b * tokens_b) / tokens_b.sum() - (loss_a - a * tokens_a) / tokens_a.sum()
+    error = max(math.sqrt(n / (n - 1) * (residuals**2).sum()), 1e-9)
+    margin = t_quantile(0.025, n - 1) * error
+    ci95 = [_points(grown(b - a + side * margin) - 1) for side in (-1, 1)]
+    return row | {"ci95": ci95, "p_value": min(1.0, 2 * t_tail(float(abs(b - a)) / error, n - 1))}
 
 
 def decide(family: Sequence[Row]) -> None:
@@ -147,23 +226,33 @@ def decide(family: Sequence[Row]) -> None:
     for row in family:
         row |= {"p_adjusted": None, "verdict": "not measured"}
     for row, p_adjusted in zip(tested, holm([row["p_value"] for row in tested]), strict=True):
-        row |= {"p_adjusted": p_adjusted, "verdict": _verdict(row["ci95"], p_adjusted)}
+        row |= {"p_adjusted": p_adjusted, "verdict": _verdict(row, p_adjusted)}
         if answered := row.get("answered"):
-            answered["verdict"] = _verdict(answered["ci95"], answered["p_value"] * len(tested))
-        if row["verdict"] != UNDECIDED:
+            answered["verdict"] = _verdict(answered, answered["p_value"] * len(tested))
+        if row["verdict"] != UNDECIDED and "hidden_loss" in row:
             row |= {"hidden_loss": None, "to_settle": None}
 
 
-def _verdict(ci95: Sequence[float], p_value: float) -> str:
-    if p_value >= _ALPHA or ci95[0] <= 0 <= ci95[1]:
+def decide_headlines(rows: Sequence[Row]) -> None:
+    """The family that the accuracy gate holds. In it, a perplexity stands for the row that carries it."""
+    decide([row for row in rows if "perplexity" in row])
+    decide([row.get("perplexity", row) for row in rows])
+
+
+def _verdict(row: Row, p_value: float) -> str:
+    low, high = row["ci95"]
+    if p_value >= _ALPHA or low <= 0 <= high:
         return UNDECIDED
-    return "worse" if ci95[1] < 0 else "better"
+    return "worse" if (low > 0 if "rise" in row else high < 0) else "better"
 
 
-def _tested(pairs: Sequence[ScorePair], further: str | None) -> Row:
+def _tested(pairs: Sequence[ScorePair], further: str | None, sequential: bool) -> Row:
     a, b = (_values([pair[side] for pair in pairs], further) for side in (0, 1))
     single = not any(score.repeats for pair in pairs for score in pair)
-    found = difference(a, b, binary=single and {*a, *b} <= {0.0, 1.0})
+    return _row_of(a, b, difference(a, b, binary=single and {*a, *b} <= {0.0, 1.0}, sequential=sequential))
+
+
+def _row_of(a: Sequence[float], b: Sequence[float], found: Difference) -> Row:
     return {
         "a": _points(fmean(a)),
         "b": _points(fmean(b)),
@@ -179,12 +268,14 @@ def _tested(pairs: Sequence[ScorePair], further: str | None) -> Row:
     }
 
 
-def _to_settle(found: Difference) -> Row:
-    """The loss worth looking for, and how many samples would show it."""
-    loss = max(-found.delta, _LOSS_WORTH_FINDING)
-    if 0 < -found.low <= loss:
-        loss = -found.low / 2
-    loss = min(loss, 0.5)
+def _to_settle(found: Difference) -> Row | None:
+    """The next loss worth looking for, and how many samples would show it; None if it is ruled out.
+
+    A loss far under the interval's width would take a number of samples that these cannot foretell.
+    """
+    loss = min(max(-found.delta, (found.high - found.low) / 4), 0.5)
+    if loss >= -found.low or found.test == "sequential":
+        return None
     samples = max(found.questions_to_show(loss), 2 * found.n)
     return {"loss": _points(loss), "samples": int(float(f"{samples:.2g}"))}
 
@@ -209,4 +300,4 @@ def _values(scores: Sequence[Score], further: str | None) -> list[float]:
 
 
 def _points(share: float) -> float:
-    return round(100 * share, 4) + 0.0  # the sum turns -0.0 into 0.0
+    return round(100 * float(share), 4) + 0.0  # the sum turns -0.0 into 0.0

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from hbench._settings import digest
 from hbench.records import Entry, Prediction, Score
@@ -33,6 +33,13 @@ class RunEntry:
 
         return request_columns(self.predictions())
 
+    @cached_property
+    def perf(self) -> dict[str, Any] | None:
+        """Its row under `perf` in a summary."""
+        from hbench.analysis.latency import perf_row_of
+
+        return perf_row_of(self.entry, self.timings)
+
     def predictions(self) -> Iterator[Prediction]:
         return self.folder.predictions(self.entry)
 
@@ -56,6 +63,12 @@ class Match:
             keys = {**_asked(self.a), **_asked(self.b)}
             _pair(a, b, found, lambda score: keys.get(id(score), id(score)))
         return [(found[score.id], score) for score in b if score.id in found]
+
+    @property
+    def place(self) -> dict[str, str]:
+        """The names with which each of its rows in a comparison begins."""
+        names = {"run": self.b.name, "against": self.a.name} | self.b.entry.place
+        return names | ({"job": self.b.job} if self.b.job else {})
 
     def changed_percent(self, part: Literal["prompt", "reply"]) -> float | None:
         """The share of prompts or replies that differ, among the requests that both runs had answered."""

@@ -16,6 +16,7 @@ Cluster = tuple[float, float]  # one question's (points, out of)
 UNMEASURED: Row = {"value": None, "ci95": None}
 
 MAJORITY = "majority"  # in the `metrics` of a sample's line
+EARLY_STOP = "early_stop"  # in the `details` of an entry that was asked only some of its questions
 _USUAL_K = (1, 2, 4, 5, 8, 10, 16, 32, 64, 100, 128, 256)
 
 
@@ -136,6 +137,9 @@ def result_rows(entry: Entry, scores: Sequence[Score], group_rows: Sequence[Row]
     for score in scores:
         by_subset[score.subset].append(score)
     whole = score_row(metric, scores)
+    if stop := entry.details.get(EARLY_STOP):  # the score of some questions is not the benchmark's
+        counts = {name: count for name, count in whole.items() if "fuzzy" not in name}
+        return [entry.place | counts | UNMEASURED | {"asked": stop["asked"], "of": stop["of"]}]
 
     rows = [
         whole | {"metric": f.metric, "value": f.value, "ci95": f.ci95} for f in entry.figures if f.headline
@@ -228,13 +232,14 @@ def _repeat_rows(scores: Sequence[Score]) -> list[Row]:
         for k in sorted({k for k in (*_USUAL_K, fewest) if k <= fewest}):
             figures[f"pass@{k}"] = [pass_at(k, *pair) for pair in zip(correct, counts, strict=True)]
     if any(MAJORITY in score.metrics for score in scores):
-        figures[f"maj@{n}"] = [_vote(score) for score in scores]
+        figures[f"maj@{n}"] = [vote(score) for score in scores]
     return [
         {"metric": metric, **_percent_fields([(value, 1.0) for value in values]), "questions": len(scores)}
         for metric, values in figures.items()
     ]
 
 
-def _vote(score: Score) -> float:
-    vote = score.metrics.get(MAJORITY, score.score)  # a lone draw is its own majority
-    return vote[0] if isinstance(vote, tuple) else vote
+def vote(score: Score) -> float:
+    """The score of a sample's majority answer."""
+    found = score.metrics.get(MAJORITY, score.score)  # a lone draw is its own majority
+    return found[0] if isinstance(found, tuple) else found

@@ -5,14 +5,14 @@ segments of the two runs. That also cancels what both have in common, such as th
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hbench.analysis.distributions import t_quantile
-from hbench.analysis.paired import UNDECIDED
+from hbench.analysis.distributions import t_quantile, t_tail
+from hbench.analysis.paired import UNDECIDED, holm
 from hbench.analysis.scores import Row
 from hbench.analysis.timings import Floats, TimingColumns, measured
 from hbench.analysis.validity import AT_ONCE_MS
@@ -62,6 +62,14 @@ def throughput_rows(
     return rows
 
 
+def decide_speeds(rows: Sequence[Row]) -> None:
+    """Allow for the number of tests: among the figures that the gate holds, and among the percentiles."""
+    for held in (True, False):
+        family = [row for row in rows if row["ci95"] and (row["statistic"] in ("mean", None)) == held]
+        for row, p_adjusted in zip(family, holm([row["p_value"] for row in family]), strict=True):
+            row |= {"p_adjusted": p_adjusted} | ({"verdict": UNDECIDED} if p_adjusted >= 0.05 else {})
+
+
 def _ending_s(columns: TimingColumns, alike: bool) -> float:
     """What a run's end adds to its duration by chance: a straggler, or if the counts differ a last wave."""
     straggler_s = float(np.ptp(np.sort(columns.ended_s)[-2:]))
@@ -105,6 +113,7 @@ def _spread(a: list[float], b: list[float]) -> float | None:
 
 def _row(name: str, statistic: str | None, a: float, b: float, *, spread: float | None, segments: int) -> Row:
     row: Row = {"metric": name, "statistic": statistic, "a": round(a, 3), "b": round(b, 3)}
+    row |= {"p_value": None, "p_adjusted": None}
     if a <= 0 or b <= 0:
         return row | {"ratio": None, "ci95": None, "slowdown": None, "verdict": "not measured"}
     ratio, towards_slower = b / a, 1 if statistic else -1
@@ -114,4 +123,5 @@ def _row(name: str, statistic: str | None, a: float, b: float, *, spread: float 
     margin = math.exp(t_quantile(0.025, segments - 1) * spread)
     low, high = round(ratio / margin, 4), round(ratio * margin, 4)
     verdict = UNDECIDED if low <= 1 <= high else "slower" if row["slowdown"] > 0 else "faster"
-    return row | {"ci95": [low, high], "verdict": verdict}
+    p_value = min(1.0, 2 * t_tail(abs(math.log(ratio)) / max(spread, 1e-12), segments - 1))
+    return row | {"ci95": [low, high], "p_value": p_value, "verdict": verdict}

@@ -21,7 +21,10 @@ def main(arguments: list[str]) -> int:
         options.runs,
         max_drop=options.max_drop,
         max_slowdown=options.max_slowdown,
+        max_kl=options.max_kl,
+        strict=options.strict,
         out=out,
+        junit=options.junit,
         mlflow=MlflowLogger(tracking_uri=options.tracking_uri),
     )
     if options.json:
@@ -38,15 +41,22 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="hbench compare",
         description="Compare each later run with the first: is it still as accurate, and is it faster?",
-        epilog="A gate exits 3 when the measured loss is over its limit and the 95% interval excludes zero.",
+        epilog="A gate exits 3 when a loss is shown and is over its limit, or when it could not be checked.",
     )
     parser.add_argument(
         "runs", nargs="+", metavar="RUN", help="a run's or sweep's folder, or an MLflow run id"
     )
-    parser.add_argument("--max-drop", type=_limit, metavar="POINTS", help="gate on accuracy")
+    parser.add_argument(
+        "--max-drop", type=_limit, metavar="POINTS", help="gate on accuracy; on perplexity, in percent"
+    )
     parser.add_argument(
         "--max-slowdown", type=_limit, metavar="PERCENT", help="gate on latency and throughput"
     )
+    parser.add_argument("--max-kl", type=_limit, metavar="NATS", help="gate on divergence")
+    parser.add_argument(
+        "--strict", action="store_true", help="pass only when a loss over the limit is ruled out"
+    )
+    parser.add_argument("--junit", type=Path, metavar="FILE", help="write the gates as JUnit XML")
     parser.add_argument("--json", action="store_true", help="print the comparison as JSON")
     parser.add_argument("--out", type=Path, metavar="FOLDER", help="for the report; default: under outputs/")
     parser.add_argument("--tracking-uri", metavar="URI", help="the MLflow store that holds the run ids")

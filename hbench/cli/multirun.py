@@ -18,8 +18,8 @@ from hbench.config.multirun import FOLDER_KEYS, Launcher, grid
 from hbench.config.overrides import quoted, read_text_value
 from hbench.errors import GateError, HbenchError, InputError, RunError
 from hbench.experiment import Experiment
-from hbench.experiment.finish import refuse_idle_gates
 from hbench.models import ApiModel
+from hbench.reports.junit import begin_junit, write_junit
 from hbench.store import RunFolder
 from hbench.store.folder import REPORTS, new_folder, refuse_others_reports
 
@@ -59,7 +59,9 @@ class _MultirunJob:
         return status
 
     def _run(self) -> int:
-        run_experiment(self.experiment())
+        experiment = self.experiment()
+        experiment.junit = None  # the sweep writes one file for all its jobs
+        run_experiment(experiment)
         return 0
 
 
@@ -87,8 +89,9 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
         _raise_for_failed(jobs, [job() for job in jobs], "Each one's error is above.")
         return {}
     for each in experiments:
-        if not each.baseline and each.mode not in ("eval", "viz"):
-            refuse_idle_gates(each.max_drop, each.max_slowdown, stepped=each.load.stepped)
+        each.check_gates()
+    if junit := experiments[0].junit:
+        begin_junit(junit)
     launcher = Launcher(composer, path, [job.configs for job in jobs])
     if launcher.parallel:
         _warn_of_shared_servers(jobs, experiments)
@@ -110,6 +113,11 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
                 summary = publish_multirun(
                     path, [(j.label, j.folder) for j in jobs], outdated, mlflow, parent_run_id
                 )
+        if junit:
+            broken = [
+                j.label for j, s in zip(jobs, statuses, strict=True) if s not in (0, GateError.exit_status)
+            ]
+            write_junit(junit, summary.get("gates", []), f"Failed: {'; '.join(broken)}" if broken else None)
         _raise_for_failed(jobs, statuses, launcher.where_logs)
     except (KeyboardInterrupt, RunError) as error:
         error.add_note(f"To resume the sweep: {again}")

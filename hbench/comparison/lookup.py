@@ -50,10 +50,20 @@ def _open(runs: Sequence[str | Path], mlflow: MlflowLogger, scratch: Path) -> li
 
 def multirun_jobs(path: Path) -> list[Path]:
     """The folders of the jobs that ran, if `path` holds a sweep."""
+    return [folder for folder, status in _listed_jobs(path) if status != NOT_RUN]
+
+
+def unbegun_jobs(path: Path) -> list[str]:
+    """The names of a sweep's jobs that have nothing to compare."""
+    jobs = _listed_jobs(path)
+    return [folder.name for folder, status in jobs if status == NOT_RUN or not (folder / "run.json").exists()]
+
+
+def _listed_jobs(path: Path) -> list[tuple[Path, str]]:
     if (path / "run.json").exists():
         return []
     try:
         jobs = json.loads((path / "summary.json").read_bytes())["jobs"]
-        return [path / job["folder"] for job in jobs if job["status"] != NOT_RUN]
+        return [(path / job["folder"], job["status"]) for job in jobs]
     except (OSError, ValueError, LookupError, TypeError):
         return []

@@ -1,23 +1,35 @@
 """Turns matched entries into the rows of a comparison, as `hbench compare --json` prints them."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from hbench._settings import flattened
-from hbench.analysis.latency import perf_row_of
-from hbench.analysis.paired import accuracy_rows, decide
+from hbench.analysis.gates import Limits
+from hbench.analysis.groups import group_weights
+from hbench.analysis.paired import (
+    ScorePair,
+    accuracy_rows,
+    decide,
+    decide_headlines,
+    perplexity_row,
+    vote_rows,
+    weighted_pairs_row,
+)
 from hbench.analysis.pairing import Match, RunEntry
-from hbench.analysis.scores import Row, sample_metric
-from hbench.analysis.speed import latency_rows, throughput_rows
+from hbench.analysis.scores import EARLY_STOP, Row, draws, sample_metric
+from hbench.analysis.speed import decide_speeds, latency_rows, throughput_rows
 from hbench.analysis.timings import TimingColumns, measured, request_columns
 from hbench.store.folder import FORMAT, config_of
 
-_BOOKKEEPING = {"mode", "run_dir", "mlflow", "baseline", "max_drop", "max_slowdown", "max_failed", "sandbox"}
+_BOOKKEEPING = {"mode", "run_dir", "mlflow", "baseline", "max_failed", "sandbox", "junit", "early_stop"}
+_BOOKKEEPING |= vars(Limits()).keys()
 _DIGESTS = {"data", "answers", "prompts", "load.salt"}
 _LIKE_LENGTHS = 0.05
 _LIKE_WORKLOADS = 0.10
 _LIKE_LOADS = 0.25
+_LIKE_TOKEN_COUNTS = 0.02
 
 
 @dataclass
@@ -25,33 +37,61 @@ class _Findings:
     headlines: list[Row] = field(default_factory=list)
     parts: list[Row] = field(default_factory=list)
     perf: list[Row] = field(default_factory=list)
+    divergence: list[Row] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     refusals: list[tuple[list[str], str]] = field(default_factory=list)  # what was not compared, and why
+    gaps: list[tuple[list[str], str]] = field(default_factory=list)  # what no gate may pass, and why
 
 
 def compare_matches(matches: Sequence[Match]) -> dict[str, Any]:
     comparison: dict[str, Any] = {"format": FORMAT} | {
-        name: [] for name in ("accuracy", "perf", "settings", "notes", "refused")
+        name: [] for name in ("accuracy", "perf", "divergence", "settings", "notes", "refused", "unchecked")
     }
     headlines, parts = [], []
+    alongside: dict[tuple[str | None, ...], list[Match]] = defaultdict(list)
     for match in matches:
-        found, entry = _examine(match), match.b.entry
-        place = {"run": match.b.name, "against": match.a.name, "model": entry.model, "dataset": entry.dataset}
-        place |= {key: value for key, value in (("job", match.b.job), ("step", entry.step)) if value}
-        comparison["refused"] += [place | {"what": what, "text": text} for what, text in found.refusals]
-        if not (found.headlines or found.perf):
+        found, place = _examine(match), match.place
+        for key, reasons in (("refused", found.refusals), ("unchecked", found.gaps)):
+            comparison[key] += [place | {"what": what, "text": text} for what, text in reasons]
+        if not (found.headlines or found.perf or found.divergence):
             continue
         headlines += [place | row | {"headline": True} for row in found.headlines]
         parts += [place | row | {"headline": False} for row in found.parts]
         comparison["perf"] += [place | row for row in found.perf]
+        comparison["divergence"] += [place | row for row in found.divergence]
         comparison["notes"] += [place | {"text": text} for text in found.notes]
         names = {"run": match.b.name, "against": match.a.name}
         comparison["settings"] += [
             row for change in _differing(match) if (row := names | change) not in comparison["settings"]
         ]
-    decide(headlines)
+        if found.headlines and not _stopped_early(match):
+            alongside[tuple((place | {"dataset": ""}).values())].append(match)
+    for together in alongside.values():
+        first = together[0]
+        groups = first.b.folder.manifest.config.get("groups") or first.a.folder.manifest.config.get("groups")
+        # A pattern would stand for other datasets here than in the summary.
+        if groups and len(together) == _scored_alongside(first.b):
+            parts += [first.place | row | {"headline": False} for row in _group_rows(groups, together)]
+    decide_headlines(headlines)
     decide(parts)
+    decide_speeds(comparison["perf"])
     return comparison | {"accuracy": headlines + parts}
+
+
+def perplexity_of(match: Match) -> Row:
+    """What a headline row adds for a perplexity: its test, unless the runs cut the texts differently."""
+    if match.b.entry.metric != "perplexity":
+        return {}
+    a, b = (
+        {p.id: (-p.logprobs[0], p.details["tokens"][0]) for p in side.predictions() if p.logprobs}
+        for side in (match.a, match.b)
+    )
+    texts = [(*a[one.id], *b[other.id]) for one, other in match.pairs if one.id in a and other.id in b]
+    # Engines differ in whether they score the first token.
+    beyond_first = sum(max(0, abs(text[1] - text[3]) - 1) for text in texts)
+    if 2 * len(texts) < len(match.pairs) or beyond_first > _LIKE_TOKEN_COUNTS * sum(t[1] for t in texts):
+        return {}
+    return {"perplexity": perplexity_row(texts)}
 
 
 def _examine(match: Match) -> _Findings:
@@ -60,7 +100,7 @@ def _examine(match: Match) -> _Findings:
         if not match.pairs:
             data = f"{a.entry.dataset} and {b.entry.dataset}"
             why = f"They ran on different data: {data} share no question and answer."
-            return _Findings(refusals=[(["scores", "timings"], why)])
+            return _Findings(refusals=[(["scores", "timings", "divergence"], why)])
         _compare_scores(match, found)
     elif a.scores or b.scores:
         unscored = b if a.scores else a
@@ -70,7 +110,8 @@ def _examine(match: Match) -> _Findings:
     for side in (a, b):
         if not side.entry.finished:
             found.notes.append(f"{side.name} is unfinished. Resume it, and compare again.")
-    if not (found.headlines or found.perf or found.refusals):
+            found.gaps.append((["scores", "timings", "divergence"], f"{_named(side)} is unfinished"))
+    if not (found.headlines or found.perf or found.divergence or found.refusals):
         why = " ".join(["They have neither scores nor timings in common.", *found.notes])
         found.refusals.append((["timings"], why))
     return found
@@ -82,20 +123,34 @@ def _compare_scores(match: Match, found: _Findings) -> None:
         metrics = f"{a.name} has {a.entry.metric} and {b.name} has {b.entry.metric}"
         found.refusals.append((["scores"], f"{metrics}. Score one again with mode=eval."))
         return
-    if partly := len(match.pairs) < max(len(a.scores), len(b.scores)):
+    stopped, partly = _stopped_early(match), len(match.pairs) < max(len(a.scores), len(b.scores))
+    if stopped:
+        stop = stopped.entry.details[EARLY_STOP]
+        found.notes.append(
+            f"{stopped.name} stopped early, after {stop['asked']:,} of {stop['of']:,} questions. "
+            "Both scores are of those alone, and neither is the benchmark's."
+        )
+    elif partly:
         sizes = f"{a.name} has {len(a.scores):,} and {b.name} has {len(b.scores):,}"
         found.notes.append(
             f"The data differ: compared on their {len(match.pairs):,} shared samples ({sizes})."
         )
-    whole, found.parts = accuracy_rows(sample_metric(a.entry), match.pairs)
-    found.headlines = [whole | {"changed": match.changed_percent("reply")}]
+    whole, found.parts = accuracy_rows(sample_metric(a.entry), match.pairs, sequential=bool(stopped))
+    whole |= {"changed": match.changed_percent("reply")} | perplexity_of(match)
+    found.headlines = [whole]
+    if not (stopped or b.entry.load_run):  # a load run goes round its dataset for as long as it lasts
+        whole["not_asked"] = len(a.scores) - len(match.pairs)
+        found.parts[:0] = vote_rows(match.pairs) if whole["delta"] is not None else []
+    if not stopped and (groups := b.entry.details.get("groups")):
+        found.parts += _group_rows(groups, [match], b.entry.dataset)
     if prompts := match.changed_percent("prompt"):
         found.notes.append(f"{prompts:.3g}% of the prompts differ between {a.name} and {b.name}.")
-    for side, failed in zip((a, b), whole["failed"], strict=True):
-        if failed:
-            found.notes.append(
-                f"{failed:,} samples failed in {side.name} and count as zero. Resume that run."
-            )
+    for side, scores in zip((a, b), zip(*match.pairs, strict=True), strict=True):
+        if failed := sum(draw.outcome == "failed" for score in scores for draw in draws(score)):
+            unit = "draws" if any(score.repeats for score in scores) else "samples"
+            found.notes.append(f"{failed:,} {unit} failed in {side.name} and count as zero. Resume that run.")
+    if stopped or "perplexity" in whole:
+        return
     before = {figure.metric: figure.value for figure in a.entry.figures}
     for figure in b.entry.figures:
         if figure.headline and figure.value is not None and before.get(figure.metric) is not None:
@@ -107,15 +162,44 @@ def _compare_scores(match: Match, found: _Findings) -> None:
                 found.refusals.append((["scores"], why))
 
 
+def _stopped_early(match: Match) -> RunEntry | None:
+    return next((side for side in (match.b, match.a) if EARLY_STOP in side.entry.details), None)
+
+
+def _named(side: RunEntry) -> str:
+    return " ".join(filter(None, [side.name, side.job, "on", side.entry.dataset, side.entry.step]))
+
+
+def _scored_alongside(side: RunEntry) -> int:
+    """On how many datasets its model was scored, at its load."""
+    own = side.entry.model, side.entry.step
+    return sum((entry.model, entry.step) == own and bool(entry.metric) for entry in side.folder.entries)
+
+
+def _group_rows(groups: Mapping[str, Any], matches: Sequence[Match], within: str | None = None) -> list[Row]:
+    cells: dict[tuple[str, str | None], list[ScorePair]] = defaultdict(list)
+    for match in matches:
+        for pair in match.pairs:
+            cells[match.b.entry.dataset, pair[1].subset].append(pair)
+    sheets = {match.b.entry.dataset: (match.b.entry, [b for _, b in match.pairs]) for match in matches}
+    return [
+        names | weighted_pairs_row(names["metric"], [(cells[cell], share) for cell, share in shares.items()])
+        for names, shares in group_weights(groups, sheets, within)
+    ]
+
+
 def _compare_timings(match: Match, found: _Findings) -> None:
     sides = match.a, match.b
-    rows = [perf_row_of(side.entry, side.timings) for side in sides]
+    rows = [side.perf for side in sides]
     for side, row in zip(sides, rows, strict=True):
         if row and not row["valid"]:
             found.notes.append(f"The timings of {side.name} are invalid. {' '.join(row['faults'])}")
         if row and row["failed"] and not found.headlines:
             share = f"{row['failed']:,} of {row['requests']:,}"
             found.notes.append(f"{share} requests failed in {side.name}. Its latencies leave them out.")
+        if not row or row["failed"] == row["requests"]:
+            why = "every request failed" if row else "too few timings were taken"
+            found.gaps.append((["timings"], f"{why} in {_named(side)}"))
     if not (rows[0] and rows[1]):
         return
     partly = bool(match.pairs) and not sides[1].entry.load_run
@@ -129,7 +213,9 @@ def _compare_timings(match: Match, found: _Findings) -> None:
         found.refusals.append((["timings"], refusal))
         return
     perf = latency_rows(a, b) + ([] if partly else throughput_rows(a, b, rows[0], rows[1]))
-    found.perf = [row | {"valid": rows[0]["valid"] and rows[1]["valid"]} for row in perf]
+    failed = [round(100 * float(columns.failed.mean()), 4) for columns in (a, b)]
+    shared = {"valid": rows[0]["valid"] and rows[1]["valid"], "failed_percent": failed, "rounds": None}
+    found.perf = [row | shared for row in perf]
     if (ratio := _mean_ratio(a, b, "output_tokens")) and abs(ratio - 1) > _LIKE_LENGTHS:
         found.notes.append(
             f"Replies in {sides[1].name} are {ratio:.2f} times as long, which itself moves end-to-end "

@@ -6,17 +6,19 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
-from hbench.analysis.gates import apply_gates
+from hbench.analysis.gates import Limits, apply_gates
 from hbench.analysis.pairing import Match, RunEntry, against_first, counterparts
-from hbench.comparison.lookup import describe_run, open_runs
+from hbench.comparison.lookup import describe_run, open_runs, unbegun_jobs
 from hbench.errors import InputError
-from hbench.records import names_in
+from hbench.records import Entry, names_in
 from hbench.reports import MlflowLogger
+from hbench.reports.junit import begin_junit, write_junit
 from hbench.reports.publishing import publish_comparison
 from hbench.store import RunFolder
 from hbench.store.folder import refuse_others_reports
 
 Runs = Mapping[str, Sequence[RunFolder]]  # by name: one folder, or the jobs of a sweep
+_ALL = ["scores", "timings", "divergence"]
 
 
 def compare(
@@ -24,19 +26,34 @@ def compare(
     *,
     max_drop: float | None = None,
     max_slowdown: float | None = None,
+    max_kl: float | None = None,
+    strict: bool = False,
     out: str | Path | None = None,
+    junit: str | Path | None = None,
     mlflow: MlflowLogger | None = None,
 ) -> dict[str, Any]:
     """Each later run against the first, as `hbench compare --json` gives it.
 
-    A run is a folder or an MLflow run id. With `out`, the report is written in that folder.
+    A run is a folder or an MLflow run id. With `out`, the report is written in that folder, and with
+    `junit` the gates in that file.
     """
+    limits = Limits(max_drop=max_drop, max_slowdown=max_slowdown, max_kl=max_kl, strict=strict)
+    limits.check()
+    if junit is not None:
+        begin_junit(junit)
     if out is not None:
         refuse_others_reports(Path(out), ["report.html"], ours=["comparison.json", "summary.json"])
     with ExitStack() as stack:
         named, matches = _named_and_matched([stack.enter_context(open_runs([run], mlflow)) for run in runs])
         comparison = compare_runs(named, matches)
-        comparison["gates"] = apply_gates(comparison, max_drop, max_slowdown)
+        comparison["unchecked"] += [
+            {"job": job, "what": _ALL, "text": f"the job {job} of {run} did not run"}
+            for run in runs
+            for job in unbegun_jobs(Path(run).expanduser())
+        ]
+        comparison["gates"] = apply_gates(limits, comparison)
+        if junit is not None:
+            write_junit(junit, comparison["gates"])
         if out is not None:
             publish_comparison(Path(out), comparison, matches)
         return comparison
@@ -80,7 +97,8 @@ def compare_runs(named: Runs, matches: Sequence[Match]) -> dict[str, Any]:
     comparison = {"runs": [{"name": name, **describe_run(*folders)} for name, folders in named.items()]}
     comparison |= compare_matches(matches)
     first, *others = comparison["runs"]
-    used = {row[key] for row in comparison["accuracy"] + comparison["perf"] for key in ("run", "against")}
+    rows = [row for kind in ("accuracy", "perf", "divergence") for row in comparison[kind]]
+    used = {row[key] for row in rows for key in ("run", "against")}
     for run in others or [{}]:  # without others, the models of the one run
         if not (run["name"] in used if run else used):
             causes = [row["text"] for row in comparison["refused"] if not run or row["run"] == run["name"]]
@@ -90,7 +108,41 @@ def compare_runs(named: Runs, matches: Sequence[Match]) -> dict[str, Any]:
                 raise InputError(f"Cannot compare {pair}. They share no job. Choose one job's folder.")
             raise InputError(f"Cannot compare {pair}. {cause} Run both on the same data.")
     comparison["notes"] += list(_left_out(named, matches))
+    comparison["unchecked"] += list(unchecked_rows(named, matches))
     return comparison
+
+
+def unchecked_rows(named: Runs, matches: Sequence[Match]) -> Iterator[dict[str, Any]]:
+    """What a baseline has and a later run lacks, and the runs that never reached their end."""
+    for name, folders in named.items():
+        for folder in folders:
+            stopped = folder.manifest.status in ("running", "interrupted")
+            if stopped and all(entry.finished for entry in folder.entries):
+                yield {"run": name, "what": _ALL, "text": f"{name} is unfinished"}
+    for against, run in dict.fromkeys((match.a.name, match.b.name) for match in matches):
+        own = [match for match in matches if match.b.name == run]
+        met = {(match.a.job, match.a.entry.model, match.a.entry.dataset, match.a.entry.step) for match in own}
+        # A search chooses its steps as it goes.
+        searched = all(_searched_to_the_end(match.b.entry) for match in own)
+        bases = named.get(against) or [own[0].a.folder]
+        for folder in bases:
+            job = folder.path.name if bases[1:] else None
+            for entry in folder.entries:
+                at = (job, entry.dataset) if searched else (job, entry.dataset, entry.step)
+                models = {model for j, model, *rest in met if (j, *rest)[: len(at)] == at}
+                # A model that the later run leaves out altogether is no gap, if another was compared here.
+                if entry.model in models or (models and entry.model not in {each[1] for each in met}):
+                    continue
+                what = " ".join(filter(None, [job, entry.dataset, entry.step]))
+                yield {"run": run, "against": against, **entry.place, **({"job": job} if job else {})} | {
+                    "what": _ALL if entry.metric or not entry.finished else _ALL[1:],
+                    "text": f"{run} lacks {what}, which {against} has",
+                }
+
+
+def _searched_to_the_end(entry: Entry) -> bool:
+    series = entry.details.get("series", {})
+    return bool(series.get("search") and series.get("complete"))
 
 
 def _lettered(runs: Sequence[Sequence[RunFolder]]) -> Runs:

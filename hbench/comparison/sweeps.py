@@ -7,18 +7,18 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from hbench.analysis.paired import decide, paired_row
+from hbench.analysis.paired import decide_headlines, paired_row
 from hbench.analysis.pairing import Match, RunEntry, against_first
 from hbench.analysis.scores import sample_metric
 from hbench.comparison.lookup import NOT_RUN, describe_run
-from hbench.comparison.rows import compare_matches
+from hbench.comparison.rows import compare_matches, perplexity_of
 from hbench.reports import MlflowLogger
 from hbench.reports.publishing import publish_multirun_reports
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
 from hbench.store.jsonl import write_json
 
-_LISTS = ("results", "perf", "warnings", "notes", "failures", "capacity", "under_load")
+_LISTS = ("results", "perf", "warnings", "notes", "failures", "capacity", "under_load", "gates")
 
 
 def publish_multirun(
@@ -73,6 +73,8 @@ def under_load_rows(matches: list[Match]) -> list[dict[str, Any]]:
     for match in matches:
         entry = match.b.entry
         row = entry.place | {"against": match.a.name} | paired_row(sample_metric(entry), match.pairs)
-        rows.append(row | {"headline": True, "changed": match.changed_percent("reply")})
-    decide(rows)
+        rows.append(
+            row | {"headline": True, "changed": match.changed_percent("reply")} | perplexity_of(match)
+        )
+    decide_headlines(rows)
     return rows

@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from hbench.analysis.gates import apply_gates, enforce
+from hbench.analysis.gates import Limits, apply_gates, enforce
 from hbench.analysis.pairing import Match, RunEntry, counterparts
 from hbench.comparison.lookup import describe_run
 from hbench.comparison.runs import compare_runs, match_entries
 from hbench.errors import InputError, RunError
+from hbench.experiment.job import Job
 from hbench.experiment.summary import summarise
+from hbench.load import Load, Search
 from hbench.records import Entry
+from hbench.reports.junit import write_junit
 from hbench.reports.publishing import publish_run
 from hbench.reports.tracking.logger import BackgroundLogger
 from hbench.store import RunFolder
@@ -21,16 +25,15 @@ class Finisher:
     """Holds what the end of a run needs: its baseline, gates and MLflow logger."""
 
     baseline: RunFolder | None
-    max_drop: float | None
-    max_slowdown: float | None
+    limits: Limits | None
+    junit: str | Path | None
     max_failed: int
     mlflow: BackgroundLogger | None
     invocation: str | None
 
     def check(self, planned: Sequence[Entry], *, stepped: bool) -> None:
-        """Refuse a baseline or gate that could not be used, before any request rather than at the end."""
+        """Refuse a baseline that could not be used, before any request rather than at the end."""
         if self.baseline is None:
-            refuse_idle_gates(self.max_drop, self.max_slowdown, stepped=stepped)
             return
         stored = [entry.replace(step=None) for entry in self.baseline.entries if bool(entry.step) == stepped]
         if not any(
@@ -64,20 +67,19 @@ class Finisher:
                 matches += against_baseline
             except InputError as error:
                 refusal = error
-        comparison = summary.get("baseline", {"accuracy": [], "perf": [], "refused": []})
-        accuracy = [*comparison["accuracy"], *summary.get("under_load", [])]
-        if self.max_drop is not None or self.max_slowdown is not None:
-            summary["gates"] = apply_gates(
-                comparison | {"accuracy": accuracy}, self.max_drop, self.max_slowdown
-            )
-        self._publish(folder, summary, entries, matches)
+        if self.limits:
+            summary["gates"] = _gates(self.limits, folder, summary)
+        fault = f"The run is saved, but the baseline is of no use. {refusal}" if refusal else None
         if too_many:
-            raise RunError(
+            fault = (
                 f"{failed} failed, and max_failed is {self.max_failed}. "
                 f"The commonest cause: {max(failures, key=lambda each: each['count'])['commonest']}"
             )
-        if refusal:
-            raise RunError(f"The run is saved, but the baseline is of no use. {refusal}")
+        self._publish(folder, summary, entries, matches)
+        if self.junit:
+            write_junit(self.junit, summary.get("gates", []), fault)
+        if fault:
+            raise RunError(fault)
         if "gates" in summary:
             enforce(summary["gates"])
         return summary
@@ -90,10 +92,39 @@ class Finisher:
         publish_run(folder, summary, entries, matches, self.mlflow)
 
 
-def refuse_idle_gates(max_drop: float | None, max_slowdown: float | None, *, stepped: bool) -> None:
-    """Refuse the gates that need a baseline. Without one, only a load sweep's steps can be compared."""
-    if max_slowdown is not None or (max_drop is not None and not stepped):
-        raise InputError("max_drop and max_slowdown need a run to compare with. Set baseline=RUN.")
+def check_gates(limits: Limits, jobs: Sequence[Job], load: Load, mode: str, *, compared: bool) -> None:
+    """Refuse the gates that would have nothing to check. `compared` says that there are two sides."""
+    limits.check()
+    for name in limits.given:
+        # A load sweep's steps are compared with each other.
+        if name.startswith("max") and not (compared or (name == "max_drop" and load.stepped)):
+            raise InputError(f"{name} needs a run to compare with. Set baseline=RUN.")
+    if limits.min_score is not None and (mode == "infer" or not any(job.scored_samples for job in jobs)):
+        raise InputError("min_score needs scores. Use a dataset that has answers, and mode=all.")
+    if limits.min_goodput is not None and not load.limits:
+        raise InputError("min_goodput needs a limit to meet. Set one, such as load.limits.ttft_ms=500.")
+    if limits.min_goodput is not None and isinstance(load, Search):
+        raise InputError("load=search goes on until it misses the limits. For min_goodput, use load=fixed.")
+
+
+def _gates(limits: Limits, folder: RunFolder, summary: dict[str, Any]) -> list[dict[str, Any]]:
+    everything = ["scores", "timings", "divergence"]
+    gaps = [
+        entry.place | {"what": everything, "text": f"{entry.model} on {entry.dataset} is unfinished"}
+        for entry in folder.entries
+        if not entry.finished
+    ]
+    ended = folder.manifest.status in ("finished", "failed")
+    if not (
+        gaps or (ended and all(e.details.get("series", {}).get("complete", True) for e in folder.entries))
+    ):
+        gaps.append({"what": everything, "text": "the run is unfinished"})
+    comparison = summary.get("baseline", {"accuracy": [], "unchecked": []})
+    comparison = comparison | {
+        "accuracy": [*comparison["accuracy"], *summary.get("under_load", [])],
+        "unchecked": comparison["unchecked"] or gaps,
+    }
+    return apply_gates(limits, comparison, summary | {"unchecked": gaps})
 
 
 def _add_under_load(folder: RunFolder, summary: dict[str, Any]) -> list[Match]:

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta
 
 from hbench._process import outside_event_loop
 from hbench._settings import NonNegativeFloat, NonNegativeInt
+from hbench.analysis.gates import Limits
 from hbench.comparison.lookup import open_runs
 from hbench.errors import InputError, RunError
 from hbench.experiment.dry_run import dry_run
-from hbench.experiment.finish import Finisher
+from hbench.experiment.finish import Finisher, check_gates
 from hbench.experiment.infer import infer
 from hbench.experiment.job import Job
 from hbench.experiment.measure import check_load, measure, recover_load_runs
@@ -21,11 +24,14 @@ from hbench.experiment.score import score_predictions
 from hbench.load import Load
 from hbench.records import Entry
 from hbench.reports import MlflowLogger
+from hbench.reports.junit import begin_junit
 from hbench.reports.tracking.logger import BackgroundLogger
 from hbench.runners import LocalRunner, Runner
 from hbench.runners.base import JobsFailed
 from hbench.store import RunFolder
 from hbench.store.folder import new_folder
+
+_Percent = Annotated[float, Meta(ge=0, le=100)]
 
 
 @dataclass(kw_only=True)
@@ -41,6 +47,11 @@ class Experiment:
     baseline: str | None = None
     max_drop: NonNegativeFloat | None = None
     max_slowdown: NonNegativeFloat | None = None
+    max_kl: NonNegativeFloat | None = None
+    min_score: _Percent | None = None
+    min_goodput: _Percent | None = None
+    strict: bool = False
+    junit: str | Path | None = None
     mlflow: MlflowLogger | None = None
     notes: list[str] = field(default_factory=list)  # shown with every entry's results
     config: dict[str, Any] = field(default_factory=dict)  # recorded, not read
@@ -54,6 +65,11 @@ class Experiment:
         """
         return outside_event_loop(self._run)
 
+    def check_gates(self) -> None:
+        """Raise `InputError` for a gate that would have nothing to check."""
+        if self._limits and self.mode not in ("eval", "viz"):
+            check_gates(self._limits, self.jobs, self.load, self.mode, compared=bool(self.baseline))
+
     def _run(self) -> dict[str, Any]:
         path = Path(self.run_dir).expanduser()
         with ExitStack() as stack:
@@ -63,6 +79,8 @@ class Experiment:
             check_run_groups(self.groups, self.jobs)
             if self.dry_run:
                 return dry_run(self.jobs, self.load, load_run=self._load_run)
+            if self.junit:
+                begin_junit(self.junit)
             finisher = self._finisher(stack)
             start_mlflow = finisher.mlflow.start if finisher.mlflow else lambda: None
             planned = self._plan(path, finisher)
@@ -104,6 +122,11 @@ class Experiment:
     def _load_run(self) -> bool:
         return self.mode == "perf" or self.load.stepped
 
+    @property
+    def _limits(self) -> Limits | None:
+        limits = Limits(**{each.name: getattr(self, each.name) for each in fields(Limits)})
+        return None if limits == Limits() else limits
+
     def _plan(self, path: Path, finisher: Finisher) -> list[Entry]:
         """The entries to infer; none in the modes that read an earlier run."""
         if self.mode != "viz":
@@ -114,6 +137,7 @@ class Experiment:
             return []
         if self._load_run:
             check_load(self.jobs, self.load)
+        self.check_gates()
         check_jobs(self.jobs, scoring=self.mode != "infer")
         planned = plan_entries(self.jobs, self.load, load_run=self._load_run)
         label_entries(self.jobs, planned)
@@ -129,8 +153,8 @@ class Experiment:
         logger = self.mlflow
         return Finisher(
             baseline=baselines[0],
-            max_drop=self.max_drop,
-            max_slowdown=self.max_slowdown,
+            limits=self._limits,
+            junit=self.junit,
             max_failed=self.max_failed,
             mlflow=stack.enter_context(closing(BackgroundLogger(logger)))
             if logger and logger.enabled

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from hbench._text import clipped, plain_text
+from hbench.analysis.gates import OUTCOME_WORDS
 from hbench.reports.blocks import (
     Block,
     Column,
@@ -29,6 +30,8 @@ FIGURE_NAMES = {
     "output_tokens_per_s": "output tokens/s",
     "requests_per_s": "requests/s",
 }
+# Only a loss that was shown is called a failure.
+_GATE_WORDS = OUTCOME_WORDS | {"failed": "FAILED", "not ruled out": "did not pass, as it is strict"}
 _IDS_SHOWN = 8
 _REASONS_SHOWN = 4
 _MOST_PARTS_IN_A_TERMINAL = 8
@@ -50,11 +53,10 @@ def comparison_verdict(comparison: Row) -> list[Block]:
     lines: list[Block] = []
     for row in comparison["accuracy"]:
         if row["headline"]:
-            lines.append(
-                Line(_where(row, rows) + _accuracy_sentence(row), _TONES.get(row["verdict"], "plain"))
-            )
-        elif row.get("subset") and row["verdict"] in _TONES:
-            text = f"On {row['subset']}, {row['run']} is {row['verdict']}: {_change(row)}."
+            tone = _TONES.get(_deciding(row)["verdict"], "plain")
+            lines.append(Line(_where(row, rows) + _accuracy_sentence(row), tone))
+        elif row["verdict"] in _TONES and (part := _part_name(row)):
+            text = f"On {part}, {row['run']} is {row['verdict']}: {_change(row)}."
             lines.append(Line(_where(row, rows) + text, _TONES[row["verdict"]]))
     for _, group in groupby(comparison["perf"], lambda row: (row["run"], prefix(row, rows))):
         lines.append(_speed_line(list(group), rows))
@@ -66,12 +68,13 @@ def comparison_verdict(comparison: Row) -> list[Block]:
 
 
 def gate_lines(gates: Sequence[Row]) -> list[Block]:
-    words = {True: "passed, but ", False: "FAILED: ", None: "FAILED, since it could not be checked: "}
     lines: list[Block] = []
     for gate in gates:
         passed, reasons = gate["passed"], gate["reasons"]
-        outcome = words[passed] + "; ".join(reasons[:_REASONS_SHOWN]) if reasons else "passed"
+        text = "; ".join(reasons[:_REASONS_SHOWN]) + ("; and more" if reasons[_REASONS_SHOWN:] else "")
+        words = "passed, but" if passed else f"{_GATE_WORDS[gate['outcome']]}:"
         tone: Tone = "bad" if not passed else "warn" if reasons else "good"
+        outcome = f"{words} {text}" if reasons else "passed"
         lines.append(Line(f"Gate {gate['gate']} {gate['limit']:g} {outcome}.", tone))
     return lines
 
@@ -95,10 +98,14 @@ def comparison_tables(comparison: Row) -> list[Block]:
         [],
     )
     scores: list[Column] = [(a, lambda row: number(row["a"])), (b, lambda row: number(row["b"]))]
-    figures = [*scores, *_CHANGE_COLUMNS, text_column("verdict")]
-    whole = [row for row in comparison["accuracy"] if not row.get("subset")]
-    blocks += table("Accuracy, in points", whole, [*placed("", whole)[1], text_column("metric")], figures)
+    figures = [*scores, *_CHANGE_COLUMNS, ("verdict", _verdict_cell)]
+    whole = [row for row in comparison["accuracy"] if not row.get("subset") and "perplexity" not in row]
+    labels = [*placed("", whole)[1], text_column("group"), text_column("metric")]
+    blocks += table("Accuracy, in points", whole, labels, figures)
     blocks += [line for row in whole if row["headline"] for line in _flips(row, whole)]
+    texts = [{**row, **row["perplexity"]} for row in comparison["accuracy"] if "perplexity" in row]
+    rises: list[Column] = [("rise %", lambda row: number(row["rise"], sign="+")), *_CHANGE_COLUMNS[1:5]]
+    blocks += table("Perplexity", texts, placed("", texts)[1], [*scores, *rises, text_column("verdict")])
     parts = [row for row in comparison["accuracy"] if row.get("subset")]
     parts.sort(key=lambda row: row["delta"] or 0.0)
     labels = [*placed("", parts)[1], text_column("subset")]
@@ -119,9 +126,10 @@ def under_load_lines(rows: Sequence[Row]) -> list[Block]:
     for _, group in groupby(rows, lambda row: (row["model"], row["dataset"])):
         steps = list(group)
         where = prefix({**steps[0], "step": None}, rows)
-        for row in (shown := [step for step in steps if step["verdict"] in _TONES or step["delta"] is None]):
+        shown = [s for s in steps if _deciding(s)["verdict"] in _TONES or s["hidden_loss"] is None]
+        for row in shown:
             text = f"Under load, {_accuracy_sentence({**row, 'run': row['step']})}"
-            lines.append(Line(where + text, _TONES.get(row["verdict"], "bad")))
+            lines.append(Line(where + text, _TONES.get(_deciding(row)["verdict"], "bad")))
         if not shown:
             hidden = max(step["hidden_loss"] for step in steps)
             text = f"Under load, no difference shown in {steps[0]['metric']} against {steps[0]['against']}."
@@ -135,7 +143,7 @@ def under_load_table(rows: Sequence[Row]) -> list[Block]:
         ("this step", lambda row: number(row["b"])),
         *_CHANGE_COLUMNS,
         ("replies changed", lambda row: "" if row["changed"] is None else f"{row['changed']:.1f}%"),
-        text_column("verdict"),
+        ("verdict", _verdict_cell),
     ]
     title, labels = placed("Accuracy under load", rows)
     return table(title, rows, labels, figures)
@@ -147,24 +155,52 @@ def _where(row: Row, rows: Sequence[Row]) -> str:
     return prefix({**row, "run": None, "model": row["model"] if several_models else None}, rows)
 
 
+def _deciding(row: Row) -> Row:
+    """The test that a row's verdict rests on. A loss that the baseline's failures hid comes first."""
+    answered = row.get("answered") or {}
+    hidden = answered.get("verdict") == "worse" and row["verdict"] != "worse"
+    return row.get("perplexity") or (answered if hidden else row)
+
+
+def _verdict_cell(row: Row) -> str:
+    deciding = _deciding(row)
+    return "worse where both answered" if deciding is row.get("answered") else str(deciding["verdict"])
+
+
+def _part_name(row: Row) -> str | None:
+    if row.get("group"):
+        return f"{row['group']} ({row['metric']})"
+    return row.get("subset") or (row["metric"] if row["metric"].startswith("maj@") else None)
+
+
 def _accuracy_sentence(row: Row) -> str:
     run, base, metric = row["run"], row["against"], row["metric"]
     if row["delta"] is None:
         return f"{metric} could not be compared: every sample failed in {run if row['b'] is None else base}."
-    scores = f"{metric} {row['a']:.2f} → {row['b']:.2f}, {_change(row)}"
-    if row["verdict"] in _TONES:
-        text = f"{run} is {row['verdict']} than {base}: {scores}."
+    tested, answered = _deciding(row), row.get("answered")
+    name = "perplexity" if "rise" in tested else metric
+    scores = f"{name} {tested['a']:,.2f} → {tested['b']:,.2f}"
+    if not tested["ci95"]:
+        return f"{run} against {base}: {scores}, on one text, which gives no interval."
+    scores += f", {_change(tested)}"
+    if row["test"] == "sequential":
+        scores += f", on the {row['n']:,} questions asked"
+    if tested is answered:
+        return f"{run} is worse than {base} where both answered: {scores}. The failures in {base} hide that."
+    if tested["verdict"] in _TONES:
+        text = f"{run} is {tested['verdict']} than {base}: {scores}."
     else:
         text = f"{run} against {base}: no difference shown in {scores}."
-        if not row["ci95"][0] <= 0 <= row["ci95"][1]:
+        if not tested["ci95"][0] <= 0 <= tested["ci95"][1]:
             text += " The interval excludes zero, but the p-value is not under 0.05."
-        if row["hidden_loss"]:
-            samples, loss = row["to_settle"]["samples"], f"{row['to_settle']['loss']:.2g}"
+        if tested.get("hidden_loss"):
             text += f" A loss of up to {row['hidden_loss']:.2f} points could still hide."
+        if advice := tested.get("to_settle"):
+            samples, loss = advice["samples"], f"{advice['loss']:.2g}"
             text += f" About {samples:,} samples would settle a loss of {loss} point{'s' * (loss != '1')}."
-    if answered := row.get("answered"):
-        text += f" On the {answered['n']:,} samples that failed in neither: {answered['verdict']}"
-        text += f", {_change(answered)}."
+    if answered and tested is row:
+        verdict = f"{answered['verdict']}, " if answered["verdict"] in _TONES else ""
+        text += f" On the {answered['n']:,} samples that both answered: {verdict}{_change(answered)}."
     return text
 
 
@@ -172,14 +208,15 @@ def _change(row: Row) -> str:
     p_value = p_text(row.get("p_adjusted") or row["p_value"])
     name = "adjusted p" if row.get("p_adjusted") not in (None, row["p_value"]) else "p"
     p_value = f"{name} {'< ' + p_value[1:] if p_value[0] == '<' else '= ' + p_value}"
-    return f"{row['delta']:+.2f} points (95% CI {row['ci95'][0]:+.2f} to {row['ci95'][1]:+.2f}, {p_value})"
+    size = f"{row['rise']:+,.2f}%" if "rise" in row else f"{row['delta']:+.2f} points"
+    return f"{size} (95% CI {row['ci95'][0]:+,.2f} to {row['ci95'][1]:+,.2f}, {p_value})"
 
 
 def _speed_line(group: Sequence[Row], rows: Sequence[Row]) -> Line:
     first = group[0]
     held = [row for row in group if row["statistic"] in ("mean", None) and row["ci95"]]
-    if any(row["metric"] == "output_tokens_per_s" for row in held):
-        held = [row for row in held if row["metric"] != "requests_per_s"]
+    tokens = [row["verdict"] for row in held if row["metric"] == "output_tokens_per_s"]
+    held = [row for row in held if row["metric"] != "requests_per_s" or row["verdict"] not in tokens]
     shown = [row for row in held if row["verdict"] in _TONES]
     verdicts = {row["verdict"] for row in shown}
     ratios = ", ".join(
@@ -192,6 +229,12 @@ def _speed_line(group: Sequence[Row], rows: Sequence[Row]) -> Line:
     else:
         word = "partly faster and partly slower" if len(verdicts) > 1 else next(iter(verdicts))
         text = f"{first['run']} is {word} than {first['against']}: {ratios}."
+    if held and not shown and any(not row["ci95"][0] <= 1 <= row["ci95"][1] for row in held):
+        text += " An interval excludes 1, but chance allows that among this many figures."
+    if held and first["rounds"]:
+        text += f" The intervals are from {first['rounds']} interleaved rounds."
+    elif held:
+        text += " Drift between the runs is not covered: rounds=8 covers it."
     if not first["valid"]:
         return Line(f"{_where(first, rows)}From invalid timings, {text}", "warn")
     return Line(_where(first, rows) + text, _TONES[verdicts.pop()] if len(verdicts) == 1 else "plain")
