@@ -18,7 +18,11 @@ from hbench._version import __version__
 from hbench.errors import InputError
 
 MIN_REPLY_LIMIT_BYTES = 32 << 20
-_PASTED_PATH = re.compile(r"/(chat/completions|completions|(?<=/v1/)models|generate|generate_stream|infer)$")
+_PASTED_PATH = re.compile(
+    r"/(chat/completions|completions|(?<=/v1/)(models|messages)|responses|api/chat|generate|generate_stream|infer"
+    r"|models/[^/]+:(streamG|g)enerateContent)$"
+)
+_AZURE_DEPLOYMENT = re.compile(r"/openai/deployments/([^/]+)$")
 _VERSION_SEGMENT = re.compile(r"/v\d+(alpha|beta)?\d*(/|$)")
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _HEADER_VALUE = re.compile(r"[\t -~]*")
@@ -87,9 +91,10 @@ class Endpoint:
         max_reply_bytes: int = MIN_REPLY_LIMIT_BYTES,
     ) -> Self:
         """Build an endpoint from the settings as a user writes them."""
-        address = _split("url", url)
+        address = split_url("url", url)
         path, pasted = _PASTED_PATH.subn("", address.path.rstrip("/"))
-        versioned = bool(_VERSION_SEGMENT.search(path) or (pasted and "completions" in address.path))
+        whole = pasted and address.path.rstrip("/").endswith(("completions", "responses"))
+        versioned = bool(whole or _VERSION_SEGMENT.search(path) or _AZURE_DEPLOYMENT.search(path))
         host = address.netloc.rpartition("@")[2].encode("idna").decode()
         return cls(
             url=f"{address.scheme}://{host}{path.removesuffix('/v1')}",
@@ -105,6 +110,12 @@ class Endpoint:
     @cached_property
     def origin(self) -> str:
         return "/".join(self.url.split("/", 3)[:3])
+
+    @property
+    def deployment(self) -> str | None:
+        """The model that an Azure URL names."""
+        found = _AZURE_DEPLOYMENT.search(self.url)
+        return unquote(found[1]) if found else None
 
     def target(self, path: str) -> str:
         """The request line's path and query."""
@@ -129,7 +140,7 @@ def too_large(limit_bytes: int) -> str:
     return f"The reply passed the limit of {limit_bytes >> 20} MiB. Check that the server stops."
 
 
-def _split(setting: str, url: str) -> SplitResult:
+def split_url(setting: str, url: str) -> SplitResult:
     url = url.strip()
     shown = masked(url, setting)
     try:
@@ -189,7 +200,7 @@ def _proxy(address: SplitResult, given: str | None) -> str | None:
         return None
     if proxy.startswith("socks"):
         raise InputError("SOCKS proxies are not supported. Set model.proxy to an HTTP proxy, or to ''.")
-    return _split("proxy", proxy).geturl()
+    return split_url("proxy", proxy).geturl()
 
 
 def _proxy_of_environment(address: SplitResult) -> str | None:
