@@ -133,6 +133,16 @@ def test_a_sentencepiece_reply_keeps_its_leading_space(tmp_path, writes):
     assert writes(HuggingFace(name=name), "x").generate([ask("a:")])[0].text == " x"
 
 
+def test_tokens_are_spelled_by_their_bytes_and_the_end_token_has_its_place(base, tmp_path, writes):
+    from transformers import LlamaTokenizer
+
+    pieces = ["<unk>", "<s>", "</s>", "▁", "a", "x", ":", "▁x", "<0xC3>", "<0xA9>", "<0x0A>"]
+    tokenizer = LlamaTokenizer(vocab={piece: n for n, piece in enumerate(pieces)}, merges=[("▁", "x")])
+    for name, written, first in ((base, " twoé\n", " two"), (save_tiny(tmp_path, tokenizer=tokenizer), "xé\n", " x")):
+        [reply] = writes(HuggingFace(name=name, top_logprobs=10**6), written).generate([ask("a:")])
+        assert [each.token for each in reply.top_logprobs] == [first, "\\xc3", "\\xa9", "\n", "</s>"]
+
+
 def test_a_tool_call_is_read_from_the_text(chat, writes):
     model = writes(HuggingFace(name=chat), 'OK <tool_call>{"name": "add", "arguments": {"a": 1}}</tool_call>')
     [reply] = model.generate([ask("Add", limit=90, tools=({"name": "add"},))])

@@ -209,3 +209,31 @@ def test_a_model_that_ignores_the_mask_is_found_out_and_takes_the_plain_path(tmp
     found = HuggingFace(name=name).loglikelihood(pairs)
     expected = [Reference(name).logprob(*pair) for pair in pairs]
     assert [each.logprob for each in found] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "generation"),
+    [
+        ("llama", {"repetition_penalty": 1.8}),
+        ("llama", {"suppress_tokens": list(range(4, 200))}),
+        ("bloom", {}),
+        ("t5", {}),
+    ],
+)
+def test_top_logprobs_are_the_models_own_on_every_path(tmp_path, kind, generation):
+    name = save_tiny(tmp_path, kind, generation=generation)
+    model = HuggingFace(name=name, top_logprobs=3, temperature=0.7, top_k=5, batch_size=2)
+    reference, spell, engine = Reference(name), model._checkpoint.spelling, model._engine()
+    asked = [each.replace(max_out_len=2 + n) for n, each in enumerate(requests(prompts(3)))]
+    for written in engine.write([model._generation(engine, each, 0) for each in asked], 2):
+        prompt, tokens = written.prompt, written.tokens
+        if kind == "t5":
+            table = reference.model(torch.tensor([prompt]), labels=torch.tensor([tokens])).logits[0]
+        else:
+            table = reference.table(prompt + tokens[:-1])[len(prompt) - 1 :]
+        for saved, token, row in zip(written.reply().top_logprobs, tokens, table.log_softmax(-1), strict=True):
+            values, others = (each.tolist() for each in row.topk(3))
+            assert (saved.token, saved.logprob) == (spell(token), pytest.approx(row[token].item(), abs=1e-3))
+            assert [other for other, _ in saved.top] == list(map(spell, others))
+            assert [value for _, value in saved.top] == pytest.approx(values, abs=1e-3)
+    assert not HuggingFace(name=name).generate(asked)[0].top_logprobs

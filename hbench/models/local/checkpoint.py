@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ from typing import Any
 from hbench._pretrained import loading, quiet_transformers
 from hbench._settings import digest
 from hbench.errors import InputError
+from hbench.records import token_text
 
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")
 _READ_BY_LOADING = {".safetensors", ".bin", ".gguf", ".json", ".jinja", ".model", ".txt", ".py", ".tiktoken"}
@@ -18,6 +20,7 @@ _HASHED_UP_TO_BYTES = 1 << 30
 _NOT_GENERATORS = ("ForMaskedLM", "Classification", "ForQuestionAnswering", "EncoderModel")
 _NO_LIMIT = 10**9  # a tokenizer without a limit states a larger number than this
 _TAIL_CHARACTERS = 200
+_BYTE_FALLBACK = re.compile(r"<0x([0-9A-F]{2})>")
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,32 @@ class Checkpoint:
     def decode(self, tokens: Sequence[int]) -> str:
         options = {"skip_special_tokens": True, "clean_up_tokenization_spaces": False}
         return str(self.tokenizer.decode(tokens, **options))
+
+    def spelling(self, token: int) -> str:
+        """One token, as servers report it. `decode` would drop a leading space and a partial character."""
+        piece = self.tokenizer.convert_ids_to_tokens(token) or ""  # a model's table may be padded
+        if isinstance(piece, bytes):
+            return token_text(piece)
+        if (byte_of := self._byte_alphabet) is not None:
+            plain = token in self._added or not set(piece) <= byte_of.keys()
+            return piece if plain else token_text(bytes(byte_of[letter] for letter in piece))
+        if byte := _BYTE_FALLBACK.fullmatch(piece):
+            return token_text(bytes.fromhex(byte[1]))
+        return piece if piece in self.special_tokens else piece.replace("▁", " ")
+
+    @cached_property
+    def _added(self) -> frozenset[int]:
+        return frozenset(self.tokenizer.added_tokens_decoder)
+
+    @cached_property
+    def _byte_alphabet(self) -> dict[str, int] | None:
+        """The byte that each letter of a byte-level vocabulary stands for; None for any other kind."""
+        from transformers.convert_slow_tokenizer import bytes_to_unicode
+
+        letters = bytes_to_unicode()
+        if letters[ord(" ")] not in "".join(map(str, self.tokenizer.tokenize("a b"))):
+            return None
+        return {letter: byte for byte, letter in letters.items()}
 
     def marked(self, tokens: list[int], *, templated: bool) -> list[int]:
         """The tokens with the tokenizer's BOS and EOS, once. A chat template places them itself."""

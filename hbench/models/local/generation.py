@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import pairwise
 from math import isfinite
@@ -25,7 +26,7 @@ from hbench.models.local.checkpoint import Checkpoint
 from hbench.models.local.network import Network
 from hbench.models.local.tree import PrefixTree
 from hbench.models.reasoning import split_reasoning
-from hbench.records import Reply, Timings
+from hbench.records import Reply, Timings, TokenLogprobs
 
 _ANCHOR_TOKENS = 4
 
@@ -53,6 +54,7 @@ class Generation:
     opening: str = ""  # the start of the reply, if the prompt has written it
     continues_prompt: bool = False  # its first word may need a space, which only the prompt's end reveals
     context_cut: bool = False
+    top_logprobs: int | None = None  # how many of the likeliest tokens to keep at each position
     cached_tokens: int | None = None
     tokens: list[int] = field(default_factory=list)
     finish_reason: str | None = None
@@ -62,6 +64,7 @@ class Generation:
         """Start the clock, and afresh if an earlier attempt ran out of memory."""
         self.tokens, self.finish_reason = [], None
         self._chosen_ns: list[int] = []
+        self._distributions: list[tuple[float, list[int], list[float]]] = []
         self._generator: torch.Generator | None = None
         self._began_ns = now_ns()
 
@@ -85,7 +88,25 @@ class Generation:
             token_source="tokenizer",
             context_cut=self.context_cut,
             timings=timings,
+            top_logprobs=self._spelled_distributions(),
         )
+
+    def _keep_distribution(self, token: int, logits: torch.Tensor) -> None:
+        logprobs = logits.float().log_softmax(-1)
+        top = logprobs.topk(min(self.top_logprobs or 0, len(logprobs)))
+        self._distributions.append((logprobs[token].item(), top.indices.tolist(), top.values.tolist()))
+
+    def _spelled_distributions(self) -> list[TokenLogprobs]:
+        spell = self.checkpoint.spelling
+        return [
+            TokenLogprobs(
+                token=spell(token),
+                logprob=logprob,
+                # JSON has no infinity.
+                top=[(spell(other), value) for other, value in zip(others, values, strict=True) if isfinite(value)],
+            )
+            for token, (logprob, others, values) in zip(self.tokens, self._distributions, strict=False)
+        ]
 
     def _scores(self, logits: torch.Tensor) -> torch.Tensor:
         """Scores whose largest is the next token."""
@@ -131,17 +152,19 @@ class Generation:
         return self.opening + (whole[len(before) :] if whole.startswith(before) else decode(tokens))
 
 
-def _advance(generations: Sequence[Generation], logits: torch.Tensor) -> None:
-    """Give each generation its next token, from its row of `logits`."""
+def _advance(generations: Sequence[Generation], logits: torch.Tensor, raw: torch.Tensor | None = None) -> None:
+    """Give each generation its next token, from its row of `logits`. `raw` is those before any ban."""
     raise_if_interrupted()
     rows = [generation._scores(row) for generation, row in zip(generations, logits.float(), strict=True)]
     scores, tokens = (each.tolist() for each in torch.stack(rows).max(-1))
     at_ns = now_ns()
-    for generation, score, token in zip(generations, scores, tokens, strict=True):
-        if isfinite(score):
-            generation._take(token, at_ns)
-        else:
+    for row, (generation, score, token) in enumerate(zip(generations, scores, tokens, strict=True)):
+        if not isfinite(score):
             generation.error = NOT_A_NUMBER
+            continue
+        if generation.top_logprobs is not None:
+            generation._keep_distribution(token, (logits if raw is None else raw)[row])
+        generation._take(token, at_ns)
 
 
 def _admit(waiting: deque[Generation], count: int) -> list[Generation]:
@@ -285,20 +308,23 @@ def write_plainly(network: Network, waiting: deque[Generation], rows: int) -> It
         generations = _admit(waiting, _with_room(network, [waiting[row] for row in range(count)]))
         tokens, mask = network.padded([generation.prompt for generation in generations], left=not seq2seq)
         steering = _Steering(generations)
-        network.model.generate(
-            input_ids=tokens,
-            attention_mask=mask,
-            max_new_tokens=max(generation.limit for generation in generations),
-            logits_processor=[steering.choose],
-            stopping_criteria=[steering.finished],
-            do_sample=False,
-            num_beams=1,
-            num_return_sequences=1,
-            repetition_penalty=1.0,
-            eos_token_id=None,
-            forced_eos_token_id=None,
-            stop_strings=None,
-        )
+        with ExitStack() as hooks:
+            if any(generation.top_logprobs is not None for generation in generations):
+                hooks.enter_context(network.model.register_forward_hook(steering.watch))
+            network.model.generate(
+                input_ids=tokens,
+                attention_mask=mask,
+                max_new_tokens=max(generation.limit for generation in generations),
+                logits_processor=[steering.choose],
+                stopping_criteria=[steering.finished],
+                do_sample=False,
+                num_beams=1,
+                num_return_sequences=1,
+                repetition_penalty=1.0,
+                eos_token_id=None,
+                forced_eos_token_id=None,
+                stop_strings=None,
+            )
         yield from generations
 
 
@@ -318,11 +344,17 @@ class _Steering:
 
     def __init__(self, generations: list[Generation]) -> None:
         self._drafts = generations
+        self._raw: torch.Tensor | None = None
+
+    def watch(self, module: Any, inputs: Any, output: Any) -> None:
+        """Keep the model's own logits, which `generate` changes before `choose` sees them."""
+        self._raw = output.logits[:, -1].clone()
 
     def choose(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         running = [row for row, generation in enumerate(self._drafts) if not generation.done]
         if running:
-            _advance([self._drafts[row] for row in running], scores[running])
+            raw = None if self._raw is None else self._raw[running]
+            _advance([self._drafts[row] for row in running], scores[running], raw)
         forced = torch.full_like(scores, -torch.inf)
         forced[range(len(forced)), [(generation.tokens or [0])[-1] for generation in self._drafts]] = 0
         return forced

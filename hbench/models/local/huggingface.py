@@ -276,6 +276,7 @@ class HuggingFace(LocalModel):
             opening=reasoning[0] if reasoning else "",
             continues_prompt=not (chats or checkpoint.seq2seq),
             context_cut=len(prompt) < len(whole),
+            top_logprobs=self.top_logprobs,
         )
 
 

@@ -41,7 +41,8 @@ def choose_device(wanted: str) -> str:
 def choose_dtype(wanted: str, device: str, checkpoint: Checkpoint) -> str:
     if wanted != "auto":
         return wanted
-    saved = None if device.startswith("cpu") else checkpoint.config.dtype
+    config = checkpoint.config
+    saved = None if device.startswith("cpu") else config.dtype or config.get_text_config().dtype
     return str(saved or "float32").removeprefix("torch.")
 
 
@@ -159,6 +160,11 @@ class Network:
 def _load(checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, Any]) -> Any:
     hf, source = quiet_transformers(), checkpoint.source
     kind = hf.AutoModelForSeq2SeqLM if checkpoint.seq2seq else hf.AutoModelForCausalLM
+    config = type(checkpoint.config)
+    own_code = kind.__name__ in getattr(checkpoint.config, "auto_map", {})
+    if config not in hf.MODEL_FOR_CAUSAL_LM_MAPPING and not (checkpoint.seq2seq or own_code):
+        if config in hf.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING:  # such as Mistral 3, which reads text alone too
+            kind = hf.AutoModelForImageTextToText
     if device == "cuda" and torch.cuda.device_count() > 1 and find_spec("accelerate"):
         options = {"device_map": "auto"} | options
     with loading(source.name, "model.name"):
