@@ -5,6 +5,7 @@ import json
 import pickle
 import shutil
 import weakref
+from contextlib import ExitStack
 
 import pytest
 from safetensors.numpy import load_file, save_file
@@ -15,7 +16,7 @@ from hbench.models.local.huggingface import _engines
 from hbench.models.local.tool_text import split_tool_calls
 from hbench.records import Message, Request, ToolCall
 from tests.support import shared, write_jsonl
-from tests.support.tiny import CHAT_TEMPLATE, WINDOW, Reference, byte_tokenizer, save_tiny
+from tests.support.tiny import CHAT_TEMPLATE, WINDOW, Reference, byte_tokenizer, save_tiny, scripted
 
 BOS = 1
 SHORT = ["dataset.limit=3", "model.max_out_len=4"]
@@ -36,23 +37,9 @@ def ask(prompt, limit=8, **fields):
 
 
 @pytest.fixture
-def writes(monkeypatch):
-    """Makes a model write the given text, and then its end-of-sequence token."""
-
-    def script(model, text):
-        engine = model._engine()
-        tokens = iter([*model._checkpoint.encode(text), *engine.end_tokens])
-        real = engine.network.logits
-
-        def logits(**inputs):
-            found = real(**inputs).clone()
-            found[..., next(tokens)] = 1e4
-            return found
-
-        monkeypatch.setattr(engine.network, "logits", logits)
-        return model
-
-    return script
+def writes():
+    with ExitStack() as scripts:
+        yield lambda model, text: scripts.enter_context(scripted(model, text))
 
 
 def test_gsm8k_on_a_real_model(hbench):
@@ -138,7 +125,10 @@ def test_tokens_are_spelled_by_their_bytes_and_the_end_token_has_its_place(base,
 
     pieces = ["<unk>", "<s>", "</s>", "▁", "a", "x", ":", "▁x", "<0xC3>", "<0xA9>", "<0x0A>"]
     tokenizer = LlamaTokenizer(vocab={piece: n for n, piece in enumerate(pieces)}, merges=[("▁", "x")])
-    for name, written, first in ((base, " twoé\n", " two"), (save_tiny(tmp_path, tokenizer=tokenizer), "xé\n", " x")):
+    for name, written, first in (
+        (base, " twoé\n", " two"),
+        (save_tiny(tmp_path, tokenizer=tokenizer), "xé\n", " x"),
+    ):
         [reply] = writes(HuggingFace(name=name, top_logprobs=10**6), written).generate([ask("a:")])
         assert [each.token for each in reply.top_logprobs] == [first, "\\xc3", "\\xa9", "\n", "</s>"]
 
@@ -193,6 +183,13 @@ def test_changed_weights_are_not_resumed_and_scoring_needs_none(hbench, tmp_path
 def edit_config(folder, **changes):
     path = folder / "config.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def test_auto_precision_on_an_accelerator_may_be_in_the_text_config(tmp_path):
+    name = save_tiny(tmp_path, "qwen3_vl")
+    text_config = json.loads((tmp_path / "config.json").read_text())["text_config"]
+    edit_config(tmp_path, dtype=None, text_config=text_config | {"dtype": "bfloat16"})
+    assert network.choose_dtype("auto", "cuda", HuggingFace(name=name)._checkpoint) == "bfloat16"
 
 
 def with_own_code(folder):

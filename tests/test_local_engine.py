@@ -231,7 +231,9 @@ def test_top_logprobs_are_the_models_own_on_every_path(tmp_path, kind, generatio
             table = reference.model(torch.tensor([prompt]), labels=torch.tensor([tokens])).logits[0]
         else:
             table = reference.table(prompt + tokens[:-1])[len(prompt) - 1 :]
-        for saved, token, row in zip(written.reply().top_logprobs, tokens, table.log_softmax(-1), strict=True):
+        for saved, token, row in zip(
+            written.reply().top_logprobs, tokens, table.log_softmax(-1), strict=True
+        ):
             values, others = (each.tolist() for each in row.topk(3))
             assert (saved.token, saved.logprob) == (spell(token), pytest.approx(row[token].item(), abs=1e-3))
             assert [other for other, _ in saved.top] == list(map(spell, others))

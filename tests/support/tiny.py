@@ -1,6 +1,8 @@
 """Tiny models with random weights, and the plainest possible way to run them."""
 
+from contextlib import contextmanager
 from functools import cache
+from unittest.mock import patch
 
 CHAT_TEMPLATE = (
     "{{ bos_token }}{% if tools %}Tools: {{ tools | tojson }}\n{% endif %}"
@@ -28,6 +30,14 @@ ARCHITECTURES = {
     "bloom": {"hidden_size": 32, "n_layer": 2, "n_head": 4},
     "mamba": {"hidden_size": 32, "num_hidden_layers": 2, "state_size": 4},
     "rwkv": {"hidden_size": 32, "num_hidden_layers": 2},
+    "mistral3": _ATTENTION
+    | {"head_dim": 8, "sliding_window": None, "vision_config": _ATTENTION | {"head_dim": 8}},
+    "qwen3_vl": _ATTENTION
+    | {
+        "head_dim": 8,
+        "rope_parameters": {"rope_type": "default", "rope_theta": 1e4, "mrope_section": [2, 1, 1]},
+        "vision_config": {"depth": 1, "hidden_size": 32, "num_heads": 4, "deepstack_visual_indexes": []},
+    },
     "t5": _ENCODER_DECODER
     | {"d_kv": 8, "d_ff": 48, "num_layers": 2, "num_heads": 4, "initializer_factor": 3.0},
 }
@@ -64,6 +74,8 @@ def save_tiny(folder, architecture="llama", *, seed=0, tokenizer=None, generatio
     ids = {"vocab_size": len(tokenizer) + 1, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2}
     # Weights large enough that every token of the context matters.
     settings = ids | {"initializer_range": 0.3} | ARCHITECTURES.get(architecture, _ATTENTION) | config
+    if vision := settings.pop("vision_config", None):
+        settings = {"text_config": settings, "vision_config": vision}
     config = hf.AutoConfig.for_model(architecture, **settings)
     torch.manual_seed(seed)
     model = _kind(config).from_config(config)
@@ -73,9 +85,28 @@ def save_tiny(folder, architecture="llama", *, seed=0, tokenizer=None, generatio
     return str(folder)
 
 
+@contextmanager
+def scripted(model, text):
+    """Makes a model write the text and then its end token, in each reply and on every path."""
+    from hbench.models.local.generation import Generation
+
+    tokens = [*model._checkpoint.encode(text), model._checkpoint.tokenizer.eos_token_id]
+    model._engine()
+
+    def scores(generation, logits):
+        chosen = logits.clone()
+        chosen[tokens[len(generation.tokens)]] = 1e4
+        return chosen
+
+    with patch.object(Generation, "_scores", scores):
+        yield model
+
+
 def _kind(config):
     import transformers as hf
 
+    if hasattr(config, "vision_config"):
+        return hf.AutoModelForImageTextToText
     return hf.AutoModelForSeq2SeqLM if config.is_encoder_decoder else hf.AutoModelForCausalLM
 
 

@@ -105,8 +105,8 @@ class Checkpoint:
             return len(self.encode(text))
         return len(core.encode_batch_fast([text], add_special_tokens=False)[0])
 
-    def decode(self, tokens: Sequence[int]) -> str:
-        options = {"skip_special_tokens": True, "clean_up_tokenization_spaces": False}
+    def decode(self, tokens: Sequence[int], *, special: bool = False) -> str:
+        options = {"skip_special_tokens": not special, "clean_up_tokenization_spaces": False}
         return str(self.tokenizer.decode(tokens, **options))
 
     def spelling(self, token: int) -> str:

@@ -19,6 +19,7 @@ from hbench.models.local.generation import (
     write_seq2seq,
 )
 from hbench.models.local.network import Network, out_of_memory
+from hbench.models.local.reading import Reader
 from hbench.models.local.scoring import Span, score_plain, score_seq2seq, score_shared
 from hbench.models.local.tree import PrefixTree
 
@@ -76,6 +77,13 @@ class Engine:
     @torch.inference_mode()
     def write(self, generations: Sequence[Generation], batch_size: int) -> Iterator[Generation]:
         """Every generation, as it finishes."""
+        while generations:
+            for generation in self._routed(generations, batch_size):
+                if not generation.outgrown:
+                    yield generation
+            generations = [generation for generation in generations if generation.outgrown]
+
+    def _routed(self, generations: Sequence[Generation], batch_size: int) -> Iterator[Generation]:
         network = self.network
         quick: list[Generation] = []
         writer: _Writer = partial(write_continuously, network, self._tree)
@@ -90,7 +98,8 @@ class Engine:
                 if len(generation.prompt) + generation.limit <= network.shares_up_to
             ]
         yield from self._written(quick, writer, batch_size)
-        rest = [generation for generation in generations if not generation.done]
+        taken = set(quick)
+        rest = [generation for generation in generations if generation not in taken]
         yield from self._written(rest, partial(write_plainly, network), batch_size)
 
     def _written(
@@ -129,9 +138,9 @@ class Engine:
         if not network.shares_up_to:
             return False
         greedy = Sampling(temperature=0, top_p=None, top_k=None, repetition_penalty=None)
-        settings: dict[str, Any] = {"place": 0, "limit": 2, "seed": 0, "end_tokens": frozenset(), "stops": ()}
+        settings: dict[str, Any] = {"place": 0, "limit": 2, "seed": 0, "end_tokens": frozenset()}
         generations = deque(
-            Generation(checkpoint=network.checkpoint, prompt=span.context, sampling=greedy, **settings)
+            Generation(reader=Reader(network.checkpoint, span.context), sampling=greedy, **settings)
             for span in shared
         )
         try:

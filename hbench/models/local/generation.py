@@ -1,11 +1,11 @@
 """Generates replies token by token: sampling, stopping, timing, and three ways to batch."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import pairwise
-from math import isfinite
+from math import inf, isfinite
 from typing import Any
 
 import torch
@@ -22,14 +22,14 @@ from transformers.modeling_outputs import BaseModelOutput
 
 from hbench._process import elapsed_ms, epoch_s, now_ns, raise_if_interrupted
 from hbench.models.base import NOT_A_NUMBER
-from hbench.models.local.checkpoint import Checkpoint
 from hbench.models.local.network import Network
+from hbench.models.local.reading import Reader
 from hbench.models.local.tree import PrefixTree
 from hbench.models.reasoning import split_reasoning
 from hbench.records import Reply, Timings, TokenLogprobs
 
-_ANCHOR_TOKENS = 4
-
+_TOKENS_TO_SEE_REASONING = 16
+_TOKENS_BETWEEN_STOP_CHECKS = 8
 _GROWTH_TOKENS = 128
 
 
@@ -44,25 +44,29 @@ class Sampling:
 @dataclass(kw_only=True, eq=False)
 class Generation:
     place: int  # among the requests
-    checkpoint: Checkpoint
-    prompt: list[int]
+    reader: Reader
     limit: int
+    reasoning_limit: int = 0  # takes the place of `limit` once the reply is seen to reason
     sampling: Sampling
     seed: int
     end_tokens: frozenset[int]
-    stops: Sequence[str]
-    opening: str = ""  # the start of the reply, if the prompt has written it
-    continues_prompt: bool = False  # its first word may need a space, which only the prompt's end reveals
+    stops: Sequence[str] = ()
+    stop_at: Callable[[str], int | None] = lambda answer: None  # asked once the answer has one of `stops`
     context_cut: bool = False
     top_logprobs: int | None = None  # how many of the likeliest tokens to keep at each position
     cached_tokens: int | None = None
     tokens: list[int] = field(default_factory=list)
     finish_reason: str | None = None
     error: str | None = None
+    outgrown: bool = False  # its new limit is more than its batch can hold, so it must begin again
 
-    def begin(self) -> None:
-        """Start the clock, and afresh if an earlier attempt ran out of memory."""
-        self.tokens, self.finish_reason = [], None
+    def __post_init__(self) -> None:
+        self.checkpoint, self.prompt = self.reader.checkpoint, self.reader.prompt
+
+    def begin(self, room: float) -> None:
+        """Start the clock, and afresh after an earlier attempt. The batch can hold `room` tokens of reply."""
+        self.tokens, self.finish_reason, self.cached_tokens = [], None, None
+        self._room, self.outgrown, self._stop_pending = room, False, False
         self._chosen_ns: list[int] = []
         self._distributions: list[tuple[float, list[int], list[float]]] = []
         self._generator: torch.Generator | None = None
@@ -70,17 +74,18 @@ class Generation:
 
     @property
     def done(self) -> bool:
-        return self.finish_reason is not None or self.error is not None
+        return self.finish_reason is not None or self.error is not None or self.outgrown
 
-    def reply(self) -> Reply:
+    def reply(self, tidy: Callable[[Reply], Reply] = lambda reply: reply) -> Reply:
         ended_ns = self._chosen_ns[-1] if self._chosen_ns else now_ns()
         timings = Timings(sent_s=epoch_s(self._began_ns), e2e_ms=elapsed_ms(self._began_ns, ended_ns))
         if self.error:
             return Reply(error=self.error, error_kind="server", timings=timings)
         timings.ttft_ms = elapsed_ms(self._began_ns, self._chosen_ns[0])
         timings.gaps_ms = [elapsed_ms(before, after) for before, after in pairwise(self._chosen_ns)]
-        return Reply(
-            text=self._text(),
+        tokens = self.tokens[:-1] if self.tokens[-1] in self.end_tokens else self.tokens
+        reply = Reply(
+            text=self.reader.text(tokens),
             finish_reason=self.finish_reason,
             input_tokens=len(self.prompt),
             output_tokens=len(self.tokens),
@@ -90,6 +95,15 @@ class Generation:
             timings=timings,
             top_logprobs=self._spelled_distributions(),
         )
+        reply, start = tidy(reply), self.reader.answer_start(tokens)
+        self.reader.finish(reply, tokens)
+        answered = bool(reply.text or reply.tool_calls)
+        if answered and start < len(tokens):
+            timings.ttfa_ms = elapsed_ms(self._began_ns, self._chosen_ns[start])
+        # Where calls in a form of the model's own are all its answer, their start is not known.
+        if reply.reasoning and not (answered and start == len(tokens)):
+            reply.reasoning_tokens = start
+        return reply
 
     def _keep_distribution(self, token: int, logits: torch.Tensor) -> None:
         logprobs = logits.float().log_softmax(-1)
@@ -103,7 +117,11 @@ class Generation:
                 token=spell(token),
                 logprob=logprob,
                 # JSON has no infinity.
-                top=[(spell(other), value) for other, value in zip(others, values, strict=True) if isfinite(value)],
+                top=[
+                    (spell(other), value)
+                    for other, value in zip(others, values, strict=True)
+                    if isfinite(value)
+                ],
             )
             for token, (logprob, others, values) in zip(self.tokens, self._distributions, strict=False)
         ]
@@ -132,27 +150,32 @@ class Generation:
         self._chosen_ns.append(at_ns)
         if token in self.end_tokens or self._has_stopped():
             self.finish_reason = "stop"
-        elif len(self.tokens) >= self.limit:
+            return
+        count = len(self.tokens)
+        may_grow = self.reasoning_limit > self.limit and count in (_TOKENS_TO_SEE_REASONING, self.limit)
+        if may_grow and self.reader.reasons(self.tokens):
+            self.limit, self.outgrown = self.reasoning_limit, self.reasoning_limit > self._room
+        elif count >= self.limit:
             self.finish_reason = "length"
 
     def _has_stopped(self) -> bool:
         if not self.stops:
             return False
-        tail = self.checkpoint.decode(self.tokens[-max(len(stop.encode()) for stop in self.stops) - 2 :])
-        if not any(stop in tail for stop in self.stops):
-            return False
-        answer = split_reasoning(self._text())[1]  # a stop string inside reasoning ends nothing
-        return any(stop in answer for stop in self.stops)
-
-    def _text(self) -> str:
-        tokens = self.tokens[:-1] if self.tokens[-1] in self.end_tokens else self.tokens
-        decode = self.checkpoint.decode
-        anchor = self.prompt[-_ANCHOR_TOKENS:] if self.continues_prompt else []
-        before, whole = decode(anchor), decode(anchor + tokens)
-        return self.opening + (whole[len(before) :] if whole.startswith(before) else decode(tokens))
+        # Whether a stop string ends the answer can depend on what follows it, so it is weighed again.
+        if not self._stop_pending or len(self.tokens) % _TOKENS_BETWEEN_STOP_CHECKS:
+            tail = self.checkpoint.decode(self.tokens[-max(len(stop.encode()) for stop in self.stops) - 2 :])
+            if not any(stop in tail for stop in self.stops):
+                return False
+        answer = split_reasoning(self.reader.text(self.tokens))[
+            1
+        ]  # a stop string inside reasoning ends nothing
+        self._stop_pending = any(stop in answer for stop in self.stops)
+        return self._stop_pending and self.stop_at(answer) is not None
 
 
-def _advance(generations: Sequence[Generation], logits: torch.Tensor, raw: torch.Tensor | None = None) -> None:
+def _advance(
+    generations: Sequence[Generation], logits: torch.Tensor, raw: torch.Tensor | None = None
+) -> None:
     """Give each generation its next token, from its row of `logits`. `raw` is those before any ban."""
     raise_if_interrupted()
     rows = [generation._scores(row) for generation, row in zip(generations, logits.float(), strict=True)]
@@ -167,10 +190,10 @@ def _advance(generations: Sequence[Generation], logits: torch.Tensor, raw: torch
         generation._take(token, at_ns)
 
 
-def _admit(waiting: deque[Generation], count: int) -> list[Generation]:
+def _admit(waiting: deque[Generation], count: int, room: Callable[[Generation], float]) -> list[Generation]:
     generations = [waiting.popleft() for _ in range(min(count, len(waiting)))]
     for generation in generations:
-        generation.begin()
+        generation.begin(room(generation))
     return generations
 
 
@@ -256,7 +279,9 @@ def write_continuously(
     """Continuous batching: a finished row leaves at once, and the next prompt takes its slot."""
     slots = _Slots(network, min(rows, len(waiting)))
     while waiting or slots.generations:
-        while new := _admit(waiting, slots.size - len(slots.generations)):
+        while new := _admit(
+            waiting, slots.size - len(slots.generations), lambda each: network.shares_up_to - len(each.prompt)
+        ):
             prompts = [generation.prompt for generation in new]
             for done in tree.walk(prompts, [len(prompt) - 1 for prompt in prompts]):
                 ready = [new[index] for _, index, _ in done.wanted]
@@ -275,7 +300,7 @@ def write_continuously(
 
 def write_seq2seq(network: Network, waiting: deque[Generation], rows: int) -> Iterator[Generation]:
     """Generate with an encoder and decoder, a batch at a time, which finished rows leave."""
-    while generations := _admit(waiting, rows):
+    while generations := _admit(waiting, rows, lambda each: inf):
         tokens, mask = network.padded([generation.prompt for generation in generations])
         states = network.model.get_encoder()(input_ids=tokens, attention_mask=mask).last_hidden_state
         cache = EncoderDecoderCache(DynamicCache(), DynamicCache())
@@ -305,7 +330,8 @@ def write_plainly(network: Network, waiting: deque[Generation], rows: int) -> It
     while waiting:
         count = min(rows, len(waiting)) if network.ignores_padding else 1
         # Every row runs for as long as the longest, so each must have that much of the window left.
-        generations = _admit(waiting, _with_room(network, [waiting[row] for row in range(count)]))
+        count = _with_room(network, [waiting[row] for row in range(count)])
+        generations = _admit(waiting, count, lambda each: each.limit)
         tokens, mask = network.padded([generation.prompt for generation in generations], left=not seq2seq)
         steering = _Steering(generations)
         with ExitStack() as hooks:

@@ -1,13 +1,12 @@
 """A Hugging Face model in this process."""
 
 import json
-import re
 import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -17,8 +16,10 @@ from hbench._settings import digest, overrides
 from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.models.base import LocalModel, OnStart, Pair, pairs_of
+from hbench.models.local.call_trial import unreadable_call
 from hbench.models.local.checkpoint import Checkpoint, Source, folder_stamp
-from hbench.models.local.tool_text import split_tool_calls
+from hbench.models.local.effort import effort_arguments
+from hbench.models.local.reading import Reader, opening_of
 from hbench.records import Likelihood, Message, Prompt, Reply, Request, ToolCall, as_messages
 
 if TYPE_CHECKING:
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
 
 _LEAST_REPLY_TOKENS = 16
 _SHARED_START_CHARACTERS = 200
-_OPEN_REASONING = re.compile(r"<think(?:ing)?>\s*\Z")
 
 # A model is pickled anew for each task, so what it has loaded lives with the process.
 _checkpoint = lru_cache(maxsize=4)(collector_paused()(Checkpoint))
@@ -58,6 +58,7 @@ class HuggingFace(LocalModel):
             raise InputError(
                 f"{self.name} has no chat template. Use model.meta_template, or leave it on auto."
             )
+        _ = self._template_arguments  # an effort may be refused
         self._found = {
             "contents": checkpoint.contents,
             "precision": self._placement()[1],
@@ -82,6 +83,11 @@ class HuggingFace(LocalModel):
                 raise InputError(
                     f"{dataset.label} offers tools, but {self.name} has no chat template that shows them. "
                     "Choose a model that has."
+                )
+            if call := unreadable_call(self._checkpoint, self._templated):
+                raise InputError(
+                    f"{self.name} writes tool calls in a form that hf_local cannot read: {call[:200]!r}. "
+                    "Serve it and use model=vllm_api, or give its tokenizer a response_template."
                 )
         elif requests:
             self._longest_text(requests[0])  # a chat template may refuse a role
@@ -141,15 +147,8 @@ class HuggingFace(LocalModel):
                 ]
                 on_start(min(self.batch_size, len(generations)))
                 for finished, generation in enumerate(engine.write(generations, self.batch_size)):
-                    request, reply = (
-                        requests[generation.place],
-                        self.tidy(generation.reply(), requests[generation.place]),
-                    )
-                    if reply.timings and reply.text and not reply.reasoning:
-                        reply.timings.ttfa_ms = reply.timings.ttft_ms
-                    if request.tools:
-                        reply.text, reply.tool_calls = split_tool_calls(reply.text)
-                    yield generation.place, reply
+                    tidy = partial(self.tidy, request=requests[generation.place])
+                    yield generation.place, generation.reply(tidy)
                     if finished + self.batch_size < len(generations):
                         on_start(1)
 
@@ -220,13 +219,31 @@ class HuggingFace(LocalModel):
             wanted = self.chat_template and not (scoring and prompt == "")
         return wanted and bool(self._checkpoint.tokenizer.chat_template)
 
+    @cached_property
+    def _template_arguments(self) -> dict[str, Any]:
+        if self.reasoning_effort is None:
+            return self.chat_template_args
+        if not self._chats("", scoring=False):
+            raise InputError(
+                f"model.reasoning_effort needs a chat template, and {self.name} is run without one. "
+                "Leave it unset."
+            )
+        switches = effort_arguments(self.reasoning_effort, self.name, self._checkpoint.tokenizer)
+        for key, value in switches.items():
+            if self.chat_template_args.get(key, value) != value:
+                raise InputError(
+                    f"model.chat_template_args.{key} contradicts model.reasoning_effort. Set only one."
+                )
+        return self.chat_template_args | switches
+
     def _templated(self, messages: list[Message], tools: Sequence[dict[str, Any]], **options: Any) -> str:
+        arguments = options | self._template_arguments
         try:
             text = self._checkpoint.tokenizer.apply_chat_template(
                 list(map(_template_message, messages)),
                 tools=[{"type": "function", "function": schema} for schema in tools] or None,
                 tokenize=False,
-                **options | self.chat_template_args,
+                **arguments,
             )
         except Exception as error:  # a template raises what it likes
             raise InputError(
@@ -252,29 +269,34 @@ class HuggingFace(LocalModel):
         checkpoint, text = self._checkpoint, self.preview(request)
         chats = self._chats(request.prompt, scoring=False)
         whole = checkpoint.marked(checkpoint.encode(text), templated=chats) or checkpoint.opening()
-        prompt, limit = whole, request.max_out_len
-        if (window := self.max_seq_len or checkpoint.window) and checkpoint.seq2seq:
-            prompt, limit = checkpoint.last(whole, window), min(limit, window)
+        prompt, window = whole, self.max_seq_len or checkpoint.window
+        limits = [
+            request.max_out_len,
+            request.max_out_len if request.ignore_eos else self.reasoning_limit(request),
+        ]
+        if window and checkpoint.seq2seq:
+            prompt, limits = checkpoint.last(whole, window), [min(limit, window) for limit in limits]
         elif window:
             # The reply gives way before the prompt does.
-            if len(whole) + min(limit, _LEAST_REPLY_TOKENS, window // 4) > window:
+            if len(whole) + min(request.max_out_len, _LEAST_REPLY_TOKENS, window // 4) > window:
                 prompt = checkpoint.last(whole, self._prompt_room(request, window))
-            limit = min(limit, window - len(prompt))
+            limits = [min(limit, window - len(prompt)) for limit in limits]
         stops = [stop for stop in self.stop_strings(request) if stop]
         # Special tokens are left out of the text, so as stop strings they are watched for by id.
         special = {checkpoint.special_tokens[stop] for stop in stops if stop in checkpoint.special_tokens}
-        reasoning = _OPEN_REASONING.search(text[-100:])
+        reader = Reader(
+            checkpoint, prompt, opening_of(text), not (chats or checkpoint.seq2seq), request.tools
+        )
         return Generation(
             place=place,
-            checkpoint=checkpoint,
-            prompt=prompt,
-            limit=limit,
+            reader=reader,
+            limit=limits[bool(reader.opening)],
+            reasoning_limit=limits[1],
             sampling=engine.sampling(self.temperature, self.top_p, self.top_k),
             seed=request.seed or 0,
             end_tokens=frozenset(() if request.ignore_eos else engine.end_tokens) | special,
             stops=stops,
-            opening=reasoning[0] if reasoning else "",
-            continues_prompt=not (chats or checkpoint.seq2seq),
+            stop_at=lambda answer: self.stop_at(answer, request),
             context_cut=len(prompt) < len(whole),
             top_logprobs=self.top_logprobs,
         )

@@ -162,9 +162,9 @@ def _load(checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, An
     kind = hf.AutoModelForSeq2SeqLM if checkpoint.seq2seq else hf.AutoModelForCausalLM
     config = type(checkpoint.config)
     own_code = kind.__name__ in getattr(checkpoint.config, "auto_map", {})
-    if config not in hf.MODEL_FOR_CAUSAL_LM_MAPPING and not (checkpoint.seq2seq or own_code):
-        if config in hf.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING:  # such as Mistral 3, which reads text alone too
-            kind = hf.AutoModelForImageTextToText
+    has_text_class = checkpoint.seq2seq or own_code or config in hf.MODEL_FOR_CAUSAL_LM_MAPPING
+    if not has_text_class and config in hf.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING:
+        kind = hf.AutoModelForImageTextToText  # such as Mistral 3, which reads text alone too
     if device == "cuda" and torch.cuda.device_count() > 1 and find_spec("accelerate"):
         options = {"device_map": "auto"} | options
     with loading(source.name, "model.name"):
