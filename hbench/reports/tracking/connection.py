@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _SQLITE = "sqlite:///"
 _LOCK_TIMEOUT_S = 300
 _DEFAULTS = {
+    "MLFLOW_ALLOW_FILE_STORE": "true",  # hbench uses a folder store only where the user names one
     # MLflow's own would hold a finished run for minutes when the server is down.
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
