@@ -205,3 +205,14 @@ def test_the_run_and_its_report_are_in_the_ui(hbench, serve, client, page):
         report.locator("#search").fill("what is 17 ")
         assert report.locator("#count").inner_text() == "1 to 1 of 1"
         assert "Choose another" in hbench("ui", "--port", port, status=2).stderr
+
+
+def test_a_folder_store_takes_a_run_and_gives_it_back(hbench, monkeypatch):
+    monkeypatch.delenv("MLFLOW_ALLOW_FILE_STORE", raising=False)
+    result = replay_sums(hbench, "a", 24, range(24), "mlflow.tracking_uri=./mlruns")
+
+    with connect("./mlruns") as client:
+        [run] = runs(client)
+    assert (run.data.metrics["sums/accuracy"], run.data.tags["hbench.warnings"]) == (0, "one_answer")
+    assert "hbench ui --tracking-uri ./mlruns" in result.stdout
+    hbench("compare", "a", run.info.run_id, "--tracking-uri", "./mlruns")

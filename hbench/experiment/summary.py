@@ -7,7 +7,8 @@ from typing import Any
 from hbench.analysis.groups import own_group_rows, run_group_rows
 from hbench.analysis.pairing import RunEntry
 from hbench.analysis.scores import draws, result_rows
-from hbench.records import Entry, Prediction
+from hbench.analysis.warnings import Suspicions
+from hbench.records import Prediction
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
 
@@ -19,12 +20,14 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
     from hbench.analysis.latency import perf_row_of
     from hbench.analysis.timings import request_columns
 
-    summary: dict[str, Any] = {"format": FORMAT, "results": [], "perf": [], "notes": [], "failures": []}
+    summary: dict[str, Any] = {"format": FORMAT}
+    summary |= {name: [] for name in ("warnings", "results", "perf", "notes", "failures")}
     scored, entries = [], []
     for entry in folder.entries:
-        tally = _Tally(folder, entry)
         entries.append(run_entry := RunEntry("", folder, entry))
+        tally = _Tally(run_entry)
         run_entry.timings = request_columns(tally.predictions())
+        summary["warnings"] += tally.suspicions.rows()
         if row := perf_row_of(entry, run_entry.timings):
             summary["perf"].append(row)
         if scores := run_entry.scores:
@@ -54,8 +57,9 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
 class _Tally:
     """Counts what needs saying while the predictions stream past, since a load run's do not fit in memory."""
 
-    def __init__(self, folder: RunFolder, entry: Entry) -> None:
-        self._folder, self._entry = folder, entry
+    def __init__(self, run_entry: RunEntry) -> None:
+        self._folder, self._entry = run_entry.folder, run_entry.entry
+        self.suspicions = Suspicions(run_entry.entry, run_entry.scores)
         self._counts: Counter[str] = Counter()
         self.errors: dict[tuple[str, int], str] = {}
 
@@ -68,6 +72,7 @@ class _Tally:
             self._counts["prompts were cut to fit the window"] += prediction.context_cut
             if prediction.error is not None:
                 self.errors[prediction.key] = prediction.error
+            self.suspicions.add(prediction)
             yield prediction
 
     def notes(self) -> list[str]:

@@ -15,7 +15,15 @@ from hbench.errors import HbenchError
 from hbench.records import names_in
 from hbench.reports.blocks import COUNTS, Block, Line, Row, Table, markdown, show
 from hbench.reports.comparison_layout import comparison_tables, comparison_verdict, gate_lines, run_lines
-from hbench.reports.run_layout import across_jobs, all_clear, figure_blocks, matrix, note_lines, verdict_lines
+from hbench.reports.run_layout import (
+    across_jobs,
+    all_clear,
+    figure_blocks,
+    matrix,
+    note_lines,
+    verdict_lines,
+    warning_lines,
+)
 from hbench.reports.tracking.logger import BackgroundLogger
 from hbench.store import RunFolder
 from hbench.store.jsonl import write_atomically, write_json, write_text
@@ -44,11 +52,20 @@ def publish_run(
     overview = matrix(summary["results"], unscored)
     gates = gate_lines(summary["gates"]) if "gates" in summary else []
     compared, verdict = _compared(summary.get("baseline"))
-    page = [*(verdicts or all_clear(summary)), *verdict, *gates, *overview, *figures, *compared, *notes]
+    warnings = warning_lines(summary)
+    page = [
+        *(warnings + verdicts or all_clear(summary)),
+        *verdict,
+        *gates,
+        *overview,
+        *figures,
+        *compared,
+        *notes,
+    ]
     _write_tables(folder.path, summary, page)
     if mlflow:
         mlflow.submit(folder)
-    show([*figures, *_hint(figures), *notes, *verdicts, *overview, *compared, *verdict, *gates])
+    show([*warnings, *figures, *_hint(figures), *notes, *verdicts, *overview, *compared, *verdict, *gates])
     models, datasets = names_in(folder.entries)
     title = f"{', '.join(models)} on {', '.join(datasets)}"
     about = [
@@ -83,12 +100,12 @@ def publish_multirun_reports(
     path: Path, summary: dict[str, Any], entries: Sequence[RunEntry], matches: Sequence[Match]
 ) -> None:
     compared, verdict = _compared(summary.get("baseline"))
-    across = across_jobs(summary)
-    page = [*verdict_lines(summary), *verdict, *across, *compared, *note_lines(summary)]
+    across, warnings = across_jobs(summary), warning_lines(summary)
+    page = [*warnings, *verdict_lines(summary), *verdict, *across, *compared, *note_lines(summary)]
     _write_tables(path, summary, page)
     _write_report(path, lambda render: render(f"Sweep: {path.name}", [], page, summary, entries, matches))
     # Each job has shown its own figures, and many comparisons in full would bury the table.
-    show([*(compared if len(matches) == 1 else []), *verdict, *across])
+    show([*warnings, *(compared if len(matches) == 1 else []), *verdict, *across])
     show([Line(f"Files: {path} (open {path / _REPORT})")])
 
 

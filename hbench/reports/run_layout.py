@@ -11,6 +11,7 @@ from hbench.reports.blocks import (
     Line,
     Row,
     Table,
+    Tone,
     count_column,
     interval,
     measure,
@@ -49,12 +50,18 @@ def place_of(row: Row) -> tuple[Any, ...]:
     return tuple(row.get(key) for key in ("job", "model", "dataset", "step"))
 
 
+def warning_lines(summary: Row) -> list[Block]:
+    """Why the result is suspect. These come before all else."""
+    places = [*summary["results"], *summary["perf"], *summary["warnings"]]
+    return _merged(summary["warnings"], places, "Suspect result", "bad")
+
+
 def verdict_lines(summary: Row) -> list[Block]:
     """The sentences that say whether the figures can be trusted."""
     perf, lines = summary["perf"], list[Block]()
     for row in perf:
         lines += [Line(f"{prefix(row, perf)}Invalid timings. {fault}", "bad") for fault in row["faults"]]
-    if any(row["load_run"] for row in perf) and not lines:
+    if any(row["load_run"] for row in perf) and not (lines or summary["warnings"]):
         lines.append(Line("Valid load run: hbench kept up with the load it was asked for.", "good"))
     places = [*summary["results"], *perf, *summary["failures"]]
     for row in summary["failures"]:
@@ -65,7 +72,7 @@ def verdict_lines(summary: Row) -> list[Block]:
 
 
 def all_clear(summary: Row) -> list[Block]:
-    """The verdict of a run about which `verdict_lines` has nothing to say."""
+    """The verdict of a run about which `warning_lines` and `verdict_lines` have nothing to say."""
     return [
         Line(f"Nothing failed{', and hbench kept up with the replies' if summary['perf'] else ''}.", "good")
     ]
@@ -83,7 +90,10 @@ def note_lines(summary: Row) -> list[Block]:
     ]
     fuzzy = [{**row, "text": _fuzzy_text(row)} for row in headlines(summary["results"]) if row.get("fuzzy")]
     places = [*summary["results"], *perf]
-    return [*_merged(cautions, places, "Warning"), *_merged([*fuzzy, *summary["notes"]], places, "Note")]
+    return [
+        *_merged(cautions, places, "Warning", "warn"),
+        *_merged([*fuzzy, *summary["notes"]], places, "Note", "quiet"),
+    ]
 
 
 def matrix(results: Sequence[Row], unscored: Sequence[Row]) -> list[Block]:
@@ -112,7 +122,7 @@ def _fuzzy_text(row: Row) -> str:
     return f"{row['fuzzy']:,} answers were matched by edit distance. Without them the score is {strict}."
 
 
-def _merged(notes: Sequence[Row], places: Sequence[Row], kind: str) -> list[Block]:
+def _merged(notes: Sequence[Row], places: Sequence[Row], kind: str, tone: Tone) -> list[Block]:
     """Notes as lines. A text that holds for several steps or jobs is said once."""
     by_text: dict[str, list[str]] = {}
     for note in notes:
@@ -121,9 +131,7 @@ def _merged(notes: Sequence[Row], places: Sequence[Row], kind: str) -> list[Bloc
     lines: list[Block] = []
     for text, found in by_text.items():
         where = "; ".join(filter(None, dict.fromkeys(found))) if len(found) < everywhere else ""
-        lines.append(
-            Line(f"{kind}{where and f' ({where})'}: {text}", "warn" if kind == "Warning" else "quiet")
-        )
+        lines.append(Line(f"{kind}{where and f' ({where})'}: {text}", tone))
     return lines
 
 

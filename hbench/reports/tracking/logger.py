@@ -119,7 +119,7 @@ class MlflowLogger:
         uri = resolve_uri(self.tracking_uri)
         if uri.startswith("http"):
             return f"see it at {without_login(uri)}"
-        if not (self.tracking_uri and database_of(uri)):
+        if not self.tracking_uri or without_login(uri) != uri:
             return "see it with: hbench ui"
         return f"see it with: {shlex.join(['hbench', 'ui', '--tracking-uri', uri])}"
 
@@ -180,6 +180,9 @@ def _content(folder: RunFolder, summary: dict[str, Any], entries: Sequence[Entry
             "mlflow.source.name": "hbench",
         },
     )
+    models = {entry.model for entry in entries}
+    kinds = {row["kind"] for row in summary.get("warnings", []) if row["model"] in models}
+    content.tags["hbench.warnings"] = ", ".join(sorted(kinds)) or "none"
     # Part of a run would be sorted among whole ones as if it were one.
     if lone_model and all(entry.finished for entry in entries):
         content.metrics = names.metrics(summary, entries)
