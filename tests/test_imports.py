@@ -21,7 +21,7 @@ LAYERS = [
     "datasets load",
     "prompts analysis",
     "models reports",
-    "agents comparison",
+    "agents comparison probes",
     "inferencers evaluators",
     "loadgen",
     "runners",

@@ -20,6 +20,7 @@ Evaluate language models: accuracy, serving performance and agent tasks.
   hbench model=vllm_api dataset.path=mine.csv   a server, on your own questions
   hbench model=vllm_api datasets=gsm8k,mmlu     several datasets (or models)
   hbench model=vllm_api dataset=synthetic mode=perf load.concurrency=64
+  hbench check URL                              what a server supports
   hbench compare RUN_A RUN_B                    what changed between two runs
   hbench list [GROUP]                           the options of each group
   hbench ui                                     past runs, in MLflow

@@ -13,7 +13,7 @@ from pathlib import Path
 from hbench.cli import main
 from tests.support import ROOT, read_jsonl
 
-_SUBCOMMANDS = ("compare", "list", "ui")
+_SUBCOMMANDS = ("check", "compare", "list", "ui")
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""Finds out what a server supports, for `hbench check`."""
