@@ -213,6 +213,6 @@ def test_a_folder_store_takes_a_run_and_gives_it_back(hbench, monkeypatch):
 
     with connect("./mlruns") as client:
         [run] = runs(client)
-    assert (run.data.metrics["sums/accuracy"], run.data.tags["hbench.warnings"]) == (0, "one_answer")
+    assert (run.data.metrics["sums.accuracy"], run.data.tags["hbench.warnings"]) == (0, "one_answer")
     assert "hbench ui --tracking-uri ./mlruns" in result.stdout
     hbench("compare", "a", run.info.run_id, "--tracking-uri", "./mlruns")

@@ -6,8 +6,7 @@ import random
 import pytest
 from aiohttp import web
 
-from hbench.analysis.prompt_counts import least_tokens
-from hbench.analysis.warnings import Suspicions
+from hbench.analysis.warnings import Suspicions, least_tokens
 from hbench.files.tokenizer import count_tokens
 from hbench.records import Entry, Prediction, Reply, Score, ToolCall
 from tests.support import write_jsonl

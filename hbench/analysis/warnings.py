@@ -4,9 +4,9 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from hbench.analysis.prompt_counts import CutPrompts
 from hbench.analysis.scores import draws
 from hbench.records import Entry, Prediction, Reply, Score, as_messages
 
@@ -21,6 +21,13 @@ CALL_IN_TEXT = re.compile(
     r'|"name"\s*:\s*"[^"]{1,200}"\s*,\s*"(arguments|parameters)"\s*:'
 )
 
+_HAN = r"\u3400-\u9fff"
+# Tokenizers split at spaces, digits and punctuation, so each of these costs a token or more.
+_PIECE = re.compile(rf"[0-9]{{1,3}}|[{_HAN}]{{1,2}}|[^\s\x00-@\[-`{{-\x7f\u2000-\u303f{_HAN}]{{1,12}}")
+_FAR_FEWER = 0.6
+_SMALLEST_WINDOW = 128
+_USUAL_BYTES_PER_TOKEN = 5  # a prompt with fewer is not worth the search for pieces
+
 _Finding = tuple[str, str]  # a kind, and its text
 
 
@@ -34,7 +41,7 @@ class Suspicions:
         self._counts: Counter[str] = Counter()
         self._models: Counter[str] = Counter()
         self._answers: dict[str, str] = {}  # one a sample, since its draws are no independent evidence
-        self._prompts = CutPrompts(load_run=entry.load_run)
+        self._prompts = _CutPrompts(load_run=entry.load_run)
 
     def add(self, prediction: Prediction) -> None:
         if prediction.error is not None:
@@ -198,6 +205,72 @@ class Suspicions:
                 "weak or broken, or may not see the question: look at the prompt with dry_run=true, and at "
                 "the server's chat template.",
             )
+
+
+def least_tokens(text: str) -> int:
+    """About the fewest tokens that any tokenizer makes of `text`."""
+    return len(_PIECE.findall(text))
+
+
+@dataclass
+class _Ceiling:
+    """The prompts that share the highest count. A server that cuts to its window piles them up there."""
+
+    tokens: int = 0
+    prompts: int = 0
+    already_cut: int = 0
+    sizes: set[int] = field(default_factory=set)  # in bytes, of those whose length nobody chose
+    longest: str = ""
+    most_asked: int = 0
+
+    def is_a_window(self, *, load_run: bool) -> bool:
+        # Windows are round in binary, which a true count is about once in `roundness` times.
+        roundness = self.tokens & -self.tokens
+        if len(self.sizes) >= 3 and max(self.sizes) > 1.5 * min(self.sizes):
+            return True
+        if len(self.sizes) >= 3 and roundness >= 256 and not load_run:  # whose prompts may be made to measure
+            return True
+        beyond_ascii = len(self.longest.encode(errors="replace")) - len(self.longest)
+        likely = 0.9 * self.most_asked or least_tokens(self.longest) + beyond_ascii / 3
+        return likely > self.tokens and roundness >= (1024 if self.prompts == 1 else 128)
+
+
+class _CutPrompts:
+    """Finds the prompts of which a server read only a part, with no tokenizer."""
+
+    def __init__(self, *, load_run: bool) -> None:
+        self._load_run = load_run
+        self._ceiling = _Ceiling()
+        self._cut = 0
+        self._worst = (0, "")  # the count and text of the longest prompt that was cut
+
+    def add(self, text: str, counted: int, asked: int | None) -> None:
+        """Take one prompt, the server's count of it, and the length that it was made to have, if any."""
+        if counted < _SMALLEST_WINDOW:
+            return
+        size = len(text.encode(errors="replace"))
+        expected = asked or (least_tokens(text) if size > _USUAL_BYTES_PER_TOKEN * counted else 0)
+        if cut := counted < _FAR_FEWER * expected:
+            self._cut += 1
+            if len(text) > len(self._worst[1]):
+                self._worst = (counted, text)
+        if counted > self._ceiling.tokens:
+            self._ceiling = _Ceiling(counted)
+        if counted == (ceiling := self._ceiling).tokens:
+            ceiling.prompts += 1
+            ceiling.already_cut += cut
+            ceiling.longest = max(ceiling.longest, text, key=len)
+            ceiling.most_asked = max(ceiling.most_asked, asked or 0)
+            if not asked:
+                ceiling.sizes.add(size)
+
+    def found(self) -> tuple[int, int, int] | None:
+        """How many were cut, and the count and characters of the longest. None if none was."""
+        ceiling, cut, (counted, text) = self._ceiling, self._cut, self._worst
+        if ceiling.is_a_window(load_run=self._load_run):
+            cut += ceiling.prompts - ceiling.already_cut
+            counted, text = ceiling.tokens, ceiling.longest
+        return (cut, counted, len(text)) if cut else None
 
 
 def _text_of(prediction: Prediction) -> str:

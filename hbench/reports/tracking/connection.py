@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import urlsplit
 
 from filelock import FileLock
 
@@ -38,6 +39,10 @@ def without_login(text: str) -> str:
 def database_of(uri: str) -> Path | None:
     """The file of a SQLite store."""
     return Path(uri.removeprefix(_SQLITE)).expanduser().resolve() if uri.startswith(_SQLITE) else None
+
+
+def is_folder(uri: str) -> bool:
+    return urlsplit(uri).scheme in ("", "file") and uri != "databricks"
 
 
 def artifacts_of(database: Path) -> Path:

@@ -23,7 +23,14 @@ from hbench._text import clipped, first_line, one_line, plain_text, prompt_text
 from hbench.errors import HbenchError, InputError
 from hbench.records import Entry, names_in
 from hbench.reports.tracking import names
-from hbench.reports.tracking.connection import connect, database_of, experiment_id, resolve_uri, without_login
+from hbench.reports.tracking.connection import (
+    connect,
+    database_of,
+    experiment_id,
+    is_folder,
+    resolve_uri,
+    without_login,
+)
 from hbench.store import RunFolder
 from hbench.store.folder import REPORTS, config_of
 from hbench.store.jsonl import encode_line
@@ -132,6 +139,10 @@ class MlflowLogger:
 
         experiment = experiment_id(client, self.experiment)
         earlier = _find(client, experiment, content.key)
+        if is_folder(client.tracking_uri):  # where a metric is a file, so `a/b` and `a/b/c` cannot both be
+            content.metrics = {
+                (name.replace("/", "."), step): v for (name, step), v in content.metrics.items()
+            }
         metrics_digest = {"hbench.metrics": digest(sorted(content.metrics.items()))}
         if earlier and _only_gains(earlier, content, metrics_digest):
             run = earlier
