@@ -17,6 +17,7 @@ _LONGEST_PARAMETER = 6_000
 _LABELS = {"model", "dataset", "step", "metric", "subset", "group"}
 # These say what was done with a run, not what it is, and MLflow lets no parameter change.
 _NOT_PARAMETERS = {"mode", "run_dir", "dry_run", "mlflow", "baseline", "max_drop", "max_slowdown"}
+_NOT_PARAMETERS |= {"max_kl", "min_score", "min_goodput", "strict", "junit"}
 
 
 def parameters(config: Row, entries: Sequence[Entry]) -> dict[str, str]:
