@@ -47,6 +47,8 @@ def _batches(data: bytes, path: Path) -> Iterator[Any]:
     if not find_spec("pyarrow"):
         from arro3.io import read_parquet
 
+        if not data.endswith(b"PAR1"):  # arro3 would print a panic
+            raise ValueError("its end is missing")
         yield from read_parquet(io.BytesIO(data))
         return
     from pyarrow import BufferReader, parquet
