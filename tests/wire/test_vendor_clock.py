@@ -28,7 +28,7 @@ WAYS = [
         for shown in ("streamed", *HIDDEN)
         for counted in (True, False)
     ),
-    *((GEMINI, shown, True) for shown in HIDDEN),
+    *((GEMINI, shown, counted) for shown in HIDDEN for counted in (True, False)),
     (OLLAMA, "streamed", False),
 ]
 
@@ -47,6 +47,7 @@ def test_each_way_of_reporting_reasoning(wire, shown, counted, tokens_an_event):
 
     reply, row = measure(wire, script)
 
+    counted |= wire is GEMINI  # its total tells
     assert (reply.input_tokens, reply.output_tokens) == (INPUT_TOKENS, 144 if shown else 48)
     assert reply.cached_tokens == (None if wire is OLLAMA else CACHED_TOKENS)
     assert (reply.reasoning_tokens or None) == (96 if shown and counted else None)
@@ -78,3 +79,9 @@ def test_gemini_opens_with_a_short_event_and_goes_on_with_long_ones():
     ]
 
     assert measure(GEMINI, script)[1]["tpot_ms"]["mean"] == pytest.approx(TOKEN_MS, rel=0.02)
+
+
+@pytest.mark.parametrize("wire", [MESSAGES, RESPONSES], ids=lambda wire: wire.name)
+@pytest.mark.parametrize("shown", HIDDEN)
+def test_a_little_uncounted_reasoning_is_not_taken_for_the_answer(wire, shown):
+    assert measure(wire, Script(ANSWER, " hmm" * 5, shown, counted=False))[1]["tpot_ms"]["mean"] is None

@@ -526,7 +526,7 @@ def test_gemini_says_how_long_to_wait():
 )
 def test_reasoning_effort(wire, name, effort, sent):
     assert sent in wire.model(name=name, reasoning_effort=effort).encode(ASK).decode()
-    assert not re.search("think|reasoning", wire.model(name=name).encode(ASK).decode())
+    assert not re.search("think|effort", wire.model(name=name).encode(ASK).decode())
 
 
 def claude(*thinking):
@@ -674,3 +674,53 @@ def test_each_can_play_an_agent(hbench, serve, wire):
 def test_the_commands_in_the_manual(hbench, serve):
     for wire, command in zip((MESSAGES, GEMINI, OLLAMA), page_commands("vendors.md"), strict=True):
         assert hbench(*command, f"model.url={serve(wire, kind=VendorServer).url}").headline["correct"] > 0
+
+
+def test_an_account_that_may_not_have_summaries_is_asked_without(hbench, serve):
+    error = {"message": "You must be verified to generate reasoning summaries.", "param": "reasoning.summary"}
+
+    def answer(body):
+        return (
+            web.json_response({"error": error}, status=400)
+            if "summary" in body["reasoning"]
+            else summing(body)
+        )
+
+    server = serve(RESPONSES, answer, kind=VendorServer)
+
+    assert hbench(*server.arguments, write_sums(8), "model.reasoning_effort=low").headline["correct"] == 8
+    assert server.bodies[-1]["reasoning"] == {"effort": "low"}
+
+
+@each(*WIRES)
+def test_a_model_that_is_not_there_stops_the_run(hbench, serve, wire):
+    server = serve(wire, lambda body: refusing("served", 404), kind=VendorServer)
+
+    result = hbench(*server.arguments, write_sums(9), "model.batch_size=1", status=1)
+
+    assert "has no model served" in result.stderr and len(server.bodies) == 1
+
+
+def test_geminis_wrong_key_is_found_before_any_request(hbench, serve, monkeypatch):
+    monkeypatch.setenv("GOOGLE_API_KEY", "a1b2c3d4e5f6")
+    documents = {"/v1beta/models/m": lambda: refusing("API key not valid. Please pass a valid API key.")}
+    server = serve(GEMINI, documents=documents, kind=VendorServer)
+
+    result = hbench(*server.arguments, write_sums(1), "model.name=m", status=2)
+
+    assert "refused the key in GOOGLE_API_KEY" in result.stderr and not server.bodies
+
+
+@each(*WIRES)
+def test_a_reply_cut_off_in_its_reasoning_is_asked_again_with_room(hbench, serve, wire):
+    def answer(body):
+        cut_off = Script("", "a b c", "streamed" if wire is OLLAMA else "omitted", ending="length")
+        return cut_off if len(server.bodies) == 1 else summing(body)
+
+    server = serve(wire, answer, kind=VendorServer)
+
+    assert hbench(*server.arguments, write_sums(1)).headline["correct"] == 1
+    first, second = (
+        int(re.search(r'(?:[tT]okens|predict)": (\d+)', json.dumps(b))[1]) for b in server.bodies
+    )
+    assert second > 16_000 > first

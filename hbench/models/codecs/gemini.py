@@ -10,7 +10,7 @@ from itertools import groupby
 from typing import Any
 from urllib.parse import quote
 
-from hbench.errors import InputError, RunError
+from hbench.errors import InputError
 from hbench.models.codecs.media import USUAL_TYPES, inline_data
 from hbench.models.codecs.vendor import (
     THINKING_BUDGET_TOKENS,
@@ -83,11 +83,6 @@ class Gemini(VendorChat):
             # inputTokenLimit is no window: the reply has a limit of its own.
             self._most_out_len = count_or_none(info.get("outputTokenLimit"))
 
-    def adapt_to(self, reply: Reply) -> bool:
-        if not self._has_answered and (reply.error or "").startswith("HTTP 404"):
-            raise RunError(f"The server has no model {self.name} ({reply.error})")
-        return super().adapt_to(reply)
-
     def check_media(self, media: Media) -> None:
         """Every kind is carried."""
 
@@ -152,8 +147,12 @@ class Gemini(VendorChat):
             delta.top_logprobs = _token_logprobs(logprobs)
         if usage := event.get("usageMetadata"):
             # A count of zero is left out.
-            answer, thoughts = usage.get("candidatesTokenCount") or 0, usage.get("thoughtsTokenCount") or 0
-            delta.input_tokens = usage.get("promptTokenCount")
+            prompt, tools, answer, total = (
+                usage.get(f"{part}TokenCount") or 0
+                for part in ("prompt", "toolUsePrompt", "candidates", "total")
+            )
+            thoughts = usage.get("thoughtsTokenCount") or max(0, total - prompt - tools - answer)
+            delta.input_tokens = prompt or None
             delta.cached_tokens = usage.get("cachedContentTokenCount")
             delta.output_tokens, delta.reasoning_tokens = answer + thoughts or None, thoughts or None
             delta.reasoning_hidden |= thoughts > 0

@@ -29,7 +29,7 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
     fingerprint_id = "OpenAIResponses"
     key_variables = ("OPENAI_API_KEY",)
     hosts = ("api.openai.com", "azure.com")
-    optional_fields = ("temperature", "ignore_eos", "reasoning.summary")  # type: ignore[assignment]
+    optional_fields = ("temperature", "ignore_eos", "reasoning.summary", "include")  # type: ignore[assignment]
 
     def check_media(self, media: Media) -> None:
         require_image(media, "the Responses API")
@@ -42,8 +42,8 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
             self._note_no_ignore_eos(request)
         reasons = self.reasoning_effort not in (None, "none")
         reasoning = {"effort": self.reasoning_effort} | ({"summary": "auto"} if reasons else {})
-        # OpenAI gives encrypted reasoning unasked, and refuses the wish for a model that has none.
-        include = ["reasoning.encrypted_content"] if reasons else []
+        # Calls need their reasoning back. A model that has none may refuse the wish.
+        include = ["reasoning.encrypted_content"] if reasons or request.tools else []
         include += ["message.output_text.logprobs"] if self.top_logprobs is not None else []
         tools = [
             without_none({"type": "function", "name": name, "description": schema.get("description")})
@@ -124,7 +124,7 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
             kept = without_none({name: item.get(name) for name in _REASONING_FIELDS})
             if not streamed:
                 delta.reasoning = "\n\n".join(part["text"] for part in parts or item.get("summary") or ())
-                delta.reasoning_hidden = bool(delta.reasoning or item.get("encrypted_content"))
+                delta.reasoning_hidden = True
         elif kind == "message":
             kept = (
                 {"phase": item["phase"]} if item.get("phase") and item.get("status") != "incomplete" else None

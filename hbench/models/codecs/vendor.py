@@ -55,16 +55,25 @@ class VendorChat(UsualKey, ABC):
 
     carries_tools = True
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._earlier: dict[Any, Any] = {}  # what a reply's later events need of its earlier ones
+
     def preview(self, request: Request) -> list[Message]:
         return self.as_messages(request.prompt)
 
     def adapt_to(self, reply: Reply) -> bool:
         if super().adapt_to(reply):
             return True
-        # Every request would fail alike. With a field just dropped, the refusal may have been of that.
         error = reply.error or ""
-        dropped = any(name.rpartition(".")[2] in error for name in self._refused)
-        if reply.error_kind == "request" and not (self._has_answered or dropped):
+        if self._has_answered or reply.error_kind != "request":
+            return False
+        # Every request would fail alike.
+        if error.startswith("HTTP 404"):
+            raise RunError(f"The server has no model {self.name} in this API. {error}")
+        # One that was sent before a field was dropped may have been refused for that.
+        blamed = reply.details.get("param") or error
+        if not any(name.rpartition(".")[2] in blamed for name in self._refused):
             for setting, about in (("reasoning_effort", _ABOUT_REASONING), ("top_logprobs", _ABOUT_LOGPROBS)):
                 if (value := getattr(self, setting)) is not None and about.search(error):
                     raise RunError(
@@ -73,7 +82,7 @@ class VendorChat(UsualKey, ABC):
         return False
 
     def decode(self, exchange: Exchange, request: Request) -> Reply:
-        self._earlier: dict[Any, Any] = {}  # what this reply's later events need of its earlier ones
+        self._earlier = {}
         reply = super().decode(exchange, request)
         for call in reply.tool_calls:
             if not call.arguments and reply.finish_reason != "length":
