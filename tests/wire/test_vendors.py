@@ -223,6 +223,10 @@ def test_a_run_on_azure(hbench, serve, monkeypatch):
     assert server.headers[0]["api-key"] == "a1b2c3d4e5f6" and "Authorization" not in server.headers[0]
     assert "max_completion_tokens" in server.bodies[0]
 
+    monkeypatch.delenv("AZURE_OPENAI_ENDPOINT")
+    assert hbench(*shared, "model.name=mine", "run_dir=run-1", "mode=eval").headline["correct"] == 2
+    assert "AZURE_OPENAI_ENDPOINT" in hbench(*shared, "model.name=mine", status=2).stderr
+
 
 def second_call(wire, stream, shown):
     reply = reply_to(wire, Script("Let me see.", "a b c", shown, calls=CALLS), stream)

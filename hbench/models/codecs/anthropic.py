@@ -21,6 +21,7 @@ from hbench.models.codecs.vendor import (
     count_or_none,
     joined,
     require_image,
+    template_switches,
 )
 from hbench.models.decoding import Delta, without_none
 from hbench.records import ErrorKind, Media, Message, ReasoningBlock, Reply, Request, ToolCall
@@ -125,6 +126,7 @@ class Anthropic(VendorChat, OpenAIStyle):
             # One of white space alone is refused. The reply is cut there all the same.
             "stop_sequences": [stop for stop in self.wire_stops(request) if stop.strip()] or None,
             "thinking": thinking or None,
+            "chat_template_kwargs": template_switches(self._engine, self.reasoning_effort),
             "output_config": {"effort": self.reasoning_effort}
             if thinking.get("type") == "adaptive"
             else None,

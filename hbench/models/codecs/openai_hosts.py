@@ -29,14 +29,14 @@ class AzureOpenAI(UsualKey, OpenAIChat):
 
     def __post_init__(self) -> None:
         self.url = self.url or os.environ.get("AZURE_OPENAI_ENDPOINT", "")
-        if not self.url:
-            raise InputError("Set model.url, or AZURE_OPENAI_ENDPOINT, to https://RESOURCE.openai.azure.com.")
         super().__post_init__()
 
     def auth_headers(self, key: str) -> dict[str, str]:
         return {"api-key": key}
 
     def endpoint(self) -> Endpoint:
+        if not self.url:
+            raise InputError("Set model.url, or AZURE_OPENAI_ENDPOINT, to https://RESOURCE.openai.azure.com.")
         given = super().endpoint()
         query, url = given.query, given.url
         if self.api_version and "api-version=" not in query:
@@ -51,7 +51,8 @@ class AzureOpenAI(UsualKey, OpenAIChat):
         return replace(given, url=url + deployment, query=query, versioned=True)
 
     def check(self) -> None:
-        self.name = self.name or self.endpoint().deployment
+        deployment = self.endpoint().deployment
+        self.name = self.name or deployment
         if self.name is None and self._hosted:
             raise InputError("Azure does not list deployments. Set model.name to the name of yours.")
         super().check()

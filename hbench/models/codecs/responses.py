@@ -6,7 +6,7 @@ from typing import Any
 
 from hbench.models.codecs.media import url_of
 from hbench.models.codecs.openai import OpenAIStyle, token_logprobs
-from hbench.models.codecs.vendor import NO_PARAMETERS, VendorChat, joined, require_image
+from hbench.models.codecs.vendor import NO_PARAMETERS, VendorChat, joined, require_image, template_switches
 from hbench.models.decoding import Delta, _Reported, without_none
 from hbench.records import ErrorKind, Media, Message, ReasoningBlock, Reply, Request, ToolCall
 
@@ -63,6 +63,7 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
             "ignore_eos": (request.ignore_eos and not self._hosted) or None,
             "tools": tools or None,
             "reasoning": reasoning if self.reasoning_effort else None,
+            "chat_template_kwargs": template_switches(self._engine, self.reasoning_effort),
             "include": include or None,
             "top_logprobs": self.top_logprobs,
         }

@@ -42,7 +42,8 @@ class UsualKey(ApiModel, ABC):
 
     @cached_property
     def _hosted(self) -> bool:
-        return f".{split_url('url', self.url).hostname}".endswith(tuple(f".{host}" for host in self.hosts))
+        host_name = self.url and split_url("url", self.url).hostname
+        return f".{host_name}".endswith(tuple(f".{host}" for host in self.hosts))
 
     def _key_refused(self, reply: Reply) -> str:
         if self.api_key_env:
@@ -127,6 +128,14 @@ def require_image(media: Media, protocol: str) -> None:
             f"The dataset has {media.type} files, and {protocol} carries only images. "
             "Use model=vllm_api or model=gemini."
         )
+
+
+def template_switches(engine: str, effort: str | None) -> dict[str, Any] | None:
+    """`chat_template_kwargs` for llama.cpp, which ignores the API's own fields for an effort."""
+    if engine != "llamacpp" or effort is None:
+        return None
+    switches = dict.fromkeys(("enable_thinking", "thinking"), effort != "none")
+    return {**switches, **({} if effort == "none" else {"reasoning_effort": effort})}
 
 
 def joined(deltas: Iterable[Delta]) -> Reply:
