@@ -193,6 +193,8 @@ def _pace_cautions(entry: Entry, columns: TimingColumns) -> Iterator[str]:
 
 
 def _length_cautions(columns: TimingColumns) -> Iterator[str]:
+    if (whole := (columns.gap_counts == 0) & (columns.paced_tokens >= _STREAMED_TOKENS)).any():
+        yield f"{whole.sum()} replies came in one event, as tool calls often do, and so have no TPOT."
     if np.isnan(columns.output_tokens[~columns.failed]).any():
         yield "The server gave no token counts, so TPOT and token rates are missing. Set model.tokenizer."
     held = ~np.isnan(columns.asked_output_tokens + columns.output_tokens)

@@ -289,7 +289,7 @@ ParseEvent = Callable[[Any], Delta]
 Classify = Callable[[int, Any], ErrorKind | None]
 
 
-class _Reported(Exception):
+class ReportedError(Exception):
     """Carries the error body that a server sent under status 200."""
 
 
@@ -307,7 +307,7 @@ def decode_exchange(
             reply = _checked(whole(_parsed(b"".join(exchange.pieces)), exchange.headers))
         else:
             reply = _checked(_streamed(exchange, event, timings, marks_end))
-    except _Reported as reported:
+    except ReportedError as reported:
         reply = failure(200, reported.args[0], classify)
     except _ErrorEvent as error:
         reply = failure(200, parse_json_or_text(error.args[0]), classify)
@@ -341,7 +341,7 @@ def _first_byte(exchange: Exchange) -> bytes:
 def _parsed(data: bytes) -> Any:
     body = _parse_json(data)
     if _reported_error(body):
-        raise _Reported(body)
+        raise ReportedError(body)
     return body
 
 

@@ -182,3 +182,10 @@ def test_top_logprobs_are_asked_for_and_saved_in_either_form(serve):
         TokenLogprobs("2", -0.1, [("2", -0.1)])
     ]
     assert [(body["logprobs"], body.get("top_logprobs")) for body in server.bodies] == [(True, 2), (2, None)]
+
+
+def test_an_azure_deployments_address_needs_no_name(hbench, serve):
+    server = serve(right_answer)
+    url = f"{server.url}/openai/deployments/mine?api-version=2024-10-21"
+
+    assert hbench("model=vllm_api", f"model.url={url}", write_sums(2)).headline["correct"] == 2

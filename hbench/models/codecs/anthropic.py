@@ -60,7 +60,7 @@ class Anthropic(VendorChat, OpenAIStyle):
     fingerprint_id = "Anthropic"
     key_variables = ("ANTHROPIC_API_KEY",)
     hosts = ("anthropic.com",)
-    optional_fields = ("temperature", "stop_sequences")  # type: ignore[assignment]
+    optional_fields = ("temperature", "stop_sequences")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -126,7 +126,9 @@ class Anthropic(VendorChat, OpenAIStyle):
             # One of white space alone is refused. The reply is cut there all the same.
             "stop_sequences": [stop for stop in self.wire_stops(request) if stop.strip()] or None,
             "thinking": thinking or None,
-            "chat_template_kwargs": template_switches(self._engine, self.reasoning_effort),
+            "chat_template_kwargs": template_switches(self.reasoning_effort)
+            if self._engine == "llamacpp"
+            else None,
             "output_config": {"effort": self.reasoning_effort}
             if thinking.get("type") == "adaptive"
             else None,

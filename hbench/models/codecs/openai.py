@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from hbench._text import well_formed
 from hbench.errors import InputError, RunError
 from hbench.models.api import ApiModel
 from hbench.models.codecs.media import content_part
 from hbench.models.codecs.prompt_logprobs import NoLogprobs, PromptLogprobs, PromptToken, checked
+from hbench.models.codecs.vendor import rows_of, template_switches
 from hbench.models.decoding import Delta
 from hbench.records import (
     Media,
@@ -44,9 +45,7 @@ _ROUTES = ({"echo": True, "logprobs": 1}, {"prompt_logprobs": 1})
 
 def listed_models(listing: Any) -> dict[str, dict[str, Any]]:
     """The rows of a /v1/models document, by id."""
-    rows = listing.get("data") if isinstance(listing, dict) else None
-    rows = [row for row in rows if isinstance(row, dict)] if isinstance(rows, list) else []
-    return {well_formed(row["id"]): row for row in rows if isinstance(row.get("id"), str)}
+    return {well_formed(id): row for id, row in rows_of(listing, "data", "id").items()}
 
 
 def weights_and_window(model: ApiModel, row: dict[str, Any]) -> tuple[str | None, int | None]:
@@ -73,7 +72,13 @@ class OpenAIStyle(ApiModel):
     limit_field: Literal["max_tokens", "max_completion_tokens"] = "max_tokens"
 
     # Stop strings are applied to the reply in any case, and reasoning models take no temperature.
-    optional_fields = ("ignore_eos", "stream_options", "stop", "temperature", "seed")
+    optional_fields: ClassVar[tuple[str, ...]] = (
+        "ignore_eos",
+        "stream_options",
+        "stop",
+        "temperature",
+        "seed",
+    )
     health_path = "/v1/models"
 
     def __post_init__(self) -> None:
@@ -90,7 +95,7 @@ class OpenAIStyle(ApiModel):
         served = listed_models(self.fetch("/v1/models"))
         self._listed = list(served)
         if self.name is None:
-            self.name = self._the_listed_model()
+            self.name = self.endpoint().deployment or self._the_listed_model()
         # llama.cpp serves its one model under any name.
         row = served.get(self.name) or (next(iter(served.values())) if len(served) == 1 else {})
         if isinstance(root := served.get(self.name, {}).get("root"), str):
@@ -191,10 +196,7 @@ class OpenAIChat(OpenAIStyle):
         if effort := self.reasoning_effort:
             body["reasoning_effort"] = effort
             if self._engine in ("llamacpp", "vllm", "sglang"):  # where the chat template has the switch
-                switches = {"enable_thinking": effort != "none", "thinking": effort != "none"}
-                body["chat_template_kwargs"] = switches | (
-                    {} if effort == "none" else {"reasoning_effort": effort}
-                )
+                body["chat_template_kwargs"] = template_switches(effort)
         return body
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from hbench.models.codecs.media import url_of
 from hbench.models.codecs.openai import OpenAIStyle, token_logprobs
 from hbench.models.codecs.vendor import NO_PARAMETERS, VendorChat, joined, require_image, template_switches
-from hbench.models.decoding import Delta, _Reported, without_none
+from hbench.models.decoding import Delta, ReportedError, without_none
 from hbench.records import ErrorKind, Media, Message, ReasoningBlock, Reply, Request, ToolCall
 
 _PROTOCOL = "openai_responses"
@@ -29,7 +29,7 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
     fingerprint_id = "OpenAIResponses"
     key_variables = ("OPENAI_API_KEY",)
     hosts = ("api.openai.com", "azure.com")
-    optional_fields = ("temperature", "ignore_eos", "reasoning.summary", "include")  # type: ignore[assignment]
+    optional_fields = ("temperature", "ignore_eos", "reasoning.summary", "include")
 
     def check_media(self, media: Media) -> None:
         require_image(media, "the Responses API")
@@ -63,7 +63,9 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
             "ignore_eos": (request.ignore_eos and not self._hosted) or None,
             "tools": tools or None,
             "reasoning": reasoning if self.reasoning_effort else None,
-            "chat_template_kwargs": template_switches(self._engine, self.reasoning_effort),
+            "chat_template_kwargs": template_switches(self.reasoning_effort)
+            if self._engine == "llamacpp"
+            else None,
             "include": include or None,
             "top_logprobs": self.top_logprobs,
         }
@@ -97,7 +99,7 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
             case "completed" | "incomplete" | "failed":
                 return _ending(event["response"])
             case "error":
-                raise _Reported({"error": event})
+                raise ReportedError({"error": event})
         return Delta()
 
     def classify_error(self, status: int, body: Any) -> ErrorKind | None:
@@ -145,7 +147,7 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
 
 def _ending(response: dict[str, Any]) -> Delta:
     if response.get("error"):
-        raise _Reported(response)
+        raise ReportedError(response)
     reason = {"completed": "stop", "failed": "error"}.get(
         status := response.get("status") or "completed", status
     )

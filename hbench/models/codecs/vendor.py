@@ -130,9 +130,9 @@ def require_image(media: Media, protocol: str) -> None:
         )
 
 
-def template_switches(engine: str, effort: str | None) -> dict[str, Any] | None:
-    """`chat_template_kwargs` for llama.cpp, which ignores the API's own fields for an effort."""
-    if engine != "llamacpp" or effort is None:
+def template_switches(effort: str | None) -> dict[str, Any] | None:
+    """An effort as `chat_template_kwargs`, for engines that leave it to the chat template."""
+    if effort is None:
         return None
     switches = dict.fromkeys(("enable_thinking", "thinking"), effort != "none")
     return {**switches, **({} if effort == "none" else {"reasoning_effort": effort})}
