@@ -9,7 +9,7 @@ from collections import Counter
 import pytest
 
 from bench import hub_rows
-from tests.support import shared, write_jsonl
+from tests.support import read_jsonl, shared, write_jsonl
 from tests.support.benchmarks import dataset
 from tests.support.server import prompt_of
 
@@ -27,6 +27,7 @@ SIZES = {
     "bbh_direct": (6511, 27),
     "math500": (500, 1),
     "aime24": (30, 1),
+    "aime25": (30, 1),
     "hellaswag": (1000, 1),
     "winogrande": (1267, 1),
     "piqa": (1838, 1),
@@ -65,6 +66,10 @@ def publish(hub, name, repository):
         hub.add(repository, files={"cmmlu_v1_0_1.zip": buffer.getvalue(), "cmmlu.py": b"raise SystemExit"})
     elif name == "math500":  # a plain file, and no card
         hub.add(repository, files={"test.jsonl": (folder(name) / "test.jsonl").read_bytes()})
+    elif name == "aime25":  # one file, with ids of its own
+        rows = [row for path in sorted(folder(name).iterdir()) for row in read_jsonl(path)]
+        lines = [json.dumps(row | {"id": str(place)}) for place, row in enumerate(rows)]
+        hub.add(repository, files={"test.jsonl": "\n".join(lines).encode()})
     else:
         hub.add(repository, getattr(hub_rows, family(name))(folder(name)))
     if family(name) == "bbh":
@@ -97,7 +102,7 @@ def test_a_chat_server_that_knows_the_answers_gets_full_marks(name, hbench, serv
         gold = sample.gold[-1] if isinstance(sample.gold, list) else sample.gold
         if name == "boolq":
             return f"{sample.options[gold == 'B'].title()}, as the passage says."
-        if name in ("gsm8k", "math500", "aime24"):
+        if name in ("gsm8k", "math500", "aime24", "aime25"):
             return f"There are 2 steps.\n\nSo it is $\\boxed{{{gold}}}$."
         return gold if name == "lambada" else f"Let me think.\n\nThe answer is {gold}."
 
@@ -125,6 +130,20 @@ def test_the_answer_keys_are_read_as_their_authors_meant():
     assert Counter(sample.options[sample.gold == "B"] for sample in boolq) == {"yes": 625, "no": 375}
     aime = [sample.gold for sample in dataset("aime24", path=folder("aime24")).samples]
     assert "25" in aime and not any(gold.startswith("0") for gold in aime)
+
+
+def test_aime26_is_read_from_the_one_file_of_its_repository(hub):
+    rows = [{"id": number, "problem": f"What is {number} + 70?", "answer": number + 70} for number in (1, 2)]
+    hub.add("math-ai/aime26", files={"aime2026.jsonl": "\n".join(map(json.dumps, rows)).encode()})
+
+    assert [(sample.id, sample.gold) for sample in dataset("aime26").samples] == [("1", "71"), ("2", "72")]
+
+
+def test_half_of_aime25_is_not_taken_for_the_whole(hbench, tmp_path):
+    (tmp_path / "half").mkdir()
+    write_jsonl(tmp_path / "half/test2025-I.jsonl", [{"problem": "What is 1 + 1?", "answer": "2"}])
+
+    assert "no test split" in hbench("model=replay", "dataset=aime25", "dataset.path=half", status=2).stderr
 
 
 def test_arc_rows_labelled_with_digits_keep_their_answer():

@@ -10,5 +10,5 @@ fields: {question: [problem, Problem]}
 gold: {column: answer}
 prompt: "Problem: {question}\nReason step by step, then give the answer in \\boxed{}.\nSolution: {answer}"
 stop: ["\nProblem:"]
-max_out_len: 8192         # a model that thinks at length needs model.max_out_len=32768
+max_out_len: 8192
 evaluator: {_target_: hbench.evaluators.Number}

@@ -1,6 +1,7 @@
 # Replays an Azure LLM inference trace, with its times (Patel et al. 2024).
 defaults: [_trace, _self_]
 _target_: hbench.datasets.AzureTrace
+time_unit: null       # of times that are numbers: s, ms or us; default: seconds
 columns:
   timestamp: timestamp
   context_tokens: context_tokens

@@ -7,11 +7,12 @@ from hbench.datasets.multimodal import Multimodal
 from hbench.datasets.needle import Needle
 from hbench.datasets.sharegpt import ShareGPT
 from hbench.datasets.synthetic import Synthetic
-from hbench.datasets.traces import AzureTrace, MooncakeTrace
+from hbench.datasets.traces import AzureTrace, BurstGPTTrace, MooncakeTrace
 
 __all__ = [
     "AzureTrace",
     "Benchmark",
+    "BurstGPTTrace",
     "Custom",
     "Dataset",
     "MooncakeTrace",

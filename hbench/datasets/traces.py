@@ -2,20 +2,23 @@
 
 import itertools
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import Any
+from typing import Any, Literal
 
 from hbench._settings import NonNegativeFloat, PositiveFloat, PositiveInt
 from hbench.datasets.base import FileDataset
 from hbench.datasets.synthetic import Piece, filler_for, length_note
 from hbench.errors import InputError
-from hbench.files import Row, as_text, limits, parse_whole, shown
+from hbench.files import Row, as_text, limits, listed, parse_number, parse_whole, shown
 from hbench.records import Sample
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6}
+_SPREADSHEET_DAYS = range(43_831, 51_136)  # 2020 to 2039, as a spreadsheet counts days
+_LATEST_EPOCH_S = 10**10
 
 
 @dataclass(kw_only=True)
@@ -31,22 +34,33 @@ class Trace(FileDataset):
     prompt: Any = "{question}"
 
     @abstractmethod
-    def _time_s(self, row: Row) -> Decimal: ...
+    def _times_s(self, rows: Sequence[Row]) -> Iterator[Decimal]: ...
 
     @abstractmethod
     def _request(self, row: Row) -> tuple[dict[str, Any], int | None, int]:
         """The sample's fields, and the lengths of its prompt and reply."""
 
+    def _chosen(self, rows: Sequence[Row]) -> Sequence[bool]:
+        """Whether the settings choose each row."""
+        return [True] * len(rows)
+
+    def _failed(self, row: Row) -> bool:
+        """Whether the row records a request that was never served."""
+        return False
+
     def load(self) -> list[Sample]:
         rows = self._read(self._file, self._column_names(), self._COLUMNS[:1])
-        timed = sorted((self._time_s(row), place) for place, row in enumerate(rows))
+        timed = sorted(zip(self._times_s(rows), itertools.count()))
         if any(place != ordered for ordered, (_, place) in enumerate(timed)):
             self._notes.append(f"{self._file.name} is not in time order, and was sorted.")
         offsets = [(float(time_s - timed[0][0]), place) for time_s, place in timed]
         window = [each for each in offsets if self.start_s <= each[0] < (self.end_s or float("inf"))]
+        chosen = self._chosen(rows)
+        failed = {place: rows[place] for _, place in window if chosen[place] and self._failed(rows[place])}
+        window = [each for each in window if chosen[each[1]] and each[1] not in failed]
         if not window:
             raise InputError(
-                f"{self._file} has no request between dataset.start_s and dataset.end_s. "
+                f"{self._file} has no request to replay between dataset.start_s and dataset.end_s. "
                 f"Choose a window within its {offsets[-1][0]:g} s."
             )
         samples, cut, silent = [], [], []
@@ -67,6 +81,9 @@ class Trace(FileDataset):
                 cut.append(rows[place])
             if not output_len:
                 silent.append(rows[place])
+        last_sent = window[self.limit - 1][1] if self.limit and self.limit < len(window) else len(rows)
+        left_out = [row for place, row in failed.items() if place < last_sent]
+        self._note_rows(left_out, "left out: a count of 0 tokens marks a failed request")
         self._note_rows(cut, "cut to dataset.max_input_len or dataset.max_output_len")
         self._note_rows(silent, "with a reply of no tokens: one was asked for")
         return samples
@@ -106,8 +123,8 @@ class MooncakeTrace(Trace):
     _COLUMNS = ("timestamp", "input_length", "output_length", "hash_ids", "input_text")
     _WHAT = "a trace with timestamp, input_length, output_length and hash_ids"
 
-    def _time_s(self, row: Row) -> Decimal:
-        return row.number("timestamp") / 1000
+    def _times_s(self, rows: Sequence[Row]) -> Iterator[Decimal]:
+        return (row.number("timestamp") / 1000 for row in rows)
 
     def _request(self, row: Row) -> tuple[dict[str, Any], int | None, int]:
         output_len = _length(row, "output_length", least=0)
@@ -136,10 +153,31 @@ class MooncakeTrace(Trace):
 
 @dataclass(kw_only=True)
 class AzureTrace(Trace):
+    """Azure's trace, or any table of times and two lengths."""
+
+    time_unit: Literal["s", "ms", "us"] | None = None  # of times that are numbers; by default seconds
+
     _COLUMNS = ("timestamp", "context_tokens", "generated_tokens")
     _WHAT = "a trace with TIMESTAMP, ContextTokens and GeneratedTokens"
 
-    def _time_s(self, row: Row) -> Decimal:
+    def _times_s(self, rows: Sequence[Row]) -> Iterator[Decimal]:
+        first = parse_number(rows[0].text("timestamp"))
+        if first is None:
+            return map(self._date_s, rows)
+        if self.time_unit is None:
+            if int(first) in _SPREADSHEET_DAYS or first > _LATEST_EPOCH_S:
+                raise rows[0].error(
+                    f"{first} may be a spreadsheet's count of days, or in a unit other than seconds. Write "
+                    "it as 2023-11-16 18:15:46.680590, or set dataset.time_unit to s, ms or us.",
+                    "timestamp",
+                )
+            self._notes.append(f"The times in {self._file.name} were read as seconds (dataset.time_unit).")
+        return (row.number("timestamp") / _PER_SECOND[self.time_unit or "s"] for row in rows)
+
+    def _failed(self, row: Row) -> bool:
+        return not row.whole("context_tokens") and not row.whole("generated_tokens")
+
+    def _date_s(self, row: Row) -> Decimal:
         text = row.text("timestamp")
         try:
             if text[4:5] != "-" or text.count(":") < 2:  # as a spreadsheet leaves it, without the seconds
@@ -154,6 +192,36 @@ class AzureTrace(Trace):
     def _request(self, row: Row) -> tuple[dict[str, Any], int | None, int]:
         input_len = _length(row, "context_tokens", least=1)
         return {"question": ""}, input_len, _length(row, "generated_tokens", least=0)
+
+
+@dataclass(kw_only=True)
+class BurstGPTTrace(Trace):
+    """BurstGPT's trace, in which a request with no tokens in its reply had failed."""
+
+    model: str | None = None
+    log_type: str | None = None
+
+    _COLUMNS = ("timestamp", "request_tokens", "response_tokens", "model", "log_type")
+    _WHAT = "a trace with Timestamp, Request tokens and Response tokens"
+
+    def _times_s(self, rows: Sequence[Row]) -> Iterator[Decimal]:
+        return (row.number("timestamp") for row in rows)
+
+    def _chosen(self, rows: Sequence[Row]) -> Sequence[bool]:
+        wanted = {column: value for column in ("model", "log_type") if (value := getattr(self, column))}
+        for column, value in wanted.items():
+            rows[0].require(column)
+            if value not in (held := {row.text(column) for row in rows}):
+                remedy = f"Choose from {listed(sorted(held))}."
+                raise InputError(f"No row of {self._file} has dataset.{column}={value}. {remedy}")
+        return [all(row.text(column) == value for column, value in wanted.items()) for row in rows]
+
+    def _failed(self, row: Row) -> bool:
+        return not row.whole("response_tokens") or not row.whole("request_tokens")
+
+    def _request(self, row: Row) -> tuple[dict[str, Any], int | None, int]:
+        input_len = _length(row, "request_tokens", least=1)
+        return {"question": ""}, input_len, _length(row, "response_tokens", least=1)
 
 
 def _length(row: Row, column: str, least: int) -> int:

@@ -48,7 +48,7 @@ def test_custom_datasets(follow, serve):
 def test_workloads(follow, serve):
     results = follow("workloads.md", serve())
 
-    assert [result.summary["perf"][0]["requests"] for result in results] == [20, 20, 20, 2, 2]
+    assert [result.summary["perf"][0]["requests"] for result in results] == [20, 20, 20, 2, 2, 2]
     assert Counter(line["asked_output_len"] for line in results[2].predictions) == {32: 15, 256: 5}
 
 

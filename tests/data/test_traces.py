@@ -2,7 +2,7 @@ from itertools import combinations, islice, takewhile
 
 import pytest
 
-from hbench.datasets import AzureTrace, MooncakeTrace
+from hbench.datasets import AzureTrace, BurstGPTTrace, MooncakeTrace
 from hbench.errors import InputError
 from hbench.files.tokenizer import load_tokenizer
 from tests.support import read_jsonl, shared, write_jsonl
@@ -125,6 +125,63 @@ def test_a_time_that_a_spreadsheet_mangled_is_refused(tmp_path, moment):
 
     with pytest.raises(InputError, match="line 2, column 'TIMESTAMP'"):
         AzureTrace(path=str(tmp_path / "a.csv")).load()
+
+
+@pytest.mark.parametrize(
+    ("times", "unit"),
+    [
+        (("10", "10.5"), None),
+        (("1700000000.25", "1700000000.75"), None),
+        (("45246.5", "45247"), "s"),
+        (("1700000000000", "1700000000500"), "ms"),
+        (("1700000000000000", "1700000000500000"), "us"),
+    ],
+)
+def test_times_may_be_numbers(tmp_path, times, unit):
+    (tmp_path / "a.csv").write_text(AZURE_HEADER + "".join(f"{time},5,5\n" for time in times))
+    trace = AzureTrace(path=str(tmp_path / "a.csv"), time_unit=unit)
+
+    assert [each.at_s for each in trace.samples] == [0, 0.5]
+    assert ("read as seconds" in str(trace.notes(load_run=True))) == (unit is None)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("1700000000000,5,5", "dataset.time_unit"),
+        ("10,5,5\n2024-01-02 10:00:00,5,5", "line 3, column 'TIMESTAMP'"),
+        ("2024-01-02 10:00:00,5,5\n10,5,5", "line 3, column 'TIMESTAMP'"),
+        ("10,0,5", "line 2, column 'ContextTokens'"),
+        ("10,0,0", "no request to replay"),
+    ],
+)
+def test_a_doubtful_azure_row_is_refused(tmp_path, rows, message):
+    (tmp_path / "a.csv").write_text(f"{AZURE_HEADER}{rows}\n")
+
+    with pytest.raises(InputError, match=message):
+        AzureTrace(path=str(tmp_path / "a.csv")).load()
+
+
+def test_burstgpt_is_filtered_and_loses_its_failed_requests(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "Timestamp,Session ID,Elapsed time,Model,Request tokens,Response tokens,Total tokens,Log Type\n"
+        "100.0,a,3,ChatGPT,40,4,44,Conversation log\n102.0,,0,GPT-4,9,0,9,API log\n"
+        "103.0,,1,GPT-4,20,2,22,API log\n104.0,,0,ChatGPT,0,0,0,API log\n"
+        "107.5,b,2,GPT-4,30,3,33,Conversation log\n"
+    )
+
+    def read(**settings):
+        trace = BurstGPTTrace(path=str(tmp_path / "a.csv"), **settings)
+        return [(each.at_s, each.input_len, each.max_out_len) for each in trace.samples], trace
+
+    requests, trace = read()
+    assert requests == [(0, 40, 4), (3, 20, 2), (7.5, 30, 3)]
+    assert "2 rows left out" in trace.notes(load_run=True)[0]
+    assert "1 row left out" in read(limit=2)[1].notes(load_run=True)[0]
+    assert read(model="GPT-4")[0] == [(0, 20, 2), (4.5, 30, 3)]
+    assert read(model="GPT-4", log_type="API log")[0] == read(model="GPT-4", end_s=5)[0] == [(0, 20, 2)]
+    with pytest.raises(InputError, match=r"dataset\.model=GPT-5\. Choose from .*ChatGPT"):
+        read(model="GPT-5")
 
 
 def test_a_trace_is_replayed_at_its_times_and_only_as_a_load_run(hbench, serve):

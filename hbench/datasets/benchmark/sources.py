@@ -171,16 +171,20 @@ class _SplitFinder:
         return names
 
     def named(self, patterns: Sequence[str]) -> list[str]:
-        """The file that the first matching pattern names, in the root or the nearest folder below it."""
+        """The file that the first matching pattern names, or the files of one such as `a.csv + b.csv`."""
         for pattern in patterns:
-            found = [name for name in self.source.names if fnmatchcase(f"/{name}", f"*/{pattern}")]
-            nearest = min((name.count("/") for name in found), default=0)
-            found = [name for name in found if name.count("/") == nearest]
-            if len(found) > 1:
-                raise self._ambiguity(found)
-            if found:
+            if all(found := [self._nearest(part) for part in pattern.split(" + ")]):
                 return found
         return []
+
+    def _nearest(self, pattern: str) -> str:
+        """The matching file in the root or the nearest folder below it; empty if there is none."""
+        found = [name for name in self.source.names if fnmatchcase(f"/{name}", f"*/{pattern}")]
+        nearest = min((name.count("/") for name in found), default=0)
+        found = [name for name in found if name.count("/") == nearest]
+        if len(found) > 1:
+            raise self._ambiguity(found)
+        return "".join(found)
 
     @cached_property
     def _tables(self) -> list[str]:
