@@ -36,7 +36,18 @@ REPEATED = [
         "1/",
         "one ",
     ],
-    *["\u0301\u0316", "a.", "= "],
+    *[
+        "\u0301\u0316",
+        "a.",
+        "= ",
+        "\\boxed{1} or ",
+        "is 1!",
+        "so only ",
+        "rule out ",
+        "is not ",
+        "選",
+        "so two ",
+    ],
 ]
 EVALUATORS: dict[str, tuple[Evaluator, str, tuple[str, ...]]] = {
     "choice": (Choice(), "D", ("London", "Paris", "Rome", "Madrid")),
@@ -49,7 +60,7 @@ EVALUATORS: dict[str, tuple[Evaluator, str, tuple[str, ...]]] = {
 
 def _seconds(name: str, unit: str, length: int) -> float:
     evaluator, gold, options = EVALUATORS[name]
-    sample = Sample(id="0", fields={}, gold=gold, options=options)
+    sample = Sample(id="0", fields={"question": "Which is false?"}, gold=gold, options=options)
     reply = "So: " + unit * (length // len(unit)) + " x"
     prediction = Prediction(id="0", prompt="", prediction=reply, error=None, timings=None)
     started = time.process_time()

@@ -1,4 +1,4 @@
-"""Runs math-verify for `maths_process.py`: a JSON question a line in, a JSON answer a line out.
+"""Runs math-verify for `maths.py`: a JSON question a line in, a JSON answer a line out.
 
 It is a process of its own because only the kernel can stop a computation such as 9^{9^{9^9}}.
 """
@@ -14,6 +14,7 @@ from functools import lru_cache
 from typing import Any
 
 _MOST_MEMORY_BYTES = 2 << 30
+_MOST_DIGITS = 1000  # to which two values are compared
 # math-verify drops a final letter that could be a unit: right for "3 m", wrong for "4t" and "x + h".
 _ENDS_IN_VARIABLE = re.compile(r"(?:[\d}]|[-+=] )[a-z]$")
 _LAST_LETTER = re.compile(r"(?<=[\d} ])[a-z]$")
@@ -44,7 +45,43 @@ def equivalent(gold: str, answer: str) -> bool:
 
     variable = any(map(_ENDS_IN_VARIABLE.search, (gold, answer)))
     readings = _parsed(gold, variable), _parsed(answer, variable)
-    return bool(verify(*readings, allow_set_relation_comp=True, timeout_seconds=None))
+    if not verify(*readings, allow_set_relation_comp=True, timeout_seconds=None):
+        return False
+    ours, theirs = (_terms(reading[0]) if reading else [] for reading in readings)
+    return not _differs_slightly(ours, theirs) and not _differs_slightly(theirs, ours)
+
+
+def _terms(value: Any) -> list[Any]:
+    """The expressions in a value such as a pair, a matrix or an equation, with a number for each symbol."""
+    import sympy
+
+    if isinstance(value, sympy.MatrixBase):
+        return [term for entry in value.flat() for term in _terms(entry)]
+    if isinstance(value, sympy.Expr) and not value.is_Matrix:
+        numbers = {each: sympy.Rational(sum(str(each).lower().encode()), 97) for each in value.free_symbols}
+        with suppress(Exception):
+            return [value.subs(numbers).doit()]
+    return [term for part in getattr(value, "args", ()) for term in _terms(part)]
+
+
+def _differs_slightly(terms: list[Any], others: list[Any]) -> bool:
+    """Whether a term is near one of the others, but equal to none.
+
+    math-verify drops a difference under 1e-15, or 1e-6 beside a decimal: to it 1/2^98 is 1/2^99.
+    """
+    import sympy
+
+    def gap(term: Any, other: Any) -> Any:
+        try:
+            size = abs((term - other).evalf(15, maxn=_MOST_DIGITS, strict=True))
+            rounded = term.has(sympy.Float) or other.has(sympy.Float)
+            return 0 if rounded and size * 1000 <= abs(term.evalf()) else size if size < 1 else 1
+        except sympy.PrecisionExhausted:  # no digit of the difference can be found
+            return 0
+        except Exception:  # it is no number
+            return 1
+
+    return any(0 < min((gap(term, other) for other in others), default=1) < 1e-5 for term in terms)
 
 
 def canonical(latex: str) -> str:

@@ -22,6 +22,18 @@ def references(sample: Sample) -> list[str]:
     return [str(gold) for gold in golds]
 
 
+def question_of(sample: Sample) -> str:
+    """The sample's question. Other columns count only without one, since they may hold the solution."""
+    if "question" in sample.fields:
+        return str(sample.fields["question"])
+    return "\n".join(value for value in sample.fields.values() if isinstance(value, str))
+
+
+def context_of(sample: Sample) -> str:
+    """The question, and any gold answer with a factorial, so that a reply's is not taken to exclaim."""
+    return " ".join([*(gold for gold in references(sample) if "!" in gold), question_of(sample)])
+
+
 @dataclass(kw_only=True)
 class Evaluator(ABC):
     """Scores predictions. A subclass writes `score`, which never sees a failed request."""

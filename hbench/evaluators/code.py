@@ -10,6 +10,7 @@ from hbench._settings import PositiveFloat
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator
 from hbench.evaluators.extract.code import Solution, extract_code, names_defined, names_used
+from hbench.evaluators.extract.text import is_in_doubt
 from hbench.records import Prediction, Sample, Score
 from hbench.sandbox import Sandbox, SandboxError, check_python, run_python
 
@@ -70,6 +71,9 @@ class CodeTests(Evaluator):
 
 
 def _solution(sample: Sample, prediction: Prediction) -> Solution | None:
+    prose_after_code = " ".join(prediction.text.split("```")[2::2])
+    if prediction.cut_off and is_in_doubt(prose_after_code, 0):
+        return None
     if entry_point := sample.fields.get("entry_point"):
         wanted = {entry_point}
     else:

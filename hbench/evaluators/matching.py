@@ -6,16 +6,18 @@ from dataclasses import dataclass
 from string import ascii_uppercase
 
 from hbench.errors import InputError
-from hbench.evaluators.base import Evaluator, references, shortened
+from hbench.evaluators.base import Evaluator, context_of, question_of, references, shortened
 from hbench.evaluators.extract import extract_choice, extract_number, normalise, parse_number
 from hbench.evaluators.extract.numbers import SCALES
 from hbench.evaluators.extract.text import (
     answer_part,
     declines,
     extract_polar,
+    is_in_doubt,
     mentions,
     plain,
     polar_pair,
+    simplified,
     spaced,
     text_readings,
 )
@@ -42,7 +44,13 @@ class Choice(Evaluator):
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
         options, right_letters = _as_choice(sample) or ((), [])
-        letter, fuzzy = extract_choice(prediction.text, options, cut_off=prediction.cut_off, fuzzy=self.fuzzy)
+        letter, fuzzy = extract_choice(
+            prediction.text,
+            options,
+            cut_off=prediction.cut_off,
+            fuzzy=self.fuzzy,
+            question=question_of(sample),
+        )
         return self.verdict(sample, prediction, letter, letter in right_letters).replace(fuzzy=fuzzy)
 
 
@@ -58,12 +66,12 @@ class Number(Evaluator):
                 raise InputError(f"{problem} Correct it, or use evaluator=exact or evaluator=math.")
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
-        question = _question(sample)
+        question = context_of(sample)
         answer = extract_number(prediction.text, cut_off=prediction.cut_off, question=question)
         accepted = {value for gold in references(sample) if (value := parse_number(gold)) is not None}
         # Asked "how many million?", a reply of "3 million" means the gold answer 3.
-        unit = _IN_UNITS_OF.search(question)
-        if unit and unit[1].lower() in prediction.text.lower():
+        unit = _IN_UNITS_OF.search(simplified(question))
+        if unit and unit[1].lower() in simplified(prediction.text).lower():
             accepted |= {value * SCALES[unit[1].lower()] for value in accepted}
         right = answer is not None and parse_number(answer) in accepted
         return self.verdict(sample, prediction, answer, right)
@@ -84,7 +92,7 @@ class ExactMatch(Evaluator):
             whole = split_reasoning(prediction.text)[1].strip()
             readings = [whole] if whole and not prediction.cut_off else []
         else:
-            readings = text_readings(prediction.text, cut_off=prediction.cut_off)
+            readings = text_readings(prediction.text, cut_off=prediction.cut_off, question=context_of(sample))
         matching = [reading for reading in readings if form(reading) in accepted]
         if not matching and readings and declines(readings[0]):
             readings = []
@@ -96,7 +104,7 @@ class Contains(Evaluator):
     """Whether a gold answer stands anywhere in the reply, as whole words."""
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
-        text, cut_off = answer_part(prediction.text, prediction.cut_off)
+        text, cut_off = answer_part(prediction.text, prediction.cut_off, context_of(sample))
         words = spaced(text)
         found = next((gold for gold in references(sample) if any(mentions(gold, words))), None)
         otherwise = shortened(text) if text and not cut_off else None
@@ -124,8 +132,10 @@ class Regex(Evaluator):
             raise InputError(f"evaluator.pattern is no regular expression ({error}). Correct it.") from None
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
-        answer = None
-        for found in re.finditer(self.pattern or "", split_reasoning(prediction.text)[1]):
+        answer, text = None, split_reasoning(prediction.text)[1]
+        first = re.search(self.pattern or "", text)
+        in_doubt = prediction.cut_off and first and is_in_doubt(plain(text[first.end() - 1 :]), 0)
+        for found in re.finditer(self.pattern or "", "" if in_doubt else text):
             answer = next((group for group in found.groups() if group), found[0]).strip() or answer
             if self.first and answer:
                 break
@@ -148,7 +158,9 @@ class Auto(Evaluator):
         if all(map(_is_quantity, golds)):
             return Number().score(sample, prediction)
         if len(golds) == 1 and (pair := polar_pair(golds[0])):
-            says_yes = extract_polar(prediction.text, cut_off=prediction.cut_off)
+            says_yes = extract_polar(
+                prediction.text, cut_off=prediction.cut_off, question=question_of(sample)
+            )
             answer = None if says_yes is None else pair[not says_yes]
             return self.verdict(sample, prediction, answer, answer == normalise(golds[0]))
         return ExactMatch().score(sample, prediction)
@@ -159,19 +171,12 @@ def _is_quantity(gold: str) -> bool:
     return not is_code and parse_number(gold) is not None
 
 
-def _question(sample: Sample) -> str:
-    """The sample's question. Other columns count only without one, since they may hold the solution."""
-    if "question" in sample.fields:
-        return str(sample.fields["question"])
-    return "\n".join(value for value in sample.fields.values() if isinstance(value, str))
-
-
 def _as_choice(sample: Sample) -> tuple[Sequence[str], list[str]] | None:
     """The options and the right letters. A gold answer of "B" may point into a list in the question."""
     if sample.options:
         return sample.options, references(sample)
     if gold := _LETTER.fullmatch(str(sample.gold).strip()):
-        options = _listed_options(plain(_question(sample)))
+        options = _listed_options(plain(question_of(sample)))
         if len(options) > max(1, ascii_uppercase.index(gold[1])):
             return options, [gold[1]]
     return None

@@ -18,18 +18,28 @@ from typing import Any
 from hbench._extras import require
 from hbench._settings import PositiveFloat
 from hbench.errors import InputError
-from hbench.evaluators.base import Evaluator, references
+from hbench.evaluators.base import Evaluator, context_of, references
 from hbench.evaluators.extract import extract_number, last_boxed, normalise, parse_number
-from hbench.evaluators.extract.formulas import as_latex, extract_formula
+from hbench.evaluators.extract.formulas import as_latex, extract_formulas
 from hbench.evaluators.extract.text import unwrapped
 from hbench.records import Figure, Prediction, Sample, Score
 
 _LONGEST_FORMULA = 2000
 _GAVE_UP = "Too hard to compare within evaluator.timeout_s."
+# `(C)`, `north east`; not `xy`
 _WORDS = re.compile(r"\(?[A-Z]\)?|[A-Za-z]{3,}(?: [A-Za-z]+)*")
+# `she sells`; not `\frac{a}{b}`
 _PROSE_WORD = re.compile(r"(?<![\\\w{])[A-Za-z]{3,}")
 _FEWEST_WORDS_OF_WORKING = 8
+# `04:30`; not `1:2`
 _TIME = re.compile(r"0?([12]?\d):([0-5]\d)(?![\d:])")
+# What parts two values: `1, 2`, `\pm 2`; not `1,000`
+_SEPARATOR = re.compile(r",(?!\d{3}\b|\\!|\})|\\pm|\\cup|\b(?:or|and)\b")
+# What leaves the order of factors as it is: `^{-1}`, `^T`, `\cdot`; not `+`
+_AROUND_FACTORS = re.compile(
+    r"\^\{?(?:-?\d+|T|\\top)\}?|\\(?:cdot|times|vec|overrightarrow|left|right)|[\d\s{}()*]"
+)
+# `52_8`, `52`; not `x_8`
 _BASE = re.compile(r"(\d+)(?:_\{?(\d+)\}?)?")
 
 
@@ -52,12 +62,16 @@ class Math(Evaluator):
             )
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
-        answer = extract_formula(prediction.text, cut_off=prediction.cut_off)
+        parts = extract_formulas(prediction.text, cut_off=prediction.cut_off, question=context_of(sample))
+        answer = ", ".join(parts)[:_LONGEST_FORMULA]
         if not answer:
             return self.verdict(sample, prediction, None, False)
-        answer = answer[:_LONGEST_FORMULA]
         golds = [as_latex(last_boxed(gold) or gold) for gold in references(sample)]
         try:
+            if len(parts) > 1 and not any(_has_parts(gold, parts[-1]) for gold in golds):
+                answer, *rivals = (part[:_LONGEST_FORMULA] for part in reversed(parts))
+                if not all(self._equivalent(rival, answer) for rival in rivals):
+                    return self.verdict(sample, prediction, None, False)
             right = any(self._equivalent(gold, answer) for gold in golds)
         except TimeoutError:
             return self.verdict(sample, prediction, answer, False).replace(note=_GAVE_UP)
@@ -101,18 +115,48 @@ class Math(Evaluator):
             return digits[0] == digits[1] and (None in bases or bases[0] == bases[1])
         if _WORDS.fullmatch(unwrapped(gold).strip()) and normalise(gold) == normalise(answer):
             return True
+        if _is_reordered(gold, answer):
+            return False
         return bool(_ask_math_verify("equivalent", [gold, answer], self.timeout_s))
 
     def _canonical(self, answer: str) -> str:
         """One spelling for the common ways to write a value."""
         if "%" not in answer and parse_number(answer) is not None:
             return extract_number(answer) or answer
+        if _WORDS.fullmatch(answer) or sum(map(str.isupper, answer)) > 1:  # tidying would sort the letters
+            return answer
         with suppress(TimeoutError, ChildProcessError):
             tidied: str = _ask_math_verify("canonical", [answer], self.timeout_s)
             return (
                 self._canonical(tidied) if "%" not in tidied and parse_number(tidied) is not None else tidied
             )
         return answer
+
+
+def _has_parts(gold: str, part: str) -> bool:
+    """Whether the gold answer lists more values than `part` does, so that a reply may give each a box."""
+    return len(_SEPARATOR.findall(gold)) > len(_SEPARATOR.findall(part))
+
+
+def _is_reordered(gold: str, answer: str) -> bool:
+    """Whether letters stand in another order where that matters, which math-verify takes for a product.
+
+    It matters in a word ("east", but not "xyz"), and among capitals alone: matrices, vectors or a ranking.
+    """
+    texts = [_AROUND_FACTORS.sub("", unwrapped(text).rpartition("=")[2]) for text in (gold, answer)]
+    if all(map(str.isalpha, texts)) and len(texts[0]) > 2 and "\\" not in gold.replace(r"\text", ""):
+        is_word = texts[0][1:].islower() and list(texts[0]) != sorted(texts[0])
+        if is_word and texts[0] != texts[1] and sorted(texts[0]) == sorted(texts[1]):
+            return True
+    if re.search(r"[a-z]", "".join(texts)):
+        return False
+    ours, theirs = (set(re.findall(r"-?[A-Z]+", text)) for text in texts)
+    return any(
+        sorted(term) == sorted(other)
+        for terms, others in ((ours, theirs), (theirs, ours))
+        for term in terms - others
+        for other in others
+    )
 
 
 def _is_working(gold: str) -> bool:

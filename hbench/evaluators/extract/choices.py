@@ -28,83 +28,132 @@ from hbench.evaluators.extract.text import (
     normalise,
     plain,
     polar_pair,
+    simplified,
     spaced,
     statements,
     unwrapped,
     without_lead,
 )
 
+# `isn't`, `neither`, `不`; not `note`
 NEGATION = re.compile(
     r"\b(?:not|never|neither|nor|cannot|\w{2,6}n'?t|incorrect|wrong|except)\b|[不非没错]", re.I
 )
 
 _OPEN = r"(?:[\s*_`$\"'(\[{<【「]|\\[(\[]|\\boxed|(?:the )?(?:option|choice|letter|answer)\b:?|选项){0,12}+"
 _CLOSE = r"(?:[*_`$\"')\]}>】」]|\\[)\]]|项|选项){0,8}+"
+# `B`, `**(b)**`, `option B`, `\boxed{B}`; not `Berlin`, `C++`, `D.C.`, `B = 2`, `B \cdot S`
 _LETTER = re.compile(
     rf"(?P<open>{_OPEN})(?P<letter>(?-i:[A-Za-z]))"
-    r"(?![a-z0-9à-ÿ+#^=]|['-][a-z]|_[{a-z0-9]|\.[a-z]\.|\(\w\)| [=+<>] )"
+    r"(?![a-z0-9à-ÿ+#^=]|['-][a-z]|_[{a-z0-9]|\.[a-z]\.|\(\w\)| [=+<>] | ?(?:[·×∪∩]|\\cdot|\\times))"
+    r"(?![)\]](?:\^|[(\[]\w[)\]]))"
     rf"(?P<close>{_CLOSE})",
     re.IGNORECASE,
 )
-_WORD_FOLLOWS = re.compile(r" +[a-z0-9\"]", re.IGNORECASE)
-# Words that follow a letter, and never an article or a pronoun.
-_AFTER_LETTER = re.compile(
-    r" +(?:because|since|as|is|was|seems|appears|looks|and|or|but|which|with|given|based|for|due|here|in)\b"
+# What follows a letter in a box, if it is an option's: `}`, `. 42`, `\ Paris`; not `/2`, ` - A`,
+# ` \cup B`
+_ENDS_LETTER_IN_FORMULA = re.compile(
+    r"\s*(?:$|[$})\].:、,]|\\[)\]])|(?:[-–— (]|\\[ ,;]|\\q?quad)*(?:or\b|[^\W\d_]{3}|[^\x00-\u2e7f])"
 )
+# What makes "A" or "I" a word: ` city`, ` think`; not ` because`, ` is`
+_WORD_FOLLOWS = re.compile(
+    r" ++(?!(?:because|since|as|is|was|seems|appears|looks|and|or|but|which|with|given|based|for|due|here"
+    r"|in)\b)[A-Za-z0-9\"]"
+)
+# What joins two options: ` or `, `, `, ` (or maybe `, `或`; not `. It is`
 _OR = re.compile(
     r"[ .]?\(?(?:(?P<word>,? ?(?:and/or|or|and|either|[/&、]|或者?|和|与|及|还是|也?可能是)|,? but)|,) ?"
     r"(?:(?:it|could|might|may|also|be|maybe|possibly|perhaps|是) ?){0,5}",
     re.IGNORECASE,
 )
+# What follows the A in "B, A is wrong": ` is wrong`, `错误`; not ` or`
 _HAS_ITS_OWN_CLAUSE = re.compile(r" (?:is|are|was|were|would|does|do|has|can)\b|[是不错为均都的]")
-_LABEL = re.compile(r"[.:、,\-–— ]{0,4}[(*]{0,3}")
-_ARTICLE = re.compile(r"(?:(?:a|an|the) )?")
+# `Paris, on`, `Paris because`; not `New York`
 _CLAUSE_END = re.compile(r"[,;(]| (?:because|since|as|which)\b|因为")
 _RIGHT = r"(?:correct|right|best|final|closest|most (?:likely|appropriate|accurate|suitable|plausible))"
+# Markers for options alone: `the best choice is`, `I'd go with`, `故选`; not `each option is`
 _CHOOSES = re.compile(
     rf"\b(?:{_RIGHT}|my) (?:option|choice|letter|one|response|statement)[*_]{{0,2}}"
     r"(?: is\b| would be\b| ?[:–—])"
     r"|\b(?:the (?:option|choice) is\b|(?:option|choice)[*\"]{0,2}:)"
     r"|\b(?:i|we)(?:'ll|'d|'m| will| would| should| am)? (?:choose|pick|select|go(?:ing)? with|say)\b"
     r"|\bchange my answer to\b"
-    r"|(?:故|应该?|所以|因此|我|题|^|[,。]),?选择?(?!项)|(?:正确|合适|恰当|最佳)的?(?:选项|选择|一项)?应?该?[是为:]"
+    r"|(?:故|应[该当]?|只能|所以|因此|我|题|^|[,。]),?选择?(?!项)"
+    r"|(?:正确|合适|恰当|最佳)的?(?:选项|选择|一项)?应?该?[是为:]"
     r"|选项应?该?[是为]",
     re.IGNORECASE | re.MULTILINE,
 )
+# What follows a letter that is not chosen: ` is clearly wrong`, `?`, `错误`; not ` is right`
 _DENIED = re.compile(
     r"\?| ?(?:is|are|was|seems|would be) (?:\w{1,12}ly |also )?(?:not|incorrect|wrong|ruled out)\b"
     r"| (?:isn't|can't|cannot)|是?(?:错误|不正确|不对)",
     re.IGNORECASE,
 )
+# ` is the correct answer`, `: correct`, `正确`; not ` is correct only if`, `不正确`
 _PRAISE = re.compile(
     rf" (?:is|seems|would be|must be)(?: to be)? (?:{QUALIFIER} ){{0,2}}(?:the |my )?(?:only )?"
     rf"(?:(?P<answer>(?:{_RIGHT} )?answer)|{_RIGHT})\b(?! (?:only|if|in that)\b)"
     r"|(?::| [-–—]) \W{0,2}[Cc]orrect\b(?! \w)|(?<!不)(?:正确|对的|符合题意|最合适)"
 )
+# `that leaves C`, `so only C remains`, `by elimination, C`, `只剩C`; not `C remains unclear`
+_LEFT_OVER = re.compile(
+    r"(?:\b(?:leaves|leaving|left with|elimination|(?:remain\w+|left)(?: \w+)? is)\b"
+    r"|剩下?的?是?|只有|排除法可?[得知]?)(?: (?:us|me) with)?(?: only| just)?(?P<after>.+)"
+    r"|(?:^|[,;:]|\b(?:so|thus|therefore|hence|only)\b)(?P<before>(?:(?!\b(?:so|only)\b)[^,;:]){1,80}?) "
+    r"(?:(?:remains|is left(?: standing| over)?|fits|works|survives|qualifies)(?=[.,!]| as | the |$)"
+    r"|is (?:all that|what|the)(?: \w+){0,2} (?:left|remain))",
+    re.IGNORECASE,
+)
+# What follows the option that is left: `.`, ` as the only gas`, `符合`; not ` and D`, `不是`
+_AS_THE_ONE_LEFT = re.compile(r"[.。!*) ]*$|,? (?:as|which)\b|,[^A-Z]*$|项?是?(?:符合|满足|了)")
+_FALSE = r"(?:\b(?:incorrect|wrong|false|untrue|not (?:true|correct))\b|错误|不正确|不对|有误)"
+_ODD_ONE = r"(?:\b(?:not|except|exception)\b|[不没无])"
+# `the false statement is`, `错误的是`, `C is incorrect`, `C is not a solid`; not `C is correct`
+_FINDS_FAULT = re.compile(
+    rf"(?P<subject>(?:{_FALSE}|{_ODD_ONE})(?:(?: \w+){{0,4}} is\b|\w{{0,12}}?的(?:选项|一项|说法)?[是为]))"
+    rf"|(?<!that)(?<!which)(?:(?: is (?:the )?|是)?{_FALSE}"
+    r"|(?P<echo> (?:is|does) not(?: \w+){1,4}|不\w{2,12}))",
+    re.IGNORECASE,
+)
+# `B`, `(b)`, `option b`; not `vitamin C`, `a city`
 _MAY_BE_LETTER = re.compile(r"(?<![A-Za-z0-9])(?<!itamin )(?:[A-Z]|(?<=\()[a-z](?=\))|(?<=ption )[a-z])")
+# What comes before a letter that is not singled out: `A or `, `whether option `; not `so `
 _JOINED_TO_ANOTHER = re.compile(
     r"(?:\b[A-Z]\)?,? ?(?:or|and|nor|[/、或和])|\b(?i:if|whether|neither)) ?(?i:option )?[(*]{0,3}$"
 )
+# `it is `, `so, `, `corresponds to `; not `A \to B`
 _CONCLUDES = re.compile(
-    r"(?:\b(?:is|be|it's|so|thus|therefore|hence|as|to|matches|gives|leaves|with)\b|[=:→是为即])[,:]? ?",
+    r"(?:(?<!\\)\b(?:is|be|it's|so|thus|therefore|hence|as|to|matches|gives|leaves|with)\b"
+    r"|[=:→是为即])[,:]? ?",
     re.IGNORECASE,
 )
+# `maybe`, `let me`, `we can rule out C`; not `we can rule out A and B, so C`
 _UNSURE = re.compile(
-    r"\?|\b(?:either|if|whether|maybe|perhaps|might|could|let me|let's|consider\w*|check\w*|first|next"
-    r"|eliminate\w*|rule[ds]? out)\b|可能|或者|还是|如果|首先|排除",
+    r"\?|\b(?:either|if|whether|maybe|perhaps|might|could|let me|let's|consider\w*|check\w*|first|next)\b"
+    r"|可能|或者|还是|如果|首先"
+    r"|(?:\beliminate|\brule[ds]? out|排除)"
+    r"(?!.*(?:\b(?:so|thus|therefore|hence|leav\w+|only|left|remain\w*)\b|所以|因此|[故只剩得]))",
     re.IGNORECASE,
 )
+# `the sum is `, `2 + 3 = `; not `more than `
 _LEADS_TO_RESULT = re.compile(r"(?:\bis|\bare|\bequals|\bget|\bgives|[=是为得]|等于) ?(?:the |an? )?$")
+# `A. London`, `**Option B:**`; not `USA.`
 _LISTED = re.compile(r"(?:^|\s)\W{0,4}(?:Option )?([A-Z])[.):、]", re.MULTILINE)
+# What follows a letter that is a label: `. It`, ` - Paris`, ` because`; not ` cells`
 _LABELLED = re.compile(r"[.:、,。;!]| ?[-–—(]| *(?:\n|$)| (?:because|since)\b")
-_BECAUSE = re.compile(r"[,.]? (?:because|since)\b", re.IGNORECASE)
+# `Paris, which`, `Paris and`; not `It is Paris`
 _TRAILS_OFF = re.compile(r"(?:[,:]|\b(?:which|and|but|so|is|the|a|of|to|that|because))$")
+# `Paris, not Rome`, `Paris, which lies`; not `A is out, which leaves`
 _ASIDE = re.compile(
     r", (?:not|unlike|which (?!means|makes|leaves|gives)|because|since|(?:al|even )?though)\b"
 )
+# `larger than `, `unlike the `; not `it is `
 _COMPARED_WITH = re.compile(r"(?:\b(?:than|unlike|instead of|compared (?:to|with)) (?:the |an? )?|比)$")
+# `2 + 3`, `x = 5`; not `5 apples`
 _WORKING = re.compile(r"[=^/\\]|\d ?[-+*×] ?\d")
+# `as in (B).`, `as in option B.`; not `(B) is far.`
 _ENDS_ON_LETTER = re.compile(r"(?:\)|ption [A-Z]|项[A-Z])\W{0,8}$")
+# `(B)`, `option B`; not `f(B)`
 _IN_BRACKETS = re.compile(r"(?<!\w)\((?:[Oo]ption |选项)?([A-Z])\)|(?:\b[Oo]ption |选项)\W{0,3}([A-Z])\b")
 
 
@@ -125,7 +174,7 @@ class Options:
 
     def opening(self, said: str) -> Pick | None:
         """The option that `said` starts by naming."""
-        return self.opening_letter(said) or self._opening_words(unwrapped(said))
+        return self.opening_letter(said) or self.opening_words(unwrapped(said))
 
     def opening_letter(self, said: str) -> Pick | None:
         said = unwrapped(said)
@@ -142,8 +191,7 @@ class Options:
     def after_own_words(self, pick: Pick) -> str:
         """What follows a letter and, if they come next, its option's words."""
         own = self._texts.get(pick.letter or "", "").rstrip(".。 ")
-        label = _LABEL.match(pick.rest)
-        start = label.end() if label else 0
+        start = len(pick.rest) - len(pick.rest.lstrip(".:、,-–— ").lstrip("(*"))
         if own and pick.rest[start : start + len(own)].casefold() == own.casefold():
             return pick.rest[start + len(own) :].lstrip(")*")
         return pick.rest
@@ -203,25 +251,29 @@ class Options:
             return None
         letter, rest = found["letter"].upper(), said[found.end() :]
         pick = Pick(letter if letter in self._texts else None, rest)
+        in_formula = found["open"].rstrip().endswith(("{", "$", "\\("))
+        ends = _ENDS_LETTER_IN_FORMULA.match(said, found.end("letter"))
+        if in_formula and not ends and self.after_own_words(pick) == rest:
+            return None
         if found["close"].strip("\"'") or found["open"].strip(" \n*_\"'$({["):
             return pick
         # "E. coli" and "B cells" are options' words.
-        longer = self._opening_words(said) if rest.strip(". \n") else None
+        longer = self.opening_words(said) if rest.strip(". \n") else None
         if longer and longer.letter != letter and len(self._normal.get(longer.letter or "", "")) > 2:
             return None if self.after_own_words(pick) == rest else pick
         is_word = found["letter"].islower() or letter in "AI" or pick.letter is None
-        if is_word and _WORD_FOLLOWS.match(rest) and not _AFTER_LETTER.match(rest):
+        if is_word and _WORD_FOLLOWS.match(rest):
             return pick if self.after_own_words(pick) != rest else None
         return pick
 
-    def _opening_words(self, said: str) -> Pick | None:
+    def opening_words(self, said: str) -> Pick | None:
         line = said.partition("\n")[0]
         sentence = first_sentence(line)
         for part in (line, sentence):
             if letter := self.equal_to(part):
                 return Pick(letter, said[len(part) :], by_letter=False)
         text, named = spaced(sentence), self.mentioned(sentence)
-        if named and _ARTICLE.fullmatch(text, 0, named[0][1]):
+        if named and text[: named[0][1]] in ("", "a ", "an ", "the "):
             first, _, end = named[0]
             others = [start for other, start, _ in named if other != first]
             if others and (others[0] <= end + 1 or _OR.match(text, end)):
@@ -232,20 +284,23 @@ class Options:
 
 
 def extract_choice(
-    reply: str, options: Sequence[str], *, cut_off: bool = False, fuzzy: bool = True
+    reply: str, options: Sequence[str], *, cut_off: bool = False, fuzzy: bool = True, question: str = ""
 ) -> tuple[str | None, bool]:
     """The chosen option's letter, or None; and whether it was only the nearest by edit distance."""
     if len(bare := reply.strip()) == 1 and bare.isascii() and bare.upper() in ascii_uppercase[: len(options)]:
         return bare.upper(), False  # the commonest reply by far, and ten times quicker this way
-    text, cut_off = answer_part(reply, cut_off)
-    choices = Options([plain(option) for option in options])
+    question = simplified(question)
+    text, cut_off = answer_part(simplified(reply), cut_off, question)
+    choices = Options([simplified(plain(option)) for option in options])
     said = statements(text, _CHOOSES)
     pick = _stated(text, said, choices)
     if pick is None and (pick := _opened_with(text, choices, cut_off)) and not cut_off:
         pick = _concluded(last_retraction(text), choices) or pick
+    if pick is None and not cut_off:
+        pick = _found_faulty(text, choices, question)
     pick = pick or _praised(text, choices, only_as_answer=cut_off) or _affirmed(text, options, cut_off)
     if pick is None and not cut_off and not declines(text):
-        pick = _concluded(text, choices) or _described(text, said, choices)
+        pick = _concluded(text, choices) or _left_over(text, choices) or _described(text, said, choices)
         if pick is None and fuzzy:
             letter = choices.nearest(first_sentence(said[0].text) if said else text)
             return letter, letter is not None
@@ -256,7 +311,7 @@ def _stated(text: str, said: list[Statement], choices: Options) -> Pick | None:
     """The option named after an answer marker, or after a correction that follows the last one."""
     pick, at = None, 0
     for statement in said:
-        found = choices.opening(statement.text[:WINDOW])
+        found = _boxed(statement, choices) if statement.boxed else choices.opening(statement.text[:WINDOW])
         if found and not _DENIED.match(found.rest) and not _lists_options(found, choices):
             pick, at = found, statement.at
             break
@@ -266,7 +321,56 @@ def _stated(text: str, said: list[Statement], choices: Options) -> Pick | None:
             return found
         if later := _praised(first_sentence(correction), choices):
             return later
+    if pick and (not pick.letter or _HAS_ITS_OWN_CLAUSE.match(pick.rest)):  # "Answer: A is a metal, so ..."
+        pick = _left_over(text[at:], choices) or pick
     return pick and (_praised(text[at:], choices, only_as_answer=True) or pick)
+
+
+def _boxed(statement: Statement, choices: Options) -> Pick | None:
+    """The option in a box, unless another is offered with it. A formula such as "B - A" names none."""
+    boxes = [unwrapped(box[:WINDOW]) for box in (statement.text, *statement.rivals)]
+    picks = [choices.opening_letter("{" + box) or choices.opening_words(box) for box in boxes]
+    if len({pick.letter for pick in picks if pick}) > 1:
+        return Pick(None)
+    if picks[0] and len(boxes[0]) == 1 and picks[0].letter != boxes[0]:  # a symbol: a, or F beside A to D
+        return choices.opening_words(boxes[0])
+    return picks[0]
+
+
+def _found_faulty(text: str, choices: Options, question: str) -> Pick | None:
+    """The one option that the reply finds fault with, where the question asks for that one."""
+    stem = last_sentences(_LISTED.split(plain(question[-4 * WINDOW :]), maxsplit=1)[0])
+    asked = "".join(stem[:1]).lower()
+    asks_for_false = re.search(_FALSE, asked)
+    if not (asks_for_false or re.search(_ODD_ONE, asked)):
+        return None
+    named, blamed = set(), set()
+    for sentence in last_sentences(text):
+        for found in [] if _UNSURE.search(sentence) else _FINDS_FAULT.finditer(sentence):
+            if not (asks_for_false if re.search(_FALSE, found[0], re.IGNORECASE) else found.lastgroup):
+                continue
+            if found["subject"] and (pick := choices.opening(without_lead(sentence[found.end() :]))):
+                named.add(pick.letter)
+            elif not found["subject"] and (found["echo"] or "").lower() in asked:
+                blamed.add(_named_last(sentence[: found.start()], choices))
+    # In "A is wrong. C is correct", the reply is judging answers, not statements.
+    letters = named or (set() if _praised(text, choices) else blamed)
+    if len(letters) != 1 or None in letters:
+        return None
+    return _praised(text, choices, only_as_answer=True) or _concluded(text, choices) or Pick(letters.pop())
+
+
+def _left_over(text: str, choices: Options) -> Pick | None:
+    """The one option that the reply's end says is left, once it has ruled out the others."""
+    for sentence in last_sentences(unwrapped(text[-4 * WINDOW :]))[:2]:
+        for found in reversed(list(_LEFT_OVER.finditer(sentence))):
+            said = without_lead(found[found.lastgroup or 0])
+            pick = choices.opening(said)
+            if pick and pick.letter and _AS_THE_ONE_LEFT.match(choices.after_own_words(pick)):
+                return None if _UNSURE.search(sentence) else pick
+        if _UNSURE.search(sentence) or NEGATION.search(sentence):
+            break
+    return None
 
 
 def _opened_with(text: str, choices: Options, cut_off: bool) -> Pick | None:
@@ -285,7 +389,8 @@ def _opened_with(text: str, choices: Options, cut_off: bool) -> Pick | None:
         return Pick(letter) if letter else None
     if _lists_options(pick, choices) or _DENIED.match(choices.after_own_words(pick)):
         return None
-    if choices.begins_own_words(pick) or _BECAUSE.match(pick.rest) or not pick.rest.strip(f"{pick.letter} "):
+    gives_reason = pick.rest.lstrip(",.").lower().startswith((" because", " since"))
+    if choices.begins_own_words(pick) or gives_reason or not pick.rest.strip(f"{pick.letter} "):
         return pick
     if pick.letter == "A" and "B" in _LISTED.findall(text[: 10 * WINDOW]):
         return None  # a review of each option in turn

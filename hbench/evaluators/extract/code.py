@@ -9,12 +9,16 @@ from dataclasses import dataclass
 
 from hbench.evaluators.extract.text import END_TOKEN
 
+# `~~~python`; not `x = ~y`
 _FENCE = re.compile(r"^[ \t]*(?:`{3,}|~{3,})[ \t]*([\w+#-]*)[^`\n]*$|`{3}(python3?|py|)[ \t]*$", re.M | re.I)
+# `[BEGIN]`, `[/PYTHON]`; not `x[DONE]`
 _MARKERS = re.compile(r"^[ \t]*\[(?:(BEGIN|PYTHON)|DONE|/PYTHON)\][ \t]*$", re.M)
 _PYTHON = ("", "python", "python3", "py", "py3")
+# `def f(`, `import re`, `@cache`; not `define it`
 _CODE_START = re.compile(
     r"^(?:(?:async )?def \w+\s*\(|class \w+\s*[:(]|import \w|from [\w.]+ import |@\w)", re.M
 )
+# A line that ends a function's body: `print(1)`; not `    return 1`, `else:`, `# note`
 _TOP_LEVEL = re.compile(r"^(?!(?:else|elif|except|finally)\b)[^\s#)\]}]", re.M)
 _MOST_CUTS = 200
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)

@@ -7,12 +7,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
+from hbench.evaluators.extract.boxes import last_boxes
 from hbench.models.reasoning import split_reasoning
 
 WINDOW = 400  # characters read on one side of a marker
 MOST_MARKERS = 100  # a reply stuck in a loop is read no further back than this
+_MOST_RESTATEMENTS = 3
 
 CJK = "\u3040-\u30ff\u3400-\u4dbf\u4e00-\u9fff"
+# `**Paris**`; not `2 ** 3`
 BOLD = re.compile(r"\*\*([^*\n]{1,200})\*\*")
 QUALIFIER = (
     r"(?:most|likely|probably|clearly|definitely|certainly|obviously|therefore|thus|then|actually|indeed"
@@ -22,26 +25,32 @@ QUALIFIER = (
 _ANSWER = (
     r"(?<![a-z])(?:answer|ans|antwort|respuesta|réponse|risposta|resposta|ответ)"
     r"(?: (?:to|for) (?:this|the|your|that|question|part)(?: [\w()]{1,12}){1,3}?| here| cor\w{4,6})?"
+    r"(?: \([a-z ]{2,30}\)|,? in (?:digits|words|figures|numbers),?)?"
 )
 _VERB = r"(?:is|(?:would|should|must|will|has to|seems to|appears to) be|ist|lautet|est?(?: la)?|è|é)"
+# `Answer:`, `the answer to this question is`, `answer (in digits) is`, `<answer>`, `答案是`;
+# not `answered`
 _MARKER = re.compile(
     rf"{_ANSWER}(?:[*_\"'\]]{{0,3}} {{0,2}}(?:[:=→]|->|[-–—] )|'s\b"
     rf"|[*_]{{0,3}},? (?:{QUALIFIER},? )?{_VERB}\b)"
     r"|^[#*_ ]{0,8}(?:(?:final|correct) )?answer[*_ ]{0,4}$|<answer>"
     r"|(?:答案|答え|正解|정답)[*】\]]{0,2}(?:应该|应当|应|就|选项)? ?"
-    r"(?:[是为為选:は은]|(?<=[】\]])|(?=[A-Z\d(]))"
+    r"(?:[是为係选:は은]|(?<=[】\]])|(?=[A-Z\d(]))"
     rf"|(?<![{CJK}])答:",
     re.IGNORECASE | re.MULTILINE,
 )
-# What turns "the answer is" into something other than the reply's own claim.
+# What makes a marker after it someone else's claim: `if the `, `I don't think the `, `a wrong `;
+# not `So the `
 _DISOWNED = re.compile(
-    r"(?:\b(?:if|whether|unless|suppose|assume|assuming|(?:not|n't) (?:think|believe|say|mean|sure)"
+    r"(?:\b(?:if|whether|unless|suppose|assume|assuming|(?:not|\w+n't) (?:think|believe|say|mean|sure)"
     r"|(?:might|may|could|some|many|people|students|often) (?:think|say|assume|guess|believe))"
     r"(?: that)?(?: the| my| our)?(?: correct| right| final)?"
     r"|\b(?:incorrect|wrong|tempting)|错误的?|有人认为|误以为|如果|假设|若)[ *]{0,3}$",
     re.IGNORECASE,
 )
+# `If you meant France, the `; not `If so, good. The `
 _CONDITION = re.compile(r"\b(?:if|otherwise|had)\b[^.\n]*$", re.IGNORECASE)
+# `Wait, it's`, `Sorry, I meant`, `not A but`, `不对,应该是`; not `nothing`
 _CORRECTS = re.compile(
     r"\b(?:wait|actually|no|sorry|correction|oops|on second thoughts?|on reflection)\b[,.:!—\- ]{1,4}"
     r"(?:(?:no|wait|actually|i think)[,.]? ){0,3}"
@@ -50,6 +59,7 @@ _CORRECTS = re.compile(
     r"|(?:不对|等等|更正|错了)[,。!:]?(?:应该|应)?[是为选]|而是",
     re.IGNORECASE,
 )
+# `Wait, that's wrong.`, `On second thought,`; not `they wait here`
 _RETRACTS = re.compile(
     r"\b(?:wait|oops|correction|on second thoughts?)[,.:!—]+(?: (?:that's|that is) (?:wrong|not right)[,.])?",
     re.IGNORECASE,
@@ -59,22 +69,51 @@ _ORNAMENT = (
     r"(?:[✅✔✓☑👉➡→⇒•]\ufe0f?|[-=]>|#{2,4} |(?<=\n)> )(?= ?[\w*$\\]| ?\(\w)"
     rf"|[-–—] (?=\*\*|\(?(?-i:[A-Z])|[a-z]{{4}}|[{CJK}])"
 )
+# What may stand between a marker and its answer: `: **`, ` most likely `, `✅ B`; not `-5`
 _LEAD = re.compile(rf"(?:[\s:,*_`]|{_ORNAMENT}|{QUALIFIER}(?![a-z])){{0,40}}", re.IGNORECASE)
 
+# `⏎Question 2:`, `B Question:`, `⏎And of Italy?⏎A. Rome⏎B. Oslo`; not `Read the Question: it`
 _NEW_QUESTION = re.compile(
     r"\n[ \t]{0,4}(?:\[Question\]|(?:Question|Q|Problem|User|Human|问题|题目|问)(?: ?\d{1,3})? ?:)"
     r"|(?:(?<=\D\.)|(?<=\b[A-Z])) Question:"
     r"|\n(?=[^\n]{1,300}\?\s{1,3}(?:Options:\n)?\(?A[.)][^\n]{0,200}\n\(?B[.)])"
     r"|\nThe following are multiple choice|\n以下是.{0,30}选择题"
 )
+# `<|im_end|>`, `</s>`; not `"</s>"`
 END_TOKEN = re.compile(
     r"(?:<\|(?:im_end|endoftext|eot_id|end_of_text|end|return)\|>|<end_of_turn>|</s>)(?![\"'])"
 )
+# What announces the question: `Sure, let's see.`, `Given: 40 seats`; not `First, it is 18.`
 _PREAMBLE = re.compile(
     r"(?:#|(?:sure|ok|okay|certainly|of course|alright|let's|let me|let us|here|first|i'll|i will|we need"
-    r"|we are|to (?:solve|answer|find|determine))\b|好的|让我)\D{0,160}",
+    r"|we are|to (?:solve|answer|find|determine))\b|好的|让我)\D{0,160}|(?:given|known|已知).{0,400}",
     re.IGNORECASE,
 )
+# `⏎Answer:`, `⏎A:`; not `⏎The answer is`
+_ANSWER_CUE = re.compile(r"\n\W{0,2}(?:Answer|A|Solution|Assistant|答案?):")
+# `B. Paris`, `so it is (B).`; not `A bus has 40 seats.`
+_GIVES_LETTER = re.compile(r"^\W{0,4}[A-J][.)\n]|\b[A-J]\W{0,4}$")
+# What tells one question from another: `seats`, `40`, `座`; not `how`
+_TELLING_WORD = re.compile(rf"\d+|[{CJK}]|[^\W\d{CJK}]{{4,}}")
+# `. Wait`, `. But the`, `maybe`, `let me re-check`, `等等,`; not `they wait for`, `To check, 9 * 2`
+_DOUBT = re.compile(
+    r"[.!?\n]\W{0,4}(?:wait|but|however|though|actually|unless|or|oh|no(?=[,.]))\b|\d\?"
+    r"|\b(?:wait|actually) ?(?:[,.!:—-]|$)|\b(?:re-?|double[- ])(?:check|consider|think|examin|calculat)"
+    r"|\b(?:hm+|hold on|hang on|maybe|perhaps|alternatively|other hand|oops|second thoughts?|doubting|unsure"
+    r"|(?:but|although|though) (?:wait|i|if|is)|not (?:\w+ )?(?:sure|certain)|or is it|did i|i made a"
+    r"|(?:it|that|this|answer|i) (?:might|could|may)|is (?:that|this|it) (?:\w+ )?(?:right|correct)"
+    r"|(?:seems|that's|that is) (?:wrong|off)|(?:not|\w+n't) (?:seem|look) right"
+    r"|let(?: me|'s| us)(?! explain| know| show| summari| break| see why| go through| walk)"
+    r"|i(?: should| need to|'ll| will) (?:check|verify|confirm|make sure))\b"
+    r"|等等,|等一下|不对,|但是|不过|也许|或许|不确定|重新|再(?:检查|想|算|看|确认|验证)|让我",
+    re.IGNORECASE,
+)
+# `It is 18!`, `9 * 2 = 18! Done`; not `5!`, `Answer: 5!`, `It is $5!$`, `in 5! ways`, `It is 5!.`
+_EXCLAIMED_NUMBER = re.compile(
+    rf"(?:[^\W\d]{{2}},? |[{CJK}] ?|\d ?= ?)\**[-$€£¥]{{0,2}}\d[\d,./]{{0,30}}"
+    r"!(?=!{0,3}\*{0,3}(?: {0,3}(?:\n|$)| ?[^\x00-\u25ff]| [A-Z]))"
+)
+# `I can't answer`, `not sure`, `无法确定`; not `not sure, but it is 18`
 _REFUSAL = re.compile(
     r"(?:\b(?:can ?not|can't|won't|couldn't|unable to|not able to|refuse to|impossible to)"
     r" (?:\w{1,12}ly )?(?:answer|help|assist|solve|provide|determine|be determined"
@@ -84,28 +123,44 @@ _REFUSAL = re.compile(
     r"(?![^.。\n]{0,80}(?:\bbut\b|但))",
     re.IGNORECASE,
 )
-_SENTENCE_END = re.compile(r"[.!?][*\"')]{0,3}(?=\s)|[。\n]")
-_BOX = re.compile(r"\\(?:boxed|fbox|framebox)\s{0,3}\{")
+# `Yes. It`, `**Yes.** It`, `是。`; not `1.5`, `5! ways`
+_SENTENCE_END = re.compile(r"(?:[.?]|(?<!\d)!)[*\"')]{0,3}(?=\s)|[。\n]")
+# `$\boxed 5$`; not `\boxed{5}`
 _BARE_BOX = re.compile(r"(?<=\\boxed) (\w{1,20})(?=[$\s]|\\[)\]]|$)")
-_BRACE = re.compile(r"\\[\\{}]|[{}]")
+# `\text{Paris}`, `\mathbf{B}`
 _LATEX_TEXT = re.compile(
     r"\\(?:text(?:bf|it|rm|tt)?|math(?:bf|rm|it|sf)|mbox|boldsymbol|bm)\s?\{([^{}]{0,400})\}"
 )
-_DROPPED = re.compile(r"\\[()\[\]]|[`\"$「」『』《》]|'(?!'?\()|(?<!\d)\*|\*(?!\d)|(?<=\d),(?=\d{3}(?!\d))")
-_INITIAL_STOP = re.compile(r"(?<=\b[^\W\d])\.(?=[^\W\d]\b)")
-_SPACED = re.compile(r"[!?;。、_]|[,:](?!\d)|(?<!\d)[,:]|\.(?!\d)|(?<=[^\W\d])[-–—.](?=\w)")
+# What two equal texts may differ in: `"Paris"`, `1,000`, `u.s`, `**5**!`; not `2*3`, `f'(x)`
+_DROPPED = re.compile(
+    r"\\[()\[\]]|[`\"$「」『』《》]|'(?!'?\()|(?<!\d)\*|\*(?!\d)|(?<=\d),(?=\d{3}(?!\d))"
+    r"|(?<=\b[^\W\d])\.(?=[^\W\d]\b)|(?<=\d[*$\"`])!|(?<=\d\*\*)!"
+)
+# Punctuation that only parts words: `well-known`, `hi!`, `a, b`; not `1.5`, `-5`, `4:30`, `5!`, `n!`
+_SPACED = re.compile(
+    r"(?<![\d!])(?<!\b[nk])(?<!\d\))!+|[?;。、_]|[,:](?!\d)|(?<!\d)[,:]|\.(?!\d)|(?<=[^\W\d])[-–—.](?=\w)"
+)
+# `1 + 2`, `北京 大学`; not `new york`
 _NEEDLESS_SPACE = re.compile(rf" (?=[^\w]|[{CJK}])|(?<=[^\w]|[{CJK}]) ")
+# `(paris)`; not `[2,5)`
 _BRACKETED = re.compile(r"[(\[]([\w ]+)[)\]]")
+# `[1, 2]`, `('a', 'b')`; not `(Paris, France)`
 _SEQUENCE = re.compile(r"""[(\[{](?=.*,)(?=.*[\d'"]).*[)\]}]""")
+# `the tower`; not `the`, `theory`
 _ARTICLE = re.compile(r"^(?:a|an|the) (?=\w)")
-_REASON = re.compile(r",? (?:because|since|as it|which)\b| \(| [-–—] |,因为")
-_FENCED = re.compile(r"```\w{0,12}\n([^`]*)```")
+# `Paris, because`, `Paris (France)`; not `Paris, Texas`
+_REASON = re.compile(r",? (?:because|since|as it|which)\b| \(| [-–—] |,因[为為]")
+# `~~~⏎Paris⏎~~~`; not `Paris`
+_FENCED = re.compile(r"[`~]{3}\w{0,12}\n([^`]*)[`~]{3}")
+# `"Paris"}`, `"Paris", "sure": true`; not `"Paris" or "Rome"`
 _JSON_VALUE = re.compile(r'"([^"]+)" ?(?:}|, ?"\w+":|,?$)')
+# `Yes, it is`, `**False**`, `不对`; not `No one knows`, `yes/no`
 _POLAR = re.compile(
     r"\W{0,8}(?:(yes|true|valid|是的?|对|正确)|(no|false|invalid|否|不[是对]?|不正确|错误?))"
     r"(?=[*_\"'}]{0,3}(?:[ ]{0,2}(?:[^\w\s/]|\n|$)| (?:because|since|as|it|the|he|she|they|this|that)\b))",
     re.IGNORECASE,
 )
+# `it evaluates to **False**.`; not `it is no use`
 _ENDS_POLAR = re.compile(r"(?:\bis|\bto|\bso|[:=,]) \W{0,3}(yes|no|true|false|valid|invalid)\W{0,4}$", re.I)
 _POLAR_PAIRS = (("yes", "no"), ("true", "false"), ("valid", "invalid"))
 
@@ -130,6 +185,17 @@ _PLAIN = _PlainForms(
 )
 
 
+_SIMPLIFIED = str.maketrans(
+    "選項為應該確對錯誤則問題無認設許綜說與還較適當題個餘僅屬結論終讓檢驗證斷義沒於擇會這裡們約負點兩萬億種條歲隻過幾",
+    "选项为应该确对错误则问题无认设许综说与还较适当题个余仅属结论终让检验证断义没于择会这里们约负点两万亿种条岁只过几",
+)
+
+
+def simplified(text: str) -> str:
+    """The text, at the same length, with the traditional Chinese characters that rules read made simple."""
+    return text if text.isascii() else text.translate(_SIMPLIFIED)
+
+
 def plain(text: str) -> str:
     """The text with full-width and other variant characters in their ordinary forms."""
     return text.translate(_PLAIN)
@@ -142,31 +208,84 @@ class Statement:
     at: int
     text: str
     boxed: bool = False
+    rivals: tuple[str, ...] = ()  # other answers offered with a boxed one
 
 
-def answer_part(reply: str, cut_off: bool = False) -> tuple[str, bool]:
-    """The reply without its reasoning or any run-on into a new question, and whether that part is cut off."""
+def answer_part(reply: str, cut_off: bool = False, question: str = "") -> tuple[str, bool]:
+    """The part of the reply that may hold its answer, and whether that part is cut off.
+
+    It has no reasoning, no restatement of `question` and no run-on into a new one. A number that ends a
+    sentence has a full stop in place of an exclamation mark, so that any other "5!" is a factorial.
+    """
     text = plain(split_reasoning(reply)[1]).strip()
     text = text.replace("<|begin_of_box|>", r"\boxed{").replace("<|end_of_box|>", "}")  # GLM's box
     text = _BARE_BOX.sub(r"{\1}", text)
     if end := END_TOKEN.search(text):
         text, cut_off = text[: end.start()].rstrip(), False
-    for place, found in enumerate(_NEW_QUESTION.finditer(text)):
-        before = text[: found.start()].rstrip()
-        # A chat model may announce the question that it was asked before it answers.
-        announced = before.endswith(":") or (_PREAMBLE.fullmatch(before) and not _MARKER.search(before))
-        if place or not announced:
+    if "!" in text:
+        text = _EXCLAIMED_NUMBER.sub(lambda found: _unexclaimed(found[0], question), text)
+    for earlier in range(_MOST_RESTATEMENTS + 1):
+        found = _NEW_QUESTION.search(simplified(text))
+        if found is None:
+            break
+        before, after = text[: found.start()].rstrip(), text[found.end() :].lstrip()
+        announced = before.endswith(":") or (not earlier and _PREAMBLE.fullmatch(simplified(before)))
+        if earlier == _MOST_RESTATEMENTS or not _restates(before, after, question, bool(announced)):
             return before, False
-    return text, cut_off
+        line, _, below = after.partition("\n")
+        text = (line.partition("?")[2] + "\n" + below).strip() if below and not statements(line) else after
+    return "" if cut_off and is_in_doubt(text) else text, cut_off
+
+
+def _unexclaimed(ending: str, question: str) -> str:
+    factorial = ending[len(ending.rstrip("!0123456789")) :]
+    return ending if factorial in question else ending.removesuffix("!") + "."
+
+
+def _restates(before: str, after: str, question: str, announced: bool) -> bool:
+    """Whether a label such as "Question:" brings in the question that was asked, and not a made-up one."""
+    if any(statement.text for statement in statements(before)) and not before.endswith(":"):
+        return False
+    if announced:
+        return True
+    line, _, below = after.partition("\n")
+    goes_on = below.strip() or line.partition("?")[2].strip()
+    is_set_up = len(before.split()) > 2 or len(before) > 15  # anything shorter is a bare answer
+    if not (goes_on and is_set_up) or declines(before) or _GIVES_LETTER.search(before):
+        return False
+    words, asked = _TELLING_WORD.findall(line[:WINDOW].partition("?")[0]), plain(question).lower()
+    new = [word for word in words if word.lower() not in asked]
+    if any(word.isdigit() or (word.istitle() and not line.startswith(word)) for word in new):
+        return False  # a new number or name
+    if _ANSWER_CUE.search(after):  # as there is after a made-up question
+        return bool(words) and not new
+    return 0 < len(words) >= 2 * len(new) or bool(statements(after))
+
+
+def is_in_doubt(text: str, start: int | None = None) -> bool:
+    """Whether the reply questions itself after `start`, which by default is where it first gives an answer.
+
+    A boxed answer settles earlier doubts: "It is 6. Wait, no. So \\boxed{7}, since" is not in doubt.
+    """
+    if start is None:
+        said = sorted(statements(text), key=lambda statement: statement.at)
+        start = said[0].at if said else 1
+        if boxes := [statement.at for statement in said if statement.boxed]:
+            start = max(start, *(text.rfind(end, 0, boxes[-1]) for end in (". ", "。", "\n")))
+    return bool(_DOUBT.search(simplified(text), start))
 
 
 def statements(text: str, *extra_markers: re.Pattern[str]) -> list[Statement]:
     """What each answer marker introduces, the last first, since a reply may correct itself."""
-    found = [Statement(box.start, text[box].strip(), True) for box in deque(_boxes(text), MOST_MARKERS)]
+    simple = simplified(text)
+    found = [
+        Statement(box.at, text[box.at : box.at + len(box.text)], True, box.rivals)
+        for box in last_boxes(simple, MOST_MARKERS)
+    ]
     conditional = set()
     for pattern in (_MARKER, *extra_markers):
-        for marker in deque(pattern.finditer(text), MOST_MARKERS):
-            before = text[max(0, marker.start() - 80) : marker.start()]
+        for marker in deque(pattern.finditer(simple), MOST_MARKERS):
+            before = simple[max(0, marker.start() - 80) : marker.start()]
             if _DISOWNED.search(before):
                 continue
             if _CONDITION.search(before):
@@ -175,6 +294,11 @@ def statements(text: str, *extra_markers: re.Pattern[str]) -> list[Statement]:
             found.append(Statement(marker.end(), said.partition("</answer>")[0]))
     # "If you meant France, the answer is B" counts only where nothing firmer is said.
     return sorted(found, key=lambda statement: (statement.at in conditional, -statement.at))
+
+
+def follows_final_label(text: str, statement: Statement) -> bool:
+    """Whether the statement's marker is "Final answer:" or "the final answer is"."""
+    return "final answer" in text[max(0, statement.at - 18) : statement.at].lower()
 
 
 def corrections(text: str, start: int) -> Iterator[str]:
@@ -190,28 +314,8 @@ def last_retraction(text: str, start: int = 0) -> str:
 
 def without_lead(text: str) -> str:
     """The text from its first word that says something."""
-    lead = _LEAD.match(text)
+    lead = _LEAD.match(simplified(text))
     return text[lead.end() :] if lead else text
-
-
-def last_boxed(text: str) -> str | None:
-    """What the last complete, non-empty `\\boxed{}` holds."""
-    boxes = deque(_boxes(text), 1)
-    return text[boxes[0]].strip() if boxes else None
-
-
-def _boxes(text: str) -> Iterator[slice]:
-    """The contents of the innermost boxes."""
-    starts = {found.end() for found in _BOX.finditer(text)}
-    open_at: list[int] = []
-    latest = -1
-    for brace in _BRACE.finditer(text, min(starts, default=len(text) + 1) - 1):
-        if brace[0] == "{":
-            open_at.append(brace.end())
-        elif brace[0] == "}" and open_at and (start := open_at.pop()) in starts and start > latest:
-            latest = start
-            if text[start : brace.start()].strip():
-                yield slice(start, brace.start())
 
 
 def first_sentence(text: str) -> str:
@@ -229,7 +333,7 @@ def last_sentences(text: str) -> list[str]:
 
 def declines(text: str) -> bool:
     """Whether the reply ends up refusing, or saying that it does not know."""
-    return bool(_REFUSAL.search(text[-WINDOW // 2 :]))
+    return bool(_REFUSAL.search(simplified(text[-WINDOW // 2 :])))
 
 
 def unwrapped(text: str) -> str:
@@ -240,7 +344,7 @@ def unwrapped(text: str) -> str:
 def _folded(text: str) -> str:
     # In pieces, because composing a long run of accents takes quadratic time.
     composed = "".join(unicodedata.normalize("NFC", text[at : at + 512]) for at in range(0, len(text), 512))
-    return _INITIAL_STOP.sub("", _DROPPED.sub("", unwrapped(plain(composed)).casefold()))
+    return _DROPPED.sub("", unwrapped(plain(composed)).casefold())
 
 
 def spaced(text: str) -> str:
@@ -269,22 +373,23 @@ def mentions(phrase: str, text: str) -> Iterator[tuple[int, int]]:
         before += r"(?<!\d[./:])(?<![^\d]-)(?<!^-)(?<![.^])"
     if body[-1].isdigit():
         after += r"(?![/:]\d|\.0{0,20}[1-9]|\^)"
+    after += "(?!!)"  # `spaced` keeps only a factorial's
     for found in re.finditer(before + re.escape(body).replace(r"\ ", " ?") + after, text):
         yield found.span()
 
 
-def text_readings(reply: str, *, cut_off: bool = False) -> list[str]:
+def text_readings(reply: str, *, cut_off: bool = False, question: str = "") -> list[str]:
     """The reply's answer, then the same answer with more of its surroundings.
 
     Only the gold answer can tell whether "St. Louis" ends at the first full stop.
     """
-    text, cut_off = answer_part(reply, cut_off)
+    text, cut_off = answer_part(reply, cut_off, question)
     if fenced := _FENCED.fullmatch(text):
         text = fenced[1].strip()
     whole = [] if cut_off else [text]
     for statement in statements(text):
         if statement.boxed:
-            return _tidied([statement.text, *whole])
+            return [] if _is_hedged(statement) else _tidied([statement.text, *whole])
         if line := _line_of(statement.text, text, statement.at):
             return _tidied([*_narrowed(line), *whole])
     first, newline, _ = text.partition("\n")
@@ -294,6 +399,10 @@ def text_readings(reply: str, *, cut_off: bool = False) -> list[str]:
     if first.endswith(":"):
         first = text.rpartition("\n")[2]
     return _tidied([*(bold if len(bold) == 1 and not bold[0].endswith(":") else []), first, text])
+
+
+def _is_hedged(statement: Statement) -> bool:
+    return any(normalise(rival) != normalise(simplified(statement.text)) for rival in statement.rivals)
 
 
 def _line_of(said: str, text: str, at: int) -> str:
@@ -327,10 +436,12 @@ def polar_pair(gold: str) -> tuple[str, str] | None:
     return next((pair for pair in _POLAR_PAIRS if normalise(gold) in pair), None)
 
 
-def extract_polar(reply: str, *, cut_off: bool = False) -> bool | None:
+def extract_polar(reply: str, *, cut_off: bool = False, question: str = "") -> bool | None:
     """Whether the reply says yes (or true, or valid) or the opposite; None if it says neither."""
-    text, cut_off = answer_part(reply, cut_off)
+    text, cut_off = answer_part(simplified(reply), cut_off, simplified(question))
     said = statements(text)
+    if said and _is_hedged(said[0]):
+        return None
     places = [unwrapped(statement.text) for statement in said] + [text]
     if retraction := last_retraction(text, said[0].at if said else 0):
         places.insert(0, retraction)
