@@ -16,6 +16,7 @@ _NEARLY_ALWAYS = 0.9
 _BY_CHANCE = 1e-4
 _CHARACTERS_PER_TOKEN = 4
 _TOOL_CHARACTERS_PER_TOKEN = 8  # templates that rewrite the JSON as signatures come near this
+_TOOL_FRAMING_TOKENS = 12  # the least that a template says about them
 CALL_IN_TEXT = re.compile(
     r"<[|｜]?(tool[_▁]call|python_tag|function[=_ ])|\[TOOL_CALLS\]|to=functions\."
     r'|"name"\s*:\s*"[^"]{1,200}"\s*,\s*"(arguments|parameters)"\s*:'
@@ -99,7 +100,8 @@ class Suspicions:
         # hbench's own count for a served model leaves the tools out.
         if calls[0].input_tokens and (calls[0].token_source == "server" or not self._entry.endpoint):
             beside_prompt = calls[0].input_tokens - len(_text_of(prediction)) / _CHARACTERS_PER_TOKEN
-            self._counts["no room"] += beside_prompt < prediction.tools_offered / _TOOL_CHARACTERS_PER_TOKEN
+            needed = _TOOL_FRAMING_TOKENS + prediction.tools_offered / _TOOL_CHARACTERS_PER_TOKEN
+            self._counts["no room"] += beside_prompt < needed
 
     def _fault_of(self, prediction: Prediction, score: Score | None, is_episode: bool) -> str:
         outcome = score.outcome if score else None

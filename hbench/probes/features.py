@@ -18,7 +18,7 @@ from hbench.records import Reply
 
 _STORY_TOKENS = 24
 _AT_ONCE = 3
-_WEATHER = "What is the weather in Oslo? Use the tool."
+_WEATHER = "Call get_weather for Oslo."
 _TOOL = {
     "name": "get_weather",
     "description": "Gives the current weather in a city.",
