@@ -64,10 +64,10 @@ def test_it_asks_for_the_same_versions_as_hbench():
 
 def test_it_runs_the_readmes_commands_against_a_server(lite, serve, tmp_path):
     server = serve(lambda body: right_answer(body) if "What is 1" in str(body)[-400:] else "A", gap_s=0.002)
-    (tmp_path / "gsm8k").mkdir()
+    (tmp_path / "gsm8k/main").mkdir(parents=True)
     rows = [{"question": f"What is {n} + {n}?", "answer": f"Add. #### {2 * n}"} for n in range(10, 20)]
     for split in ("test", "train"):  # as the hub has them
-        pq.write_table(pa.Table.from_pylist(rows), tmp_path / f"gsm8k/{split}.parquet")
+        pq.write_table(pa.Table.from_pylist(rows), tmp_path / f"gsm8k/main/{split}-00000-of-00001.parquet")
     section = (ROOT / "README.md").read_text().partition("## Against a server")[2].split("```")[1]
     commands = [shlex.split(line, comments=True)[1:] for line in section.splitlines()[1:]]
 

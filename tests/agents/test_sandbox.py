@@ -202,11 +202,12 @@ asyncio.run(main())
     python, user = sys.executable, {}
     with tempfile.TemporaryDirectory() as folder:
         if os.getuid() == 0:
-            python, user = f"/usr/bin/python3.{sys.version_info.minor}", {"user": 65534, "group": 65534}
+            python, user = "/usr/bin/python3", {"user": 65534, "group": 65534}
             need(Path(python).exists(), python)
         Path(folder).chmod(0o755)
-        for package in (ROOT / "hbench", Path(sys.modules["msgspec"].__file__).parent):
-            shutil.copytree(package, Path(folder) / package.name)
+        shutil.copytree(ROOT / "hbench", Path(folder) / "hbench")
+        # msgspec is compiled for this Python, and the sandbox uses it only in annotations.
+        Path(folder, "msgspec.py").write_text("def Meta(**limits): pass")
         done = subprocess.run(
             [python, "-c", script],
             cwd=folder,

@@ -92,7 +92,10 @@ def test_it_may_be_saved_by_any_editor(sent, encoding):
     ("meta", "message"),
     [
         (b"", "line 1, column 1: the file is empty"),
-        (b'{\n"request_count": 3,\n}', "line 3, column 1: not valid JSON"),
+        (
+            b'{\n"request_count": 3,\n}',
+            "line (3, column 1|2, column 19): not valid JSON",
+        ),  # as Python 3.13 has it
         (b'{"request_count": 3, "request_count": 4}', "is there twice"),
         ([], "is not an object"),
         ({"requests_count": 3}, "Did you mean request_count"),
