@@ -28,6 +28,19 @@ def test_replies_get_their_right_outcomes(hbench, name, arguments, expected):
         assert result.scores[2]["answer"] == "55"
 
 
+def test_a_restated_question_is_read_through(hbench):
+    folder = shared("failing/01-restated-question")
+
+    result = hbench(
+        "model=replay",
+        f"model.path={folder}/preds.jsonl",
+        "dataset=gsm8k",
+        f"dataset.path={folder}/test.jsonl",
+    )
+
+    assert [score["outcome"] for score in result.scores] == ["correct", "correct"]
+
+
 @pytest.mark.parametrize(
     "dataset",
     [

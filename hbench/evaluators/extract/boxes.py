@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 _NEAR = 200  # characters between two boxes that may be rivals
+_MOST_RIVALS = 12
 
 # `\boxed{`, `\fbox {`
 _BOX = re.compile(r"\\(?:boxed|fbox|framebox)\s{0,3}\{")
@@ -59,7 +60,7 @@ def last_boxes(text: str, count: int) -> list[Box]:
         if boxes and place.start - end < _NEAR and not _SETTLES.search(before):
             is_working = not before and "\n" in gap and "=" in held + boxes[-1].text  # an equation a line
             if (_OFFERS_ANOTHER.search(before) and not is_working) or after.startswith("is also"):
-                rivals = (*boxes[-1].rivals, boxes[-1].text)
+                rivals = tuple(dict.fromkeys((*boxes[-1].rivals, boxes[-1].text)))[-_MOST_RIVALS:]
         if held.isalnum() and (unboxed := _UNBOXED_RIVAL.search(f"{before} □ {after}")):
             other = unboxed[1] or unboxed[2]
             rivals += (other,) * (other.isdigit() == held.isdigit())

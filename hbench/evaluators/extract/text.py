@@ -280,7 +280,7 @@ def statements(text: str, *extra_markers: re.Pattern[str]) -> list[Statement]:
     simple = simplified(text)
     found = [
         Statement(box.at, text[box.at : box.at + len(box.text)], True, box.rivals)
-        for box in last_boxes(simple, MOST_MARKERS)
+        for box in (last_boxes(simple, MOST_MARKERS) if "box" in text else ())
     ]
     conditional = set()
     for pattern in (_MARKER, *extra_markers):
