@@ -29,6 +29,8 @@ min_score: null       # exit 3 if a dataset's score is lower; needs no baseline
 min_goodput: null     # exit 3 if a lower percentage of requests meets load.limits; likewise
 strict: false         # a gate passes only when a loss over its limit is ruled out
 junit: null           # a file to write the gates in, for CI systems
+early_stop: false     # ask in a random order, and stop once max_drop is settled against the baseline
+rounds: 1             # measure the models, or the jobs of a sweep, in so many interleaved rounds
 
 sandbox:              # where model-written code and commands run
   _target_: hbench.sandbox.Sandbox

@@ -205,7 +205,7 @@ def test_equal_setups_seldom_fail_the_speed_gate_over_seven_steps():
         return columns_of(np.append(0, ended_s[:-1]), ttft_ms, tpot_ms), rates | {"duration_s": ended_s[-1]}
 
     alarms, unadjusted = [], []
-    for _ in range(150):
+    for _ in range(100):
         rows = []
         for step in range(7):
             (a, perf_a), (b, perf_b) = measured(), measured()

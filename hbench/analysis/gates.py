@@ -11,6 +11,7 @@ Row = Mapping[str, Any]
 # "not ruled out" passes unless the gate is strict.
 Outcome = Literal["failed", "unchecked", "not ruled out", "passed"]
 
+EVERYTHING = ["scores", "timings", "divergence"]  # that a gate can need, as `what` in a comparison names it
 OUTCOME_WORDS = {"failed": "failed", "unchecked": "could not be checked", "not ruled out": "did not pass"}
 _FEWEST_TO_SHOW_A_LOSS = 6  # five samples can all fall by chance
 _MOST_FAILED_REQUESTS = 0.01
@@ -54,11 +55,11 @@ def apply_gates(limits: Limits, comparison: Row, summary: Row | None = None) -> 
         check, subject, nothing = _GATES[name]
         source = comparison if name.startswith("max") else summary or {}
         gaps = [
-            _Check(_where(row), "unchecked", reason)
+            _Check(_where(row), "unchecked", lead + row["text"].removesuffix("."))
             for key in ("refused", "unchecked")
             for row in source.get(key, [])
             if subject in row["what"]
-            for reason in [row["text"] if key == "unchecked" else f"{_where(row)} was not compared"]
+            for lead in [f"{_where(row)} was not compared. " if key == "refused" else ""]
         ]
         # Figures of a run that stopped halfway show neither a pass nor a loss.
         spoiled = {gap.where for gap in gaps}

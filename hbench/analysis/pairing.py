@@ -13,6 +13,8 @@ from hbench.store.folder import RunFolder
 if TYPE_CHECKING:
     from hbench.analysis.timings import TimingColumns
 
+ROUNDS = "rounds"  # in the `details` of an entry that was measured in turns with others
+
 
 @dataclass
 class RunEntry:
@@ -38,7 +40,12 @@ class RunEntry:
         """Its row under `perf` in a summary."""
         from hbench.analysis.latency import perf_row_of
 
-        return perf_row_of(self.entry, self.timings)
+        row = perf_row_of(self.entry, self.timings)
+        if row and ROUNDS in self.entry.details:
+            from hbench.analysis.rounds import turn_by_turn
+
+            return turn_by_turn(row, self.entry, self.timings)
+        return row
 
     def predictions(self) -> Iterator[Prediction]:
         return self.folder.predictions(self.entry)

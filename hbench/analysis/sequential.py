@@ -4,6 +4,9 @@ A gambler who bets against the true mean multiplies their stake by 1/alpha, at a
 at most alpha (Ville's inequality; Waudby-Smith and Ramdas 2024). Each change lies between -1 and 1.
 """
 
+from collections.abc import Sequence
+from typing import Literal
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -21,6 +24,18 @@ def p_above(changes: ArrayLike, mean: float) -> float:
 
 def p_below(changes: ArrayLike, mean: float) -> float:
     return p_above(-np.asarray(changes, dtype=float), -mean)
+
+
+def settled(
+    changes: Sequence[float], answered: Sequence[float], max_drop: float, tests: int
+) -> Literal["passed", "failed"] | None:
+    """Whether the loss is known to be over `max_drop` or under it, as one of so many `tests` of a gate.
+
+    `answered` leaves out failed requests, since an outage is no loss, and one in the baseline hides a loss.
+    """
+    if p_below(answered, -max_drop) < ONE_SIDE / tests:
+        return "failed"
+    return "passed" if max(p_above(changes, -max_drop), p_above(answered, -max_drop)) < ONE_SIDE else None
 
 
 def interval_and_p(changes: NDArray[np.float64]) -> tuple[float, float, float]:

@@ -20,7 +20,7 @@ from hbench.analysis.validity import AT_ONCE_MS
 _FEWEST_SEGMENTS, _MOST_SEGMENTS = 3, 10
 _FEWEST_AT_ONCE = 16
 # Each statistic, and the fewest requests that give its ratio an interval.
-_STATISTICS: dict[str, tuple[Callable[[Floats], Any], int]] = {
+STATISTICS: dict[str, tuple[Callable[[Floats], Any], int]] = {
     "mean": (np.mean, _FEWEST_SEGMENTS),
     "p50": (np.median, _FEWEST_SEGMENTS),
     "p99": (partial(np.percentile, q=99), 1_000),
@@ -35,12 +35,12 @@ def latency_rows(a: TimingColumns, b: TimingColumns) -> list[Row]:
             continue
         if name == "tpot_ms" and min(map(np.median, both)) < AT_ONCE_MS:
             continue  # replies that came in one piece have no pace, and a ratio of two such is noise
-        for statistic, (of, fewest) in _STATISTICS.items():
+        for statistic, (of, fewest) in STATISTICS.items():
             spread = None
             if n >= max(fewest, segments) and _replicated(a, b):
                 spread = _spread(*([of(part) for part in np.array_split(side, segments)] for side in both))
             figures = [float(of(side)) for side in both]
-            rows.append(_row(name, statistic, *figures, spread=spread, segments=segments))
+            rows.append(ratio_row(name, statistic, *figures, spread=spread, segments=segments))
     return rows
 
 
@@ -58,7 +58,7 @@ def throughput_rows(
         if spread is not None:
             waits = [_ending_s(c, len(a) == len(b)) / p["duration_s"] for c, p in ((a, perf_a), (b, perf_b))]
             spread = math.hypot(spread, math.log1p(max(waits)) / 2)
-        rows.append(_row(name, None, perf_a[name], perf_b[name], spread=spread, segments=segments))
+        rows.append(ratio_row(name, None, perf_a[name], perf_b[name], spread=spread, segments=segments))
     return rows
 
 
@@ -111,7 +111,9 @@ def _spread(a: list[float], b: list[float]) -> float | None:
     return float(relative.std(ddof=1) / math.sqrt(len(a)))
 
 
-def _row(name: str, statistic: str | None, a: float, b: float, *, spread: float | None, segments: int) -> Row:
+def ratio_row(
+    name: str, statistic: str | None, a: float, b: float, *, spread: float | None, segments: int
+) -> Row:
     row: Row = {"metric": name, "statistic": statistic, "a": round(a, 3), "b": round(b, 3)}
     row |= {"p_value": None, "p_adjusted": None}
     if a <= 0 or b <= 0:

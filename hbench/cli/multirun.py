@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hbench._process import INTERRUPTED, exit_status
+from hbench._process import INTERRUPTED, exit_status, outside_event_loop
+from hbench.analysis.gates import enforce
 from hbench.cli.run import run_experiment, show_config
 from hbench.comparison.lookup import multirun_jobs
 from hbench.config.command import Command
@@ -18,6 +19,7 @@ from hbench.config.multirun import FOLDER_KEYS, Launcher, grid
 from hbench.config.overrides import quoted, read_text_value
 from hbench.errors import GateError, HbenchError, InputError, RunError
 from hbench.experiment import Experiment
+from hbench.experiment.pipeline import check_settings, limits_across_jobs, measure_together
 from hbench.models import ApiModel
 from hbench.reports.junit import begin_junit, write_junit
 from hbench.store import RunFolder
@@ -89,10 +91,12 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
         _raise_for_failed(jobs, [job() for job in jobs], "Each one's error is above.")
         return {}
     for each in experiments:
-        each.check_gates()
+        check_settings(each)
+    limits = limits_across_jobs(experiments[0])
     if junit := experiments[0].junit:
         begin_junit(junit)
     launcher = Launcher(composer, path, [job.configs for job in jobs])
+    in_rounds = _in_rounds(experiments, launcher)
     if launcher.parallel:
         _warn_of_shared_servers(jobs, experiments)
     mlflow = experiments[0].mlflow
@@ -104,6 +108,8 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
     summary: dict[str, Any] = {}
     try:
         try:
+            if in_rounds:
+                outside_event_loop(lambda: measure_together([job.experiment() for job in jobs]))
             statuses = launcher.run({job.folder.name: job for job in jobs})
         finally:
             outdated = {job.folder for job in jobs if job.outdated()}
@@ -111,7 +117,7 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
                 from hbench.comparison.sweeps import publish_multirun  # numpy must not delay the first job
 
                 summary = publish_multirun(
-                    path, [(j.label, j.folder) for j in jobs], outdated, mlflow, parent_run_id
+                    path, [(j.label, j.folder) for j in jobs], outdated, mlflow, parent_run_id, limits
                 )
         if junit:
             broken = [
@@ -122,7 +128,20 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
     except (KeyboardInterrupt, RunError) as error:
         error.add_note(f"To resume the sweep: {again}")
         raise
+    enforce(summary.get("baseline", {}).get("gates", []))
     return summary
+
+
+def _in_rounds(experiments: list[Experiment], launcher: Launcher) -> bool:
+    if all(each.rounds == 1 or each.mode in ("eval", "viz") for each in experiments):
+        return False
+    if len({(each.rounds, each.mode in ("eval", "viz"), each.dry_run) for each in experiments}) > 1:
+        raise InputError("The jobs of a sweep take their turns in the same rounds. Give rounds one value.")
+    if sum(len(each.jobs) for each in experiments) < 2:
+        raise InputError("rounds interleaves two or more jobs, and this sweep has one. Give more values.")
+    if not launcher.in_turn:
+        raise InputError("rounds measures the jobs in turn, in this process. Leave hydra/launcher out.")
+    return True
 
 
 def _raise_for_failed(jobs: list[_MultirunJob], statuses: list[int], where_logs: str) -> None:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hbench._settings import flattened
-from hbench.analysis.gates import Limits
+from hbench.analysis.divergence import IncomparableError, divergence_row
+from hbench.analysis.gates import EVERYTHING, Limits
 from hbench.analysis.groups import group_weights
 from hbench.analysis.paired import (
     ScorePair,
@@ -17,7 +18,8 @@ from hbench.analysis.paired import (
     vote_rows,
     weighted_pairs_row,
 )
-from hbench.analysis.pairing import Match, RunEntry
+from hbench.analysis.pairing import ROUNDS, Match, RunEntry
+from hbench.analysis.rounds import between_rounds
 from hbench.analysis.scores import EARLY_STOP, Row, draws, sample_metric
 from hbench.analysis.speed import decide_speeds, latency_rows, throughput_rows
 from hbench.analysis.timings import TimingColumns, measured, request_columns
@@ -100,17 +102,18 @@ def _examine(match: Match) -> _Findings:
         if not match.pairs:
             data = f"{a.entry.dataset} and {b.entry.dataset}"
             why = f"They ran on different data: {data} share no question and answer."
-            return _Findings(refusals=[(["scores", "timings", "divergence"], why)])
+            return _Findings(refusals=[(EVERYTHING, why)])
         _compare_scores(match, found)
     elif a.scores or b.scores:
         unscored = b if a.scores else a
         remedy = " Score it with mode=eval." if unscored.entry.finished else ""
         found.refusals.append((["scores"], f"{unscored.name} has no scores.{remedy}"))
     _compare_timings(match, found)
+    _compare_distributions(match, found)
     for side in (a, b):
         if not side.entry.finished:
             found.notes.append(f"{side.name} is unfinished. Resume it, and compare again.")
-            found.gaps.append((["scores", "timings", "divergence"], f"{_named(side)} is unfinished"))
+            found.gaps.append((EVERYTHING, f"{_named(side)} is unfinished"))
     if not (found.headlines or found.perf or found.divergence or found.refusals):
         why = " ".join(["They have neither scores nor timings in common.", *found.notes])
         found.refusals.append((["timings"], why))
@@ -188,6 +191,28 @@ def _group_rows(groups: Mapping[str, Any], matches: Sequence[Match], within: str
     ]
 
 
+def _compare_distributions(match: Match, found: _Findings) -> None:
+    try:
+        row = divergence_row(match)
+    except IncomparableError as error:
+        found.refusals.append((["divergence"], str(error)))
+        return
+    if not row:
+        found.gaps.append(
+            (["divergence"], f"{_named(match.b)} has no log-probabilities: set model.top_logprobs=20")
+        )
+        return
+    found.divergence = [row]
+    if row["left_out"]:
+        found.notes.append(
+            f"Divergence leaves out {row['left_out']:,} replies that failed or have no log-probabilities."
+        )
+    if any(side.entry.fingerprint.get("model.temperature") != 0 for side in (match.a, match.b)):
+        found.notes.append(
+            "Sampled replies soon part, which leaves few tokens to compare. Use model.temperature=0."
+        )
+
+
 def _compare_timings(match: Match, found: _Findings) -> None:
     sides = match.a, match.b
     rows = [side.perf for side in sides]
@@ -216,6 +241,9 @@ def _compare_timings(match: Match, found: _Findings) -> None:
     failed = [round(100 * float(columns.failed.mean()), 4) for columns in (a, b)]
     shared = {"valid": rows[0]["valid"] and rows[1]["valid"], "failed_percent": failed, "rounds": None}
     found.perf = [row | shared for row in perf]
+    if (rounds := sides[0].entry.details.get(ROUNDS)) and rounds == sides[1].entry.details.get(ROUNDS):
+        timed = [(side.entry.started_s, side.timings) for side in sides]
+        found.perf = between_rounds(found.perf, timed, rounds["count"])
     if (ratio := _mean_ratio(a, b, "output_tokens")) and abs(ratio - 1) > _LIKE_LENGTHS:
         found.notes.append(
             f"Replies in {sides[1].name} are {ratio:.2f} times as long, which itself moves end-to-end "

@@ -6,7 +6,7 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
-from hbench.analysis.gates import Limits, apply_gates
+from hbench.analysis.gates import EVERYTHING, Limits, apply_gates
 from hbench.analysis.pairing import Match, RunEntry, against_first, counterparts
 from hbench.comparison.lookup import describe_run, open_runs, unbegun_jobs
 from hbench.errors import InputError
@@ -18,7 +18,6 @@ from hbench.store import RunFolder
 from hbench.store.folder import refuse_others_reports
 
 Runs = Mapping[str, Sequence[RunFolder]]  # by name: one folder, or the jobs of a sweep
-_ALL = ["scores", "timings", "divergence"]
 
 
 def compare(
@@ -47,7 +46,7 @@ def compare(
         named, matches = _named_and_matched([stack.enter_context(open_runs([run], mlflow)) for run in runs])
         comparison = compare_runs(named, matches)
         comparison["unchecked"] += [
-            {"job": job, "what": _ALL, "text": f"the job {job} of {run} did not run"}
+            {"job": job, "what": EVERYTHING, "text": f"the job {job} of {run} did not run"}
             for run in runs
             for job in unbegun_jobs(Path(run).expanduser())
         ]
@@ -118,7 +117,7 @@ def unchecked_rows(named: Runs, matches: Sequence[Match]) -> Iterator[dict[str, 
         for folder in folders:
             stopped = folder.manifest.status in ("running", "interrupted")
             if stopped and all(entry.finished for entry in folder.entries):
-                yield {"run": name, "what": _ALL, "text": f"{name} is unfinished"}
+                yield {"run": name, "what": EVERYTHING, "text": f"{name} is unfinished"}
     for against, run in dict.fromkeys((match.a.name, match.b.name) for match in matches):
         own = [match for match in matches if match.b.name == run]
         met = {(match.a.job, match.a.entry.model, match.a.entry.dataset, match.a.entry.step) for match in own}
@@ -135,7 +134,7 @@ def unchecked_rows(named: Runs, matches: Sequence[Match]) -> Iterator[dict[str, 
                     continue
                 what = " ".join(filter(None, [job, entry.dataset, entry.step]))
                 yield {"run": run, "against": against, **entry.place, **({"job": job} if job else {})} | {
-                    "what": _ALL if entry.metric or not entry.finished else _ALL[1:],
+                    "what": EVERYTHING if entry.metric or not entry.finished else EVERYTHING[1:],
                     "text": f"{run} lacks {what}, which {against} has",
                 }
 

@@ -7,11 +7,13 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
+from hbench.analysis.gates import EVERYTHING, Limits, apply_gates
 from hbench.analysis.paired import decide_headlines, paired_row
 from hbench.analysis.pairing import Match, RunEntry, against_first
 from hbench.analysis.scores import sample_metric
 from hbench.comparison.lookup import NOT_RUN, describe_run
 from hbench.comparison.rows import compare_matches, perplexity_of
+from hbench.comparison.runs import unchecked_rows
 from hbench.reports import MlflowLogger
 from hbench.reports.publishing import publish_multirun_reports
 from hbench.store import RunFolder
@@ -27,8 +29,12 @@ def publish_multirun(
     outdated: Collection[Path],
     mlflow: MlflowLogger | None,
     parent_run_id: str | None,
+    limits: Limits | None = None,
 ) -> dict[str, Any]:
-    """Write and show the summary. A failed job may lack its run folder, or have left it `outdated`."""
+    """Write and show the summary. A failed job may lack its run folder, or have left it `outdated`.
+
+    `limits` hold each job against the first.
+    """
     summary: dict[str, Any] = {"format": FORMAT, "jobs": []} | {name: [] for name in _LISTS}
     folders: dict[str, RunFolder] = {}
     for place, (label, job_path) in enumerate(jobs):
@@ -46,10 +52,22 @@ def publish_multirun(
                 summary[name] += [{"job": label, **row} for row in own.get(name, [])]
         summary["jobs"].append({"job": label, "folder": os.path.relpath(job_path, path), "status": status})
     sides = [RunEntry(label, folder, entry) for label, folder in folders.items() for entry in folder.entries]
-    if matches := against_first(sides):
+    if (matches := against_first(sides)) or limits:
         runs = [{"name": label, **describe_run(folder)} for label, folder in folders.items()]
+        comparison = {"runs": runs, **compare_matches(matches)}
+        comparison["unchecked"] += unchecked_rows({name: [each] for name, each in folders.items()}, matches)
+        comparison["unchecked"] += [
+            {"job": job["job"], "what": EVERYTHING, "text": f"{job['job']} did not run"}
+            for job in summary["jobs"]
+            if job["job"] not in folders
+        ]
+        if limits:
+            accuracy = [*comparison["accuracy"], *summary["under_load"]]
+            comparison["gates"] = apply_gates(limits, comparison | {"accuracy": accuracy})
+            summary["gates"] += comparison["gates"]
         # A sweep over the data is not a failed comparison.
-        summary["baseline"] = {"runs": runs, **compare_matches(matches), "refused": []}
+        refused = [row for row in comparison["refused"] if limits or row["what"] == ["divergence"]]
+        summary["baseline"] = comparison | {"refused": refused}
     write_json(path / "summary.json", summary)
     publish_multirun_reports(path, summary, sides, matches)
     if mlflow and parent_run_id:

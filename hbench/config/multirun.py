@@ -118,8 +118,8 @@ class Launcher:
     def __init__(self, composer: Composer, path: Path, configs: object) -> None:
         self._composer, self._path = composer, path
         settings = composer.hydra()["launcher"]
-        self._in_turn = settings["_target_"].endswith(".BasicLauncher")
-        self.parallel = not self._in_turn and 1 not in (
+        self.in_turn = settings["_target_"].endswith(".BasicLauncher")
+        self.parallel = not self.in_turn and 1 not in (
             settings.get("n_jobs"),
             settings.get("array_parallelism"),
         )
@@ -134,7 +134,7 @@ class Launcher:
 
     def run(self, jobs: dict[str, Callable[[], int]]) -> list[int]:
         """Run the jobs, which are named by their folders, and return each one's exit status."""
-        if self._in_turn:
+        if self.in_turn:
             return [job() for job in jobs.values()]
         shared = self._composer.launcher_choices()
         config = self._composer.load([*shared, f"hydra.sweep.dir={_literal(str(self._path))}"])

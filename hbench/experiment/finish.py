@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hbench.analysis.gates import Limits, apply_gates, enforce
+from hbench.analysis.gates import EVERYTHING, Limits, apply_gates, enforce
 from hbench.analysis.pairing import Match, RunEntry, counterparts
+from hbench.analysis.scores import EARLY_STOP
 from hbench.comparison.lookup import describe_run
 from hbench.comparison.runs import compare_runs, match_entries
 from hbench.errors import InputError, RunError
@@ -26,6 +27,7 @@ class Finisher:
 
     baseline: RunFolder | None
     limits: Limits | None
+    against_first: bool  # without a baseline, the run's models are compared with its first
     junit: str | Path | None
     max_failed: int
     mlflow: BackgroundLogger | None
@@ -59,15 +61,17 @@ class Finisher:
         if ran:
             folder.manifest.status = "failed" if too_many else "finished"
         matches = _add_under_load(folder, summary)
+        _add_early_stops(folder, summary)
         refusal = None
-        if self.baseline:
-            named = {"baseline": [self.baseline], "this run": [folder]}
+        if self.baseline or (self.against_first and len({entry.model for entry in folder.entries}) > 1):
+            named = {"baseline": [self.baseline]} if self.baseline else {}
+            named["this run"] = [folder]
             try:
                 summary["baseline"] = compare_runs(named, against_baseline := match_entries(named))
                 matches += against_baseline
             except InputError as error:
                 refusal = error
-        if self.limits:
+        if self.limits and self.limits.given:
             summary["gates"] = _gates(self.limits, folder, summary)
         fault = f"The run is saved, but the baseline is of no use. {refusal}" if refusal else None
         if too_many:
@@ -108,9 +112,8 @@ def check_gates(limits: Limits, jobs: Sequence[Job], load: Load, mode: str, *, c
 
 
 def _gates(limits: Limits, folder: RunFolder, summary: dict[str, Any]) -> list[dict[str, Any]]:
-    everything = ["scores", "timings", "divergence"]
     gaps = [
-        entry.place | {"what": everything, "text": f"{entry.model} on {entry.dataset} is unfinished"}
+        entry.place | {"what": EVERYTHING, "text": f"{entry.model} on {entry.dataset} is unfinished"}
         for entry in folder.entries
         if not entry.finished
     ]
@@ -118,13 +121,24 @@ def _gates(limits: Limits, folder: RunFolder, summary: dict[str, Any]) -> list[d
     if not (
         gaps or (ended and all(e.details.get("series", {}).get("complete", True) for e in folder.entries))
     ):
-        gaps.append({"what": everything, "text": "the run is unfinished"})
+        gaps.append({"what": EVERYTHING, "text": "the run is unfinished"})
     comparison = summary.get("baseline", {"accuracy": [], "unchecked": []})
     comparison = comparison | {
         "accuracy": [*comparison["accuracy"], *summary.get("under_load", [])],
         "unchecked": comparison["unchecked"] or gaps,
     }
     return apply_gates(limits, comparison, summary | {"unchecked": gaps})
+
+
+def _add_early_stops(folder: RunFolder, summary: dict[str, Any]) -> None:
+    for entry in folder.entries:
+        if stop := entry.details.get(EARLY_STOP):
+            summary.setdefault("early_stop", []).append(entry.place | stop)
+            text = (
+                f"Stopped early, after {stop['asked']:,} of {stop['of']:,} questions, so the benchmark "
+                "has no score. To ask the rest, resume with early_stop=false."
+            )
+            summary["notes"].append(entry.place | {"text": text})
 
 
 def _add_under_load(folder: RunFolder, summary: dict[str, Any]) -> list[Match]:

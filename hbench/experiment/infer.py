@@ -3,7 +3,7 @@
 import sys
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,6 +12,7 @@ from msgspec.structs import astuple
 from tqdm import tqdm
 
 from hbench._settings import derive_seed
+from hbench.analysis.scores import EARLY_STOP
 from hbench.experiment.job import Job
 from hbench.inferencers import BaseInferencer
 from hbench.load import Load
@@ -27,6 +28,8 @@ _BAR_EVERY_S = 0.25
 _LINE_EVERY_S = 5.0
 
 _NEARLY_ALL = 0.9
+
+Requests = Mapping[str, Sequence[Request]]  # by the file of their entry
 
 
 class Progress:
@@ -161,16 +164,20 @@ def infer(
     load: Load,
     runner: Runner,
     on_answered: Callable[[], None],
+    batches: Callable[[Requests], Iterable[Requests]] | None = None,
 ) -> None:
-    """Run the requests that have no prediction yet. `on_answered` is called once nothing more is timed."""
+    """Run the requests that have no prediction yet. `on_answered` is called once nothing more is timed.
+
+    `batches` chooses which of them are sent, and is asked for more once those are saved.
+    """
     for entry in planned[len(folder.entries) :]:
         folder.add_entry(entry)
     pending = {entry.file: _compact(folder, entry, jobs[entry.job]) for entry in folder.entries}
     unfinished = [entry for entry in folder.entries if pending[entry.file]]
     for entry in folder.entries:
         entry.finished = not pending[entry.file]
+        entry.details.pop(EARLY_STOP, None)
     for entry in unfinished:
-        entry.started_s.append(time.time())
         if load.requests or load.duration_s or load.warmup:
             entry.note(
                 "load.requests, load.duration_s and load.warmup apply to mode=perf, and were left aside."
@@ -186,14 +193,13 @@ def infer(
         with ExitStack() as stack:
             progress = stack.enter_context(Progress(total, already=total - sum(missing.values())))
             recorders: dict[str, Recorder] = {}
-            shards = []
+            tasks = {}
             for entry in unfinished:
                 job, requests = jobs[entry.job], pending[entry.file]
-                appender = folder.append_predictions(entry, job.inferencer.save_every)
-                recorders[entry.file] = Recorder(entry, stack.enter_context(closing(appender)), progress)
-                work = _InferenceTask(job.model, job.inferencer, load, requests[0], len(requests))
-                stack.callback(work.release)
-                shards.append(Shard(entry.file, work, requests))
+                tasks[entry.file] = _InferenceTask(
+                    job.model, job.inferencer, load, requests[0], len(requests)
+                )
+                stack.callback(tasks[entry.file].release)
 
             def record(shard: Shard, item: Any) -> None:
                 if isinstance(item, TaskNotes):
@@ -202,11 +208,22 @@ def infer(
                 missing[shard.entry] -= isinstance(item, Prediction)
                 return None
 
-            runner.run(shards, record)
+            for batch in batches(pending) if batches else [pending]:
+                with ExitStack() as files:
+                    shards = []
+                    for entry in (entry for entry in unfinished if batch.get(entry.file)):
+                        entry.started_s.append(time.time())
+                        appender = folder.append_predictions(entry, jobs[entry.job].inferencer.save_every)
+                        recorders[entry.file] = Recorder(
+                            entry, files.enter_context(closing(appender)), progress
+                        )
+                        shards.append(Shard(entry.file, tasks[entry.file], batch[entry.file]))
+                    folder.save()
+                    runner.run(shards, record)
         on_answered()
     finally:  # one job's failure does not undo the others
         for entry in unfinished:
-            if missing[entry.file] <= 0:
+            if missing[entry.file] <= 0 or EARLY_STOP in entry.details:
                 _compact(folder, entry, jobs[entry.job])
                 entry.finished = True
                 entry.note(*jobs[entry.job].model.notes(), *merged_notes(notes[entry.file]))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from hbench._settings import settings_of
+from hbench.analysis.pairing import ROUNDS
 from hbench.datasets import Synthetic
 from hbench.errors import InputError, RunError
 from hbench.experiment.infer import Progress, Recorder
@@ -57,22 +58,31 @@ def measure(
         rows: list[dict[str, Any]] = []
         while step := load.next_step(rows):
             label, step_load = step
-            stored = [entry for entry in folder.entries if (entry.job, entry.step) == (plan.job, label)]
-            entry = stored[0] if stored else folder.add_entry(deepcopy(plan).replace(step=label))
-            entries.append(entry)
-            if isinstance(load, Series):
-                entry.details["series"] = load.terms()
-            if not entry.finished or (not isinstance(load, Search) and _has_failures(folder, entry)):
+            entries.append(entry := step_entry(folder, plan, load, label))
+            if not entry.finished or (not isinstance(load, Search) and has_failures(folder, entry)):
                 _measure_step(folder, entry, job, with_defaults(step_load, job), runner)
             if isinstance(load, Series):
-                _note_reuse(entries, job)
+                note_reuse(entries, job)
                 rows.append(_conclude_step(folder, entry, load, first=not rows))
             else:
                 rows.append({})
         if isinstance(load, Series):
-            for entry in entries:
-                entry.details["series"]["complete"] = True
-            folder.save()
+            complete_series(folder, entries)
+
+
+def step_entry(folder: RunFolder, plan: Entry, load: Load, label: str | None) -> Entry:
+    """The folder's entry for one step of a job, which is added if it is not there."""
+    stored = [entry for entry in folder.entries if (entry.job, entry.step) == (plan.job, label)]
+    entry = stored[0] if stored else folder.add_entry(deepcopy(plan).replace(step=label))
+    if isinstance(load, Series):
+        entry.details["series"] = load.terms()
+    return entry
+
+
+def complete_series(folder: RunFolder, entries: Sequence[Entry]) -> None:
+    for entry in entries:
+        entry.details["series"]["complete"] = True
+    folder.save()
 
 
 def recover_load_runs(folder: RunFolder, jobs: Sequence[Job], load: Load) -> None:
@@ -108,6 +118,13 @@ def with_defaults(load: Load, job: Job) -> Load:
 
 
 def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner: Runner) -> None:
+    begin_step(folder, entry, job, load)
+    with Progress(load.count, entry.step) as progress:
+        repeated = send(folder, entry, job, load_run_of(folder, entry, job, load), runner, progress)
+    end_step(folder, entry, job, repeated)
+
+
+def begin_step(folder: RunFolder, entry: Entry, job: Job, load: Load) -> None:
     path = folder.predictions_path(entry)
     # Two periods of load do not add up to one measurement, so an interrupted step starts again.
     _recover_spools(folder, entry, job.model)
@@ -115,25 +132,37 @@ def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner:
         path.replace(path.with_suffix(f".earlier-{entry.started_s[-1]:.3f}"))
     entry.load, entry.client, entry.started_s, entry.finished = settings_of(load), [], [time.time()], False
     entry.details["stream"] = isinstance(job.model, ApiModel) and job.model.stream
+    entry.details.pop(ROUNDS, None)
+    folder.scores_path(entry).unlink(missing_ok=True)
     folder.save()
-    load_run = LoadRun(
+
+
+def load_run_of(folder: RunFolder, entry: Entry, job: Job, load: Load) -> LoadRun:
+    return LoadRun(
         model=job.model,
         inferencer=job.inferencer,
         retriever=job.bound_retriever,
         load=load,
         salt=f"{load.salt}/{entry.job}/{entry.step}",
-        spool_path=path.with_suffix(".spool"),
+        spool_path=folder.predictions_path(entry).with_suffix(".spool"),
     )
+
+
+def send(
+    folder: RunFolder, entry: Entry, job: Job, load_run: LoadRun, runner: Runner, progress: Progress
+) -> int:
+    """Send the load and save the replies. Returns how many requests repeated an earlier one."""
     try:
-        with (
-            Progress(load.count, entry.step) as progress,
-            closing(folder.append_predictions(entry, job.inferencer.save_every)) as appender,
-        ):
+        with closing(folder.append_predictions(entry, job.inferencer.save_every)) as appender:
             recorder = Recorder(entry, appender, progress)
             runner.measure(load_run, recorder)
     except KeyboardInterrupt:
         _recover_spools(folder, entry, job.model)
         raise
+    return recorder.repeated
+
+
+def end_step(folder: RunFolder, entry: Entry, job: Job, repeated: int) -> None:
     entry.finished = True
     entry.note(*job.model.notes())
     if isinstance(job.model, ApiModel) and not job.model.only_encodes_and_decodes:
@@ -141,9 +170,9 @@ def _measure_step(folder: RunFolder, entry: Entry, job: Job, load: Load, runner:
             f"{type(job.model).__name__} overrides generate or ask, so replies were parsed on the clock. "
             "That keeps time less well at hundreds of streams."
         )
-    if recorder.repeated and isinstance(job.model, ApiModel) and not draws_new_prompts(job.dataset):
+    if repeated and isinstance(job.model, ApiModel) and not draws_new_prompts(job.dataset):
         entry.note(
-            f"{recorder.repeated} requests repeated an earlier prompt, which a prefix cache answers faster. "
+            f"{repeated} requests repeated an earlier prompt, which a prefix cache answers faster. "
             "Send no more than the dataset has, or use dataset=synthetic."
         )
     folder.save()
@@ -168,7 +197,7 @@ def _conclude_step(folder: RunFolder, entry: Entry, load: Series, *, first: bool
     return row
 
 
-def _note_reuse(steps: Sequence[Entry], job: Job) -> None:
+def note_reuse(steps: Sequence[Entry], job: Job) -> None:
     if len(steps) != 2 or draws_new_prompts(job.dataset):
         return
     if isinstance(job.model, ApiModel):
@@ -182,7 +211,7 @@ def _note_reuse(steps: Sequence[Entry], job: Job) -> None:
         )
 
 
-def _has_failures(folder: RunFolder, entry: Entry) -> bool:
+def has_failures(folder: RunFolder, entry: Entry) -> bool:
     return any(prediction.error is not None for prediction in folder.predictions(entry))
 
 

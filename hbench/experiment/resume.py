@@ -10,6 +10,7 @@ import msgspec
 from hbench.errors import InputError
 from hbench.experiment.job import Job
 from hbench.experiment.plan import dataset_labels, model_and_data
+from hbench.models.base import LATER_SETTINGS
 from hbench.records import Entry
 from hbench.store import RunFolder
 
@@ -111,7 +112,11 @@ def _refuse(folder: RunFolder, changed: list[str]) -> None:
 
 
 def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """The differences between two fingerprints, in words. A key that only one has is no change."""
+    """The differences between two fingerprints, in words.
+
+    A key that only one has is no change, unless it is a later setting that is no longer at its default.
+    """
+    before = {f"model.{name}": value for name, value in LATER_SETTINGS.items()} | dict(before)
     changed = [key for key in before if key in now and before[key] != now[key]]
     if "load run" in changed:
         return ["it is a load run (mode=perf)" if before["load run"] else "it is not a load run (mode=perf)"]

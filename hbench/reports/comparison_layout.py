@@ -1,6 +1,6 @@
 """Lays out a comparison as tables, and words its verdict."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 
 from hbench._text import clipped, plain_text
@@ -32,6 +32,13 @@ FIGURE_NAMES = {
 }
 # Only a loss that was shown is called a failure.
 _GATE_WORDS = OUTCOME_WORDS | {"failed": "FAILED", "not ruled out": "did not pass, as it is strict"}
+_SIZES: dict[str, tuple[str, Tone]] = {
+    "none": ("predicts the same as {}, to rounding", "good"),
+    "slight": ("diverges slightly from {}, as 8-bit or 16-bit weights do", "good"),
+    "moderate": ("diverges moderately from {}, as 6-bit weights do", "warn"),
+    "large": ("diverges far from {}, as weights of 5 bits or fewer do", "bad"),
+}
+_MOVED_SHOWN = 5
 _IDS_SHOWN = 8
 _REASONS_SHOWN = 4
 _MOST_PARTS_IN_A_TERMINAL = 8
@@ -49,7 +56,7 @@ def run_lines(comparison: Row) -> list[Block]:
 
 
 def comparison_verdict(comparison: Row) -> list[Block]:
-    rows = [*comparison["accuracy"], *comparison["perf"]]
+    rows = _rows(comparison)
     lines: list[Block] = []
     for row in comparison["accuracy"]:
         if row["headline"]:
@@ -60,6 +67,8 @@ def comparison_verdict(comparison: Row) -> list[Block]:
             lines.append(Line(_where(row, rows) + text, _TONES[row["verdict"]]))
     for _, group in groupby(comparison["perf"], lambda row: (row["run"], prefix(row, rows))):
         lines.append(_speed_line(list(group), rows))
+    for row in comparison.get("divergence", []):
+        lines.append(Line(_where(row, rows) + _divergence_sentence(row), _SIZES[row["size"]][1]))
     for note in comparison["refused"]:
         where = ", ".join(note[key] for key in ("run", "job", "dataset", "step") if key in note)
         lines.append(Line(f"{where}: {' and '.join(note['what'])} not compared. {note['text']}", "warn"))
@@ -80,8 +89,7 @@ def gate_lines(gates: Sequence[Row]) -> list[Block]:
 
 
 def comparison_tables(comparison: Row) -> list[Block]:
-    names = [row["run"] for row in (*comparison["accuracy"], *comparison["perf"])]
-    bases = [row["against"] for row in (*comparison["accuracy"], *comparison["perf"])]
+    names, bases = ([row[key] for row in _rows(comparison)] for key in ("run", "against"))
     a, b = (
         found[0] if len(set(found)) == 1 and len(found[0]) < 25 else general
         for found, general in ((bases, "before"), (names, "after"))
@@ -110,6 +118,7 @@ def comparison_tables(comparison: Row) -> list[Block]:
     parts.sort(key=lambda row: row["delta"] or 0.0)
     labels = [*placed("", parts)[1], text_column("subset")]
     blocks += table("Subsets, worst first", parts, labels, figures, len(parts) > _MOST_PARTS_IN_A_TERMINAL)
+    blocks += _divergence_tables(comparison.get("divergence", []), a, b)
     speeds: list[Column] = [
         (a, lambda row: measure(row["a"])),
         (b, lambda row: measure(row["b"])),
@@ -147,6 +156,51 @@ def under_load_table(rows: Sequence[Row]) -> list[Block]:
     ]
     title, labels = placed("Accuracy under load", rows)
     return table(title, rows, labels, figures)
+
+
+def _rows(comparison: Row) -> list[Row]:
+    return [row for kind in ("accuracy", "perf", "divergence") for row in comparison.get(kind, [])]
+
+
+def _nats(value: float) -> str:
+    return f"{value:.2g}" if value < 1 else f"{value:.2f}"
+
+
+def _divergence_sentence(row: Row) -> str:
+    ends = f" (95% CI {_nats(row['ci95'][0])} to {_nats(row['ci95'][1])})" if row["ci95"] else ""
+    return (
+        f"{row['run']} {_SIZES[row['size']][0].format(row['against'])}: KL {_nats(row['kl'])} nats a token"
+        f"{ends}, with the same likeliest token at {row['same_top']:.1f}% of {row['tokens']:,} positions."
+    )
+
+
+def _divergence_tables(rows: Sequence[Row], a: str, b: str) -> list[Block]:
+    def chance(side: str) -> Callable[[Row], str]:
+        return lambda row: "unlisted" if row[side] is None else f"{row[side]:.1%}"
+
+    def ending(text: str, most: int) -> str:
+        return repr(text if len(text) <= most else f"…{text[-most:]}")
+
+    kl: Column = ("KL", lambda row: _nats(row["kl"]))
+    figures: list[Column] = [
+        kl,
+        ("95% CI", lambda row: f"[{', '.join(map(_nats, row['ci95']))}]" if row["ci95"] else ""),
+        ("same top %", lambda row: number(row["same_top"])),
+        ("95% CI", lambda row: interval(row["same_top_ci95"])),
+        *map(count_column, ("tokens", "prompts")),
+    ]
+    moved = [{**row, **place} for row in rows for place in row["moved_most"][:_MOVED_SHOWN]]
+    labels: list[Column] = [
+        *placed("", moved)[1],
+        text_column("id"),
+        ("prompt", lambda row: clipped(" ".join(row["prompt"].split()), 40)),
+        ("reply so far", lambda row: ending(row["after"], 24)),
+        ("token", lambda row: repr(row["token"])),
+    ]
+    return [
+        *table("Divergence, in nats a token", rows, placed("", rows)[1], figures),
+        *table("Tokens that moved most", moved, labels, [(a, chance("a")), (b, chance("b")), kl]),
+    ]
 
 
 def _where(row: Row, rows: Sequence[Row]) -> str:
