@@ -245,7 +245,7 @@ def _moved(
     before = "".join(each.token for each in reply[max(0, at - _CONTEXT_CHARACTERS) : at])
     return {
         "id": sample.id,
-        "prompt": as_messages(sample.prompt)[-1].content[-4 * _CONTEXT_CHARACTERS :],
+        "prompt": as_messages(sample.prompt)[-1].content[: 4 * _CONTEXT_CHARACTERS],
         "position": at,
         "after": before[-_CONTEXT_CHARACTERS:],
         "kl": kl,

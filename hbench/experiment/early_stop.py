@@ -15,11 +15,12 @@ from hbench.experiment.infer import Requests
 from hbench.experiment.job import Job
 from hbench.experiment.score import score_predictions
 from hbench.load import Load
-from hbench.records import Entry, Score
+from hbench.records import Entry, Request, Score
 from hbench.runners import Runner
 from hbench.store import RunFolder
 
 _SMALLEST_BATCH = 50
+_MOST_BY_DEFAULT = 128  # in the first batches, unless load.concurrency asks for more
 _GROWTH = 0.2  # a look costs a pause, so later batches are this share of what has been asked
 
 Settled = Literal["passed", "failed"] | None
@@ -48,6 +49,7 @@ class _Trial:
     job: Job
     baselines: list[RunEntry]
     order: list[str]
+    unasked: list[Request] = field(default_factory=list)
     asked: int = 0
     batch: list[str] = field(default_factory=list)
     scores: list[Score] = field(default_factory=list)
@@ -72,14 +74,20 @@ class EarlyStop:
             for baselines in [[RunEntry("", self.baseline, a) for a, b in facing if b is entry]]
             if pending[entry.file] and job.scored_samples and baselines
         ]
-        yield {file: rest for file, rest in pending.items() if all(t.entry.file != file for t in trials)}
+        first = dict(pending)
+        for trial in trials:  # what failed before is asked again, wherever the run stops this time
+            tried = {prediction.key for prediction in self.folder.predictions(trial.entry)}
+            first[trial.entry.file] = [each for each in pending[trial.entry.file] if each.key in tried]
+            trial.unasked = [each for each in pending[trial.entry.file] if each.key not in tried]
+        yield first
         while trials:
             wanted = {}
             for trial in trials:
-                upto = next_look(trial.asked, self.load.cap(trial.job.model.batch_size) or 0)
+                in_flight = self.load.cap(min(trial.job.model.batch_size, _MOST_BY_DEFAULT)) or 0
+                upto = next_look(trial.asked, in_flight)
                 trial.batch, trial.asked = trial.order[trial.asked : upto], min(upto, len(trial.order))
                 ids = set(trial.batch)
-                wanted[trial.entry.file] = [each for each in pending[trial.entry.file] if each.id in ids]
+                wanted[trial.entry.file] = [each for each in trial.unasked if each.id in ids]
             yield wanted
             trials = [trial for trial in trials if trial.asked < len(trial.order)]
             outcomes = [self._look(trial, len(facing)) for trial in trials]

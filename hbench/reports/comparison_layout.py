@@ -193,7 +193,7 @@ def _divergence_tables(rows: Sequence[Row], a: str, b: str) -> list[Block]:
     labels: list[Column] = [
         *placed("", moved)[1],
         text_column("id"),
-        ("prompt", lambda row: clipped(" ".join(row["prompt"].split()), 40)),
+        ("prompt", lambda row: " ".join(row["prompt"].split())[:48]),
         ("reply so far", lambda row: ending(row["after"], 24)),
         ("token", lambda row: repr(row["token"])),
     ]
