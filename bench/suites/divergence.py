@@ -64,7 +64,8 @@ def measure() -> Iterator[Target]:
 
 
 def _replies(quantisation: str) -> list[Prediction]:
-    settings = ["model=ollama", "model.name=plain", "model.top_logprobs=20", f"model.max_out_len={REPLY_TOKENS}"]
+    settings = ["model=ollama", "model.name=plain", "model.top_logprobs=20"]
+    settings += [f"model.max_out_len={REPLY_TOKENS}"]
     settings += ["dataset.path=passages.jsonl", "dataset.prompt='{question}'", "model.max_reasoning_len=0"]
     settings += ["model.batch_size=1", "mlflow.enabled=false", f"run_dir={quantisation}"]
     with ollama(quantisation) as url:  # conda-forge's llama.cpp reads prompts several times more slowly

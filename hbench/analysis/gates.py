@@ -143,7 +143,7 @@ def _drop(row: Row, limit: float, where: str, at: str) -> _Check:
 
 def _rise(row: Row | None, limit: float, where: str, at: str) -> _Check:
     if not (row and row["ci95"]):
-        why = "needs two or more texts that both runs scored, with the same tokenizer"
+        why = "needs two or more texts, which both runs scored with the same tokenizer"
         return _Check(where, "unchecked", f"the perplexity of {where} {why}")
     if row["rise"] > limit and row["verdict"] == "worse":
         return _Check(where, "failed", f"{where} perplexity rose {row['rise']:,.1f}%")
@@ -184,7 +184,13 @@ def _slowdowns(comparison: Row, limit: float) -> Iterator[_Check]:
 
 
 def _divergences(comparison: Row, limit: float) -> Iterator[_Check]:
-    for row in comparison.get("divergence", []):
+    rows = comparison.get("divergence", [])
+    # The steps of one run are compared with each other on their scores alone.
+    headlines = [row for row in comparison.get("accuracy", []) if row["headline"] and "run" in row]
+    for where in dict.fromkeys(map(_where, [*headlines, *comparison.get("perf", [])])):
+        if where not in map(_where, rows):
+            yield _Check(where, "unchecked", f"{where} has no log-probabilities: set model.top_logprobs=20")
+    for row in rows:
         where, asked = _where(row), row["replies"] + row["left_out"]
         if row["kl"] > limit:
             yield _Check(where, "failed", f"{where} diverges by {row['kl']:.2g} nats a token")

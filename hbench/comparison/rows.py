@@ -32,6 +32,7 @@ _LIKE_LENGTHS = 0.05
 _LIKE_WORKLOADS = 0.10
 _LIKE_LOADS = 0.25
 _LIKE_TOKEN_COUNTS = 0.02
+_NEARLY_ALL = 0.99
 
 
 @dataclass
@@ -81,7 +82,7 @@ def compare_matches(matches: Sequence[Match]) -> dict[str, Any]:
 
 
 def perplexity_of(match: Match) -> Row:
-    """What a headline row adds for a perplexity: its test, unless the runs cut the texts differently."""
+    """What a headline row adds for a perplexity: its test, unless texts failed or were cut differently."""
     if match.b.entry.metric != "perplexity":
         return {}
     a, b = (
@@ -91,7 +92,9 @@ def perplexity_of(match: Match) -> Row:
     texts = [(*a[one.id], *b[other.id]) for one, other in match.pairs if one.id in a and other.id in b]
     # Engines differ in whether they score the first token.
     beyond_first = sum(max(0, abs(text[1] - text[3]) - 1) for text in texts)
-    if 2 * len(texts) < len(match.pairs) or beyond_first > _LIKE_TOKEN_COUNTS * sum(t[1] for t in texts):
+    if len(texts) < _NEARLY_ALL * len(match.pairs) or beyond_first > _LIKE_TOKEN_COUNTS * sum(
+        t[1] for t in texts
+    ):
         return {}
     return {"perplexity": perplexity_row(texts)}
 
@@ -198,9 +201,6 @@ def _compare_distributions(match: Match, found: _Findings) -> None:
         found.refusals.append((["divergence"], str(error)))
         return
     if not row:
-        found.gaps.append(
-            (["divergence"], f"{_named(match.b)} has no log-probabilities: set model.top_logprobs=20")
-        )
         return
     found.divergence = [row]
     if row["left_out"]:

@@ -125,7 +125,7 @@ def _gates(limits: Limits, folder: RunFolder, summary: dict[str, Any]) -> list[d
     comparison = summary.get("baseline", {"accuracy": [], "unchecked": []})
     comparison = comparison | {
         "accuracy": [*comparison["accuracy"], *summary.get("under_load", [])],
-        "unchecked": comparison["unchecked"] or gaps,
+        "unchecked": [*comparison["unchecked"], *gaps],
     }
     return apply_gates(limits, comparison, summary | {"unchecked": gaps})
 
