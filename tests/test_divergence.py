@@ -185,9 +185,9 @@ def test_the_interval_is_clustered_by_prompt():
     assert 0.91 <= np.mean(covered) <= 0.97
 
 
-def write_prompts():
+def write_prompts(tokens=12):
     write_jsonl("prompts.jsonl", [{"question": prompt} for prompt in PROMPTS])
-    return "dataset.path=prompts.jsonl", "model.top_logprobs=20", "model.max_out_len=12"
+    return "dataset.path=prompts.jsonl", "model.top_logprobs=20", f"model.max_out_len={tokens}"
 
 
 def test_it_is_most_of_the_whole_vocabularys_figure(hbench):
@@ -228,7 +228,6 @@ def test_it_is_most_of_the_whole_vocabularys_figure(hbench):
             )
         whole += (p.exp() * (p - q)).sum(-1).tolist()
     [row] = as_json(hbench, "a", "b")["divergence"]
-    print(row["kl"], np.mean(whole), row["tokens"])
 
     assert row["tokens"] == len(whole)
     assert 0.7 <= row["kl"] / np.mean(whole) <= 1.05
@@ -238,7 +237,7 @@ def test_it_orders_the_quantisations_of_a_real_server(hbench):
     for quantisation, names in (("F16", ["f16", "again"]), ("Q8_0", ["q8"]), ("Q4_0", ["q4"])):
         with llama_server(quantisation) as url:
             for name in names:
-                hbench("model=llama_cpp", f"model.url={url}", *write_prompts(), f"run_dir={name}")
+                hbench("model=llama_cpp", f"model.url={url}", *write_prompts(6), f"run_dir={name}")
 
     again, q8, q4 = as_json(hbench, "f16", "again", "q8", "q4")["divergence"]
     print([(r["kl"], r["ci95"], r["tokens"], r["same_top"]) for r in (again, q8, q4)])

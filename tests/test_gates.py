@@ -130,6 +130,17 @@ def test_an_unfinished_run_or_a_missing_dataset_or_step_does_not_pass(hbench, se
     assert passed is None and "B on many is unfinished" in reason
 
 
+def test_a_run_that_was_killed_before_any_reply_exits_3(hbench):
+    for name in "ab":
+        replay_sums(hbench, name, 10)
+    edit_run("b", lambda manifest: manifest["entries"][0].pop("finished"))
+    for path in Path("b").glob("*/*/*.jsonl"):
+        path.unlink()
+
+    assert "unfinished" in hbench("compare", "a", "b", "--max-drop", 1, status=3).stderr
+    hbench("compare", "a", "b", status=2)
+
+
 def test_a_run_that_lacks_a_dataset_of_its_baseline_exits_3(hbench, serve):
     two_files()
     server = serve(right_answer).arguments

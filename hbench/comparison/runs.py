@@ -44,7 +44,7 @@ def compare(
         refuse_others_reports(Path(out), ["report.html"], ours=["comparison.json", "summary.json"])
     with ExitStack() as stack:
         named, matches = _named_and_matched([stack.enter_context(open_runs([run], mlflow)) for run in runs])
-        comparison = compare_runs(named, matches)
+        comparison = compare_runs(named, matches, gated=bool(limits.given))
         comparison["unchecked"] += [
             {"job": job, "what": EVERYTHING, "text": f"the job {job} of {run} did not run"}
             for run in runs
@@ -89,8 +89,11 @@ def match_entries(named: Runs) -> list[Match]:
     ]
 
 
-def compare_runs(named: Runs, matches: Sequence[Match]) -> dict[str, Any]:
-    """The comparison. Raises `InputError` if a run has nothing in common with its baseline."""
+def compare_runs(named: Runs, matches: Sequence[Match], *, gated: bool = False) -> dict[str, Any]:
+    """The comparison. Raises `InputError` if a run has nothing in common with its baseline.
+
+    With `gated`, an unfinished run is left for the gates to stop.
+    """
     from hbench.comparison.rows import compare_matches  # numpy must not delay the first request
 
     comparison = {"runs": [{"name": name, **describe_run(*folders)} for name, folders in named.items()]}
@@ -98,6 +101,8 @@ def compare_runs(named: Runs, matches: Sequence[Match]) -> dict[str, Any]:
     first, *others = comparison["runs"]
     rows = [row for kind in ("accuracy", "perf", "divergence") for row in comparison[kind]]
     used = {row[key] for row in rows for key in ("run", "against")}
+    if gated:
+        used |= {m.b.name for m in matches if not (m.a.entry.finished and m.b.entry.finished)}
     for run in others or [{}]:  # without others, the models of the one run
         if not (run["name"] in used if run else used):
             causes = [row["text"] for row in comparison["refused"] if not run or row["run"] == run["name"]]

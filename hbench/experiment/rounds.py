@@ -106,26 +106,24 @@ class _Step:
     repeated: int = 0
 
     def begin(self, rounds: int, token: str) -> None:
-        job, turns = self.side.job, 2 * rounds
-        load = measure.with_defaults(self.load, job)
+        job, turns, asked = self.side.job, 2 * rounds, self.load
+        load = measure.with_defaults(asked, job)
         wave = _FEWEST_AT_A_RATE if load.rate else load.concurrency or 1
-        counted = self.load.requests or self.load.duration_s or job.dataset.limit
-        fewest = (
-            turns * wave * (1 if counted or not draws_new_prompts(job.dataset) else _WAVES_OF_A_STEADY_TURN)
+        steady = _WAVES_OF_A_STEADY_TURN * wave * turns
+        # Generated prompts that were given no count cost nothing to have more of.
+        free = draws_new_prompts(job.dataset) and not (
+            asked.requests or asked.duration_s or job.dataset.limit
         )
-        self.load = load
-        if load.count:
-            self.load = replace(
-                load, requests=max(load.count, fewest), duration_s=None if load.rate else load.duration_s
-            )
+        in_all = load.count and max(load.count, steady if free else wave * turns)
+        self.load = replace(load, requests=in_all, duration_s=None if load.rate else load.duration_s)
         measure.begin_step(self.side.folder, self.entry, job, self.load)
         self.entry.started_s, self.entry.details[ROUNDS] = [], {"count": rounds, "id": token}
-        if counted and load.count and load.count < fewest:
-            self.entry.note(f"{fewest} requests were sent, not {load.count}, to fill each of {turns} turns.")
-        if wave > 1 and (in_all := self.load.count) and in_all < _WAVES_OF_A_STEADY_TURN * wave * turns:
+        if in_all != load.count and not free:
+            self.entry.note(f"{in_all} requests were sent, not {load.count}, to fill each of {turns} turns.")
+        if wave > 1 and in_all and in_all < steady:
             self.entry.note(
                 "Each turn was too short for the load to settle, which moves every job's timings alike. "
-                f"For those of a steady load, set load.requests={_WAVES_OF_A_STEADY_TURN * wave * turns}."
+                f"For those of a steady load, set load.requests={steady}."
             )
 
     def take_turn(self, turn: int, turns: int, progress: Progress) -> None:
@@ -143,11 +141,8 @@ class _Step:
         turn_run = _Turn(**vars(whole), sent_before=self.sent, in_all=in_all)
         self.repeated += measure.send(side.folder, self.entry, side.job, turn_run, side.runner, progress)
         self.sent += progress.saved - saved
-        if (
-            not turn
-            and all(errors := [each.error for each in side.folder.predictions(self.entry)])
-            and errors
-        ):
+        errors = [] if turn else [each.error for each in side.folder.predictions(self.entry)]
+        if errors and all(errors):
             raise RunError(f"Every request of {self.entry.model}'s first turn failed. The first: {errors[0]}")
 
 
