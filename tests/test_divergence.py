@@ -240,7 +240,6 @@ def test_it_orders_the_quantisations_of_a_real_server(hbench):
                 hbench("model=llama_cpp", f"model.url={url}", *write_prompts(6), f"run_dir={name}")
 
     again, q8, q4 = as_json(hbench, "f16", "again", "q8", "q4")["divergence"]
-    print([(r["kl"], r["ci95"], r["tokens"], r["same_top"]) for r in (again, q8, q4)])
 
     assert again["kl"] < 1e-4 and again["kl"] < q8["ci95"][0] and q8["ci95"][1] < q4["ci95"][0]
     assert q4["size"] == "large"
