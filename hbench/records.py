@@ -199,6 +199,7 @@ class _Response(_Record, kw_only=True):
     logprobs: list[float] | None = None  # one per option
     top_logprobs: list[TokenLogprobs] = []  # one per generated token, with model.top_logprobs
     served_model: str | None = None  # the model that the reply names
+    ran_on: bool = False  # a stop string ended the text, but the model wrote on to its output limit
     attempts: int = 1
     context_cut: bool = False  # the prompt was shortened to fit the window
     details: dict[str, Any] = {}  # an inferencer's own, saved with the prediction

@@ -159,7 +159,7 @@ class Judge(Evaluator):
         return [self.mean_rating("rating", ratings).replace(headline=True)]
 
     def notes(self) -> list[str]:
-        return self._notes
+        return [*self._notes, *(_of_the_judge(note) for note in self.model.notes())]
 
     def mean_rating(self, metric: str, ratings: Sequence[tuple[str, float]]) -> Figure:
         """The mean of (sample id, rating) pairs, on the judge's scale."""
@@ -185,7 +185,8 @@ class Judge(Evaluator):
                 if self.scale
                 else read_decision(reply.text, prediction.text)
             )
-            if verdict is None:
+            # A verdict in a reply that was cut off may be a first thought.
+            if verdict is None or reply.finish_reason == "length":
                 remedy = " Raise judge.max_out_len." if reply.finish_reason == "length" else ""
                 cause = f"The judge gave no readable verdict.{remedy} It ended: {reply.text[-200:]!r}"
                 return self.failure(sample, prediction, cause)
@@ -271,7 +272,7 @@ def _last(said: str, judged: str, bare: re.Pattern[str], *forms: re.Pattern[str]
     return None if repeated else alone
 
 
-def _of_the_judge(error: Exception) -> str:
+def _of_the_judge(error: object) -> str:
     return "The judge: " + re.sub(r"(?<![\w/.-])model\.(?=[a-z_]{3})", "judge.", str(error))
 
 

@@ -3,7 +3,6 @@
 import asyncio
 import re
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass, field
@@ -26,6 +25,7 @@ from hbench.models.base import CALLS, Model, Pair, framing_tokens
 from hbench.models.connection import ServerConnection, ask_before_run, asked_wait_s, backoff_s, transport_to
 from hbench.models.decoding import Delta, decode_exchange, merged_body, parse_json_or_text, refusal
 from hbench.models.reasoning import shows_reasoning
+from hbench.models.stops import gives_answer, labels_of
 from hbench.records import (
     Emit,
     ErrorKind,
@@ -46,13 +46,13 @@ _RETRIED: frozenset[ErrorKind] = frozenset({"connection", "rate_limit", "server"
 _BYTES_A_TOKEN = 2.5  # on the safe side for prose, and about right for maths
 _RESENT = "requests met a connection that the server was closing, and were sent again."
 
-_ASKED_AGAIN = "replies were cut off before their answer, and were asked again with room for reasoning."
-_ABOUT_LIMIT = re.compile(r"max_?(completion_?|output_?|new_?)?tokens|num_predict|completion", re.IGNORECASE)
+_ASKED_AGAIN = "replies ended before their answer, and were asked again with room for reasoning."
+_MOST_DOUBTED = 3
 # As vLLM, SGLang, TGI and Anthropic word an overflow.
 _TOLD_WINDOW = re.compile(r"context length (?:is|of) (\d+)|must be <= (\d+)\. Given|\d \+ \d+ > (\d+)")
 _TOLD_PROMPT = re.compile(
-    r"(\d+) (?:input tokens|in the messages|in your prompt|tokens from the input|`inputs` tokens)"
-    r"|(\d+) \+ \d+ >"
+    r"(\d+) (?:input tokens|in the messages|in your prompt|of text input)"
+    r"|(\d+) (?:tokens from the input|`inputs` tokens)|(\d+) \+ \d+ >"
 )
 # The body fields that stand for a setting, which is never dropped in silence if the user gave it.
 _SETTINGS = {"temperature": "temperature", "top_p": "top_p", "top_k": "top_k", "logprobs": "top_logprobs"}
@@ -101,11 +101,9 @@ class ApiModel(Model, ABC):
         self._weights: str | None = None  # likewise, for the files that it loaded
         self._replying: str | None = None  # the model that the replies have named
         self._stated_window: int | None = None
-        self._chats = False  # it has reasoned or restated a question, which a stop string must not end
-        self._reasons = False  # a reply has been cut off in its reasoning
-        self._reasoning_room = 0  # added to a usual output limit, once the model has been seen to need it
-        self._room_refused = self.max_reasoning_len + 1  # the least that the server would not give
-        self._counts: Counter[str] = Counter()
+        self._reasons = self._restates = False  # as its replies have shown
+        self._most_room = self.max_reasoning_len  # that the server allows for reasoning
+        self._stops_doubted = self._asked_again = 0
         self._longest_out_len = self.max_out_len or 0
         self._has_answered = False
         self._resent = 0
@@ -170,8 +168,10 @@ class ApiModel(Model, ABC):
 
     def wire_stops(self, request: Request) -> list[str]:
         """The stop strings to send. A dataset's would end a chat model's reasoning, so are left to `tidy`."""
-        base_model = not (self.carries_tools or self.meta_template or self._chats)
-        return self.stop_strings(request if base_model else request.replace(stop=()))
+        chats = self.carries_tools or self.meta_template or self._reasons or self._restates
+        return self.stop_strings(
+            request.replace(stop=()) if chats or "unstopped" in request.details else request
+        )
 
     def wire_tools(self, request: Request) -> dict[str, dict[str, Any]]:
         """The tools under names of letters, digits, `_` and `-`, so `math.sin` travels as `math_sin`."""
@@ -212,73 +212,94 @@ class ApiModel(Model, ABC):
 
     async def generate(self, request: Request) -> Reply:
         """Send one request, retrying what is worth retrying. A failure comes back in `Reply.error`."""
-        while True:
-            room = self._reasoning_room if request.usual_limit else 0
-            sent = request.replace(max_out_len=request.max_out_len + room) if room else request
-            stopped = len(self.wire_stops(request)) > len(self.stop) if request.stop else False
-            reply = await self._generate_within_window(sent)
-            if not self._adapt_to_reasoning(request, reply, room, stopped=stopped):
+        sent: Request | None = self._with_room(request)
+        while sent is not None:
+            stopped = bool(sent.stop) and len(self.wire_stops(sent)) > len(self.stop)
+            had = self._fitted(sent).max_out_len  # another reply may reveal the window meanwhile
+            encode, decode = partial(self.encode, sent), partial(self.decode, request=sent)
+            reply = await self._send(self.request_path(), encode, decode, heavy=bool(media_of(sent.prompt)))
+            if not self._may_retry or request.ignore_eos:
                 break
+            if reply.error is not None:
+                sent = self._with_lower_limit(request, sent, reply, had)
+            elif sent := self._let_finish(request, sent, reply, had, stopped=stopped):
+                self._asked_again += 1
         self.expect_replies_from(reply.served_model)
         if (calls := CALLS.get()) is not None:
             calls.append(reply)
         return reply
 
-    def _adapt_to_reasoning(self, request: Request, reply: Reply, room: int, *, stopped: bool) -> bool:
-        """Learn how much room the model's reasoning may have. True if `request` is to be sent again.
+    def _with_room(self, request: Request) -> Request:
+        """The request, with room for reasoning if the model has been seen to reason."""
+        room = (
+            min(self.reasoning_limit(request) - request.max_out_len, self._most_room) if self._reasons else 0
+        )
+        return request.replace(max_out_len=request.max_out_len + room) if room else request
 
-        It had `room` tokens beyond its limit, and was `stopped` by the server at the dataset's stop strings.
+    def _let_finish(
+        self, request: Request, sent: Request, reply: Reply, had: int, *, stopped: bool
+    ) -> Request | None:
+        """What to send again, if a limit or stop string of hbench's choosing ended `reply` before its answer.
+
+        It `had` that output limit. `stopped` says that the server was given the dataset's stop strings.
         """
-        cut_off = reply.finish_reason == "length"
-        if room and reply.error_kind in ("request", "context") and _ABOUT_LIMIT.search(reply.error or ""):
-            self._room_refused = min(self._room_refused, room)
-        self._reasons |= cut_off and shows_reasoning(reply)
-        self._reasoning_room = self.max_reasoning_len if self._reasons else 0
-        while self._reasoning_room >= self._room_refused:
-            self._reasoning_room //= 2
-        if reply.error is not None:
-            return room > self._reasoning_room
-        unanswered = (reply.reasoning and not reply.text) or reply.text.rstrip().endswith((":", "："))
-        self._chats |= bool(reply.reasoning or unanswered)
-        more_room = request.usual_limit and room < self._reasoning_room and self._fitted(request) is request
-        again = self._may_retry and bool((cut_off and more_room) or (stopped and unanswered))
-        if again:
-            self._counts[_ASKED_AGAIN] += 1
-        return again
+        self._reasons |= shows_reasoning(reply)
+        if "unstopped" in sent.details:
+            self._restates |= any(label in reply.text for label in labels_of(sent))
+            self._stops_doubted += 1
+        # A base model's replies need no second look, which a few of them show.
+        doubted = self._stops_doubted < _MOST_DOUBTED and labels_of(sent) and reply.finish_reason != "length"
+        if stopped and ((reply.reasoning and not reply.text) or (doubted and not gives_answer(reply.text))):
+            return self._with_room(request).replace(details=sent.details | {"unstopped": True})
+        if reply.finish_reason != "length" and not (reply.ran_on and self._reasons and not reply.reasoning):
+            return None
+        longer = self._with_room(request) if "lowered" not in sent.details else sent
+        counted = {"prompt_tokens": reply.input_tokens} if reply.token_source == "server" else {}
+        longer = longer.replace(details=counted | sent.details)
+        return longer if self._fitted(longer).max_out_len > 1.05 * had else None
+
+    def _with_lower_limit(self, request: Request, sent: Request, refusal: Reply, had: int) -> Request | None:
+        """What to send again, if the server refused the output limit of `had` tokens."""
+        error, room = refusal.error or "", had - request.max_out_len
+        if refusal.error_kind == "request" and room > 0 and "token" in error.lower():
+            self._most_room = min(
+                self._most_room, room // 2
+            )  # the model's largest limit, whatever the prompt
+            return self._with_room(request)
+        if refusal.error_kind != "context":
+            return None
+        window, prompt = (pattern.search(error) for pattern in (_TOLD_WINDOW, _TOLD_PROMPT))
+        if window:
+            self.stated_window = int(window[window.lastindex or 0])
+        details = sent.details | ({"prompt_tokens": int(prompt[prompt.lastindex or 0])} if prompt else {})
+        if self._fitted(lower := sent.replace(details=details)).max_out_len < had:
+            return lower
+        lower = lower.replace(
+            max_out_len=request.max_out_len + room // 4, details=details | {"lowered": True}
+        )
+        return lower if room > 0 else None
 
     @property
     def _may_retry(self) -> bool:
         return self._connection is None or self._connection.may_repeat
 
-    async def _generate_within_window(self, request: Request) -> Reply:
-        """Send the request, and again with a lower limit if the server says that its window needs one."""
-        for _ in range(2):
-            encode, decode = partial(self.encode, request), partial(self.decode, request=request)
-            reply = await self._send(
-                self.request_path(), encode, decode, heavy=bool(media_of(request.prompt))
-            )
-            if reply.error_kind != "context" or request.ignore_eos or not self._may_retry:
-                break
-            window, prompt = (pattern.search(reply.error or "") for pattern in (_TOLD_WINDOW, _TOLD_PROMPT))
-            self.stated_window = self.stated_window or (window and int(window[window.lastindex or 0]))
-            left = (self.stated_window or 0) - int(prompt[prompt.lastindex or 0]) - 1 if prompt else 0
-            if not 0 < left < request.max_out_len:
-                break
-            self._note(
-                f"Output limits were lowered to fit the server's window of {self.stated_window} tokens."
-            )
-            request = request.replace(max_out_len=left)
-        return reply
+    @property
+    def _window(self) -> int | None:
+        return min(filter(None, (self.stated_window, self.max_seq_len)), default=None)
 
     def _fitted(self, request: Request) -> Request:
-        """The request with an output limit that the window is likely to hold, by the prompt's bytes."""
-        window = self.stated_window or self.max_seq_len
-        if window is None or request.ignore_eos or request.max_out_len <= window // 4:
+        """The request with an output limit that the window holds, by the prompt's count or else its bytes."""
+        if (window := self._window) is None or request.ignore_eos:
             return request
-        size = sum(len(message.content.encode(errors="replace")) for message in as_messages(request.prompt))
-        size += len(msgspec.json.encode(request.tools))
-        left = max(window // 4, window - int(size / _BYTES_A_TOKEN) - framing_tokens(request))
-        return request if left >= request.max_out_len else request.replace(max_out_len=left)
+        if counted := request.details.get("prompt_tokens"):
+            left = window - counted - 1
+        else:
+            size = sum(
+                len(message.content.encode(errors="replace")) for message in as_messages(request.prompt)
+            )
+            size += len(msgspec.json.encode(request.tools))
+            left = max(window // 4, window - int(size / _BYTES_A_TOKEN) - framing_tokens(request))
+        return request.replace(max_out_len=left) if 0 < left < request.max_out_len else request
 
     async def call(self, body: dict[str, Any], parse: Callable[[Any], Reply], path: str = "") -> Reply:
         """As `generate`, with a body, a parser and perhaps a path of the caller's own."""
@@ -358,7 +379,7 @@ class ApiModel(Model, ABC):
         return super().identity() | {name: value for name, value in found.items() if value}
 
     def notes(self) -> Sequence[str | Note]:
-        counts = {_RESENT: self._resent, **self._counts}
+        counts = {_RESENT: self._resent, _ASKED_AGAIN: self._asked_again}
         return [
             *super().notes(),
             *self._notes,
@@ -404,8 +425,7 @@ class ApiModel(Model, ABC):
 
     def encode(self, request: Request) -> bytes:
         if (fitted := self._fitted(request)) is not request:
-            window = self.stated_window or self.max_seq_len
-            self._note(f"Output limits were lowered to fit the server's window of {window} tokens.")
+            self._note(f"Output limits were lowered to fit the server's window of {self._window} tokens.")
         return self._encoded(self.request_body(fitted))
 
     def decode(self, exchange: Exchange, request: Request) -> Reply:

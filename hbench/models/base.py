@@ -187,7 +187,7 @@ class Model:
         if unfinished and not reply.tool_calls:
             reply.finish_reason = "length"
         if (at := self.stop_at(text, request, ended=reply.finish_reason != "length")) is not None:
-            reply.text, reply.finish_reason = text[:at], "stop"
+            reply.text, reply.finish_reason, reply.ran_on = text[:at], "stop", reply.finish_reason == "length"
         return reply
 
     @cached_property

@@ -41,7 +41,11 @@ _OVERFLOW = re.compile(
     re.IGNORECASE,
 )
 
-_OUT_OF_CREDIT = re.compile(r"insufficient[_ ](quota|balance|credits)|credit balance is too low", re.I)
+_OUT_OF_CREDIT = re.compile(
+    r"insufficient[_ ](quota|balance|credits)|credit balance is too low|budget_exceeded|key limit exceeded",
+    re.I,
+)
+_FILTERED = re.compile(r" content_filter |flagged .{0,40}moderation|requires moderation", re.IGNORECASE)
 # What an error under status 200 would have been, by TGI's and MindIE's `error_type`.
 _STATUS_OF_TYPE = {"validation": 422, "input validation error": 422, "overloaded": 429}
 _LONGEST_PAGE = 20_000
@@ -429,7 +433,9 @@ def failure(status: int, body: Any, classify: Classify) -> Reply:
     prefix = "The server reported" if status == 200 else f"HTTP {status}"
     if status in (404, 405):
         text = f"{text.rstrip('.')}. Check model.url and model.name, and that model= fits the server."
-    kind = classify(status, body) or _kind(meant, f"{text} {code}")
+    kind = classify(status, body) or _kind(
+        meant, f"{text} {code} {isinstance(error, dict) and error.get('type')}"
+    )
     param = error.get("param") if isinstance(error, dict) else None
     details = {"param": _one_line(param)} if param and isinstance(param, str) else {}
     return Reply(error=f"{prefix}: {text}", error_kind=kind, details=details)
@@ -464,11 +470,11 @@ def _kind(status: int, text: str) -> ErrorKind:
         return "quota"
     if status == 429:
         return "rate_limit"
+    if _FILTERED.search(text):
+        return "filtered"
     if status in (401, 403):
         return "auth"
     if _OVERFLOW.search(text):
         return "context"
-    if text.endswith(" content_filter"):
-        return "filtered"
     # 408 and 409 are the server's own time-outs. 501 is a feature that it lacks.
     return "server" if (status >= 500 and status != 501) or status in (200, 408, 409) else "request"

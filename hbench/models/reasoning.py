@@ -19,6 +19,7 @@ _PAIRS = (
     ("<|START_THINKING|>", "<|END_THINKING|>"),  # Command
     ("<|begin_of_thought|>", "<|end_of_thought|>"),
     ("<|inner_prefix|>", "<|inner_suffix|>"),  # Apertus
+    ("Here is my thought process:", "Here is my response:"),  # Granite
     ("Here are my reasoning steps:", "[BEGIN FINAL RESPONSE]"),  # Apriel
     ("<|channel|>analysis<|message|>", "<|end|><|start|>assistant<|channel|>final<|message|>"),  # gpt-oss
     ("<|start|>assistant<|channel|>analysis<|message|>", "<|channel|>final<|message|>"),
@@ -39,8 +40,11 @@ def _any_of(marks: Sequence[str]) -> str:
 _OPEN = re.compile(rf"\s*(?:{_any_of([first for first, _ in _PAIRS])}|(?-i:analysis(?=[A-Z])))", re.I)
 _CLOSE = re.compile(rf"{_any_of([second for _, second in _PAIRS])}|(?-i:assistantfinal)", re.I)
 _WRAPPER = re.compile(_any_of(_WRAPPERS))
-# Any other tag of the kind, such as <thought> or <|reasoning|>, counts only where it opens the reply.
-_OTHER_OPEN = re.compile(r"\s*<\|?([\w:-]{0,20}(?:think(?:ing)?|thoughts?|reasoning|scratchpad))\|?>", re.I)
+# Any other tag of the kind, such as <thought> or [REASONING], counts only where it opens the reply.
+_OTHER_OPEN = re.compile(
+    r"\s*[<\[]\|?[\w:-]{0,20}?(think|thought|reason|scratchpad|analysis|reflection)[\w-]{0,20}\|?[>\]]", re.I
+)
+_TAG = re.compile(r"[<\[][|/]{0,2}[\w:-]{1,50}\|?[>\]]")
 
 _FEWEST_BYTES_A_TOKEN = 2  # on average, in any script
 _TOKENS_AN_EVENT = 1.25  # above this, events hold several tokens or some tokens were never sent
@@ -51,7 +55,8 @@ def _thought_and_answer(text: str) -> tuple[int, int, int | None]:
     opening = _OPEN.match(text)
     closings = list(_CLOSE.finditer(text))
     if not (opening or closings) and (opening := _OTHER_OPEN.match(text)):
-        closings = list(re.finditer(rf"<\|?/\|?{re.escape(opening[1])}\|?>", text, re.I))
+        tags = (tag for tag in _TAG.finditer(text, opening.end()) if opening[1].lower() in tag[0].lower())
+        closings = [tag for tag in tags if "/" in tag[0] or "end" in tag[0].lower()]
     begin = opening.end() if opening else 0
     if not (opening or closings):
         return 0, 0, 0
@@ -87,11 +92,15 @@ def mark_unfinished_reasoning(predictions: Sequence[Prediction]) -> None:
 
     A chat template that opens the reasoning leaves only the closing mark, which such a reply never reached.
     """
-    finished = [bool(each.reasoning) for each in predictions if each.error is None and not each.cut_off]
+    finished = [
+        bool(each.reasoning)
+        for each in predictions
+        if each.error is None and not (each.cut_off or each.ran_on)
+    ]
     if 2 * sum(finished) >= max(1, len(finished)):
         for each in predictions:
-            if each.cut_off and each.text and not each.reasoning:
-                each.reasoning, each.prediction = each.text, ""
+            if (each.cut_off or each.ran_on) and each.text and not each.reasoning:
+                each.reasoning, each.prediction, each.finish_reason = each.text, "", "length"
 
 
 def find_pace(
@@ -108,8 +117,11 @@ def find_pace(
     if tokens and too_few and (thought or abs(len(sizes) - len(thought_sizes) - tokens) <= 2):
         # The count leaves out the reasoning that was streamed.
         reply.output_tokens = tokens = tokens + thought if thought else None
-    if thought and len(thought_sizes) < thought and sum(thought_sizes) < _FEWEST_BYTES_A_TOKEN * thought:
-        hidden = True
+    if thought and len(thought_sizes) < thought:
+        # A summary has too little text for its count, or comes in far larger pieces than the answer.
+        answer_step = max(1.0, ((tokens or 0) - thought) / max(1, len(sizes) - len(thought_sizes)))
+        few = sum(thought_sizes) < _FEWEST_BYTES_A_TOKEN * thought
+        hidden |= few or (answer_event is not None and thought > 2 * answer_step * len(thought_sizes))
     if hidden:
         timings.reasoning_hidden = True
         sizes, timings.gaps_ms = sizes[len(thought_sizes) :], timings.gaps_ms[len(thought_sizes) :]

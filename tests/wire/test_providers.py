@@ -34,6 +34,7 @@ def ask(server, kind=OpenAIChat, **settings):
         (lambda: said("I", "content_filter"), "filtered", 1),
         (lambda: refused(400, "Your prompt was filtered.", code="content_filter"), "filtered", 1),
         (lambda: said("I", "insufficient_system_resource"), "server", 2),
+        (lambda: refused(403, "Your input was flagged by moderation."), "filtered", 1),
         (lambda: refused(408, "Too slow."), "server", 2),
         (lambda: refused(501, "Start it with --embeddings."), "request", 1),
         (lambda: refused(500, "Broken.", {"x-should-retry": "false"}), "server", 1),
@@ -56,7 +57,9 @@ def test_a_wait_in_milliseconds_is_heeded(serve):
 
 
 @pytest.mark.parametrize("mode", ["all", "perf"])
-@pytest.mark.parametrize(("status", "code"), [(429, "insufficient_quota"), (402, None)])
+@pytest.mark.parametrize(
+    ("status", "code"), [(429, "insufficient_quota"), (402, None), (400, "budget_exceeded")]
+)
 def test_an_empty_account_stops_the_run(hbench, serve, status, code, mode):
     server = serve(lambda body: refused(status, "See your plan.", code=code))
 

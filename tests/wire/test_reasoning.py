@@ -1,5 +1,6 @@
 """Models that reason, behind an OpenAI-style server."""
 
+import asyncio
 import json
 
 import pytest
@@ -28,6 +29,11 @@ REQUEST = Request(id="0", prompt=PROMPT, max_out_len=999, stop=("\nQuestion:",))
         "<thought>Maybe A.</thought> B",
         "<|reasoning|>Maybe A.<|/reasoning|>B",
         "<acme:think>Maybe A.</acme:think>B",
+        "<thought_process>Maybe A.</thought_process>B",
+        "<|think_start|>Maybe A.<|think_end|>B",
+        "[REASONING]Maybe A.[/REASONING]B",
+        "<|begin_of_reasoning|>Maybe A.<|end_of_reasoning|>B",
+        "Here is my thought process: Maybe A. Here is my response: B",
         "analysisMaybe A.assistantfinalB",
         "<|channel|>analysis<|message|>Maybe A.<|end|>"
         "<|start|>assistant<|channel|>final<|message|>B<|return|>",
@@ -50,6 +56,8 @@ def test_other_text_is_no_reasoning(text):
     ("kept", "dropped"),
     [
         ("Again:\nQuestion: how many seats are free?\n40 - 13 = 27", ""),
+        ("Yes, I will put it in \\boxed{}.\nQuestion: How many seats are free?\nThe answer is 27.", ""),
+        (" ] >", "\nQuestion: A bus has 40 seats.\nAnswer: )"),
         ("Let me see.\nQuestion: what is left?\nSo \\boxed{27}.", ""),
         (
             "\nQuestion: A bus has 40 seats and 13 are taken.\nAnswer: 27",
@@ -138,6 +146,9 @@ SUMMARY = {"reasoning": "I weighed it all up. " * 9, "reasoning_details": [{"typ
         pytest.param([UNSEEN, ANSWER], counts(100), 100, 850, None, id="hidden and not told"),
         pytest.param(
             [(2, 40, {"reasoning": "Adding up."}), ANSWER], counts(100, 80), 100, 440, 10, id="summary"
+        ),
+        pytest.param(
+            [(1, 80, {"reasoning": "So. " * 60}), ANSWER], counts(100, 80), 100, 840, 10, id="long summary"
         ),
         pytest.param([(2, 40, SUMMARY), ANSWER], counts(100), 100, 440, None, id="summary with no count"),
         pytest.param(
@@ -236,3 +247,82 @@ def test_reasoning_effort_is_sent_or_refused(hbench, serve):
     assert (
         "no way to honour model.reasoning_effort" in hbench("model=vllm_completions", *words, status=2).stderr
     )
+
+
+class Scripted(Server):
+    """Ends `answer(body)` at a stop string or the output limit, as an engine does."""
+
+    async def handle(self, request, body):
+        if not isinstance(text := self.answer(body), str):
+            return text
+        for stop in body.get("stop", ()):
+            text = text.partition(stop)[0]
+        words = text.split(" ")
+        ending = "length" if len(words) > body["max_tokens"] else "stop"
+        return await self.respond(
+            request, body | {"stream": False}, " ".join(words[: body["max_tokens"]]), ending
+        )
+
+
+def outcomes(hbench, server, *words, protocol="vllm_api", status=0):
+    data = write_sums(6), "dataset.stop=['\\nQuestion:']", "model.batch_size=1"
+    result = hbench(f"model={protocol}", f"model.url={server.url}", *data, *words, status=status)
+    return [score["outcome"] for score in result.scores]
+
+
+def opened_by_the_template(body):
+    doubt = f"Maybe the answer is {2 * number_asked(body)}.\nQuestion: again?"
+    return doubt + " hm" * (900 if number_asked(body) == 4 else 1) + "</think>" + right_answer(body)
+
+
+def test_reasoning_that_a_template_opens_gets_room_or_is_truncated(hbench, serve):
+    server = serve(opened_by_the_template, kind=Scripted)
+
+    assert outcomes(hbench, server) == ["correct"] * 6
+    assert outcomes(hbench, server, "model.max_out_len=99") == [*["correct"] * 4, "truncated", "correct"]
+
+
+def test_a_plain_text_server_is_let_past_a_restated_question_but_not_a_base_model(hbench, serve):
+    restating = serve(lambda body: f"Let us see.\n{body['prompt']} {right_answer(body)}", kind=Scripted)
+    base = serve(
+        lambda body: f"It makes {2 * number_asked(body)} in all.\nQuestion: Who won?\nAnswer: 1",
+        kind=Scripted,
+    )
+
+    for server, requests in ((restating, 7), (base, 9)):
+        assert outcomes(hbench, server, protocol="vllm_completions") == ["correct"] * 6
+        assert len(server.bodies) == requests
+
+
+@pytest.mark.parametrize(
+    ("status", "said"),
+    [
+        (413, "Request too large on tokens per minute: Limit 8192."),
+        (400, "The maximum context length is 8192 tokens. You requested more (40 of text input)."),
+        (400, "The request exceeds the available context size."),
+    ],
+)
+def test_a_refusal_of_the_raised_limit_lowers_it(hbench, serve, status, said):
+    def answer(body):
+        thought = "<think>" + "hm " * 900 + "</think>" + right_answer(body)
+        return web.json_response({"error": said}, status=status) if body["max_tokens"] > 8192 else thought
+
+    assert outcomes(hbench, serve(answer, kind=Scripted), "model.batch_size=6") == ["correct"] * 6
+
+
+def test_an_estimate_of_the_prompt_takes_no_real_room_away(serve):
+    server = serve(lambda body: "hm " * 400 + "done", kind=Scripted)
+    model = OpenAIChat(url=server.url, name="served", max_seq_len=1000)
+
+    reply = asyncio.run(model.ask(REQUEST.replace(prompt="antidisestablishmentarian " * 100)))
+
+    assert (reply.finish_reason, [body["max_tokens"] for body in server.bodies]) == ("stop", [250, 899])
+
+
+def test_a_judges_first_thought_is_no_verdict(hbench, serve):
+    judge = serve(
+        lambda body: "Verdict: correct.\nWait," + " hm" * 50 + "</think>Verdict: incorrect", kind=Scripted
+    )
+    words = "evaluator=judge", f"judge.url={judge.url}", "judge.max_out_len=20"
+
+    assert outcomes(hbench, serve(right_answer), *words, status=1) == ["failed"] * 6
