@@ -234,3 +234,16 @@ def test_a_multirun_names_the_suspect_job(hbench):
     assert "same.jsonl" in row["job"]
     assert (result.run_dir / "summary.md").read_text().startswith(f"Suspect result ({row['job']}")
     assert result.stdout.count("Suspect result") == 2, "with the job's figures, and with the sweep's"
+
+
+def test_a_conversations_earlier_turn_that_was_all_reasoning_is_seen(hbench, serve):
+    talk = [{"role": "user", "content": "First?"}, {"role": "assistant", "content": "Yes."}]
+    rows = [
+        {"messages": [*talk, {"role": "user", "content": f"What is {n}?"}], "answer": n} for n in range(8)
+    ]
+    write_jsonl("talks.jsonl", rows)
+    server = serve(lambda body: "<think>Hm" if len(body["messages"]) == 1 else "It is 1")
+
+    result = hbench(*server.arguments, "dataset=sharegpt", "dataset.path=talks.jsonl", "model.max_out_len=9")
+
+    assert "truncated" in [row["kind"] for row in result.summary["warnings"]]

@@ -105,6 +105,12 @@ class Suspicions:
 
     def _fault_of(self, prediction: Prediction, score: Score | None, is_episode: bool) -> str:
         outcome = score.outcome if score else None
+        # An earlier turn that gave nothing leaves the next without its history.
+        silent = [turn for turn in prediction.turns if not (turn.text or turn.tool_calls or turn.error)]
+        if any(turn.finish_reason == "length" for turn in silent) and not self._entry.load_run:
+            return "cut before the answer"
+        if is_episode and any(turn.reasoning for turn in silent):
+            return "only reasoning"
         if prediction.cut_off:
             if outcome == "truncated":
                 return "cut before the answer"

@@ -2,7 +2,7 @@
 // Draws the two kinds of chart as SVG: lines, and dots with intervals. Stored text enters through textContent.
 const COLOURS = "#2563eb #d97706 #059669 #9333ea #0891b2 #be185d #65a30d #475569 #92400e #0f172a".split(" ");
 const VERDICT_COLOURS = { worse: "#dc2626", slower: "#dc2626", better: "#059669", faster: "#059669" };
-const CHARACTER_PX = 6.6;
+const CHARACTER_PX = 7.4;
 const colourOf = (series) => COLOURS[series.colour % COLOURS.length];
 const figureText = (value) => value.toLocaleString("en", { maximumSignificantDigits: 5 });
 
