@@ -19,6 +19,7 @@ _PAIRS = (
     ("<|START_THINKING|>", "<|END_THINKING|>"),  # Command
     ("<|begin_of_thought|>", "<|end_of_thought|>"),
     ("<|inner_prefix|>", "<|inner_suffix|>"),  # Apertus
+    ("<|think|>", "<|end|><|begin|>assistant<|content|>"),  # Solar
     ("Here is my thought process:", "Here is my response:"),  # Granite
     ("Here are my reasoning steps:", "[BEGIN FINAL RESPONSE]"),  # Apriel
     ("<|channel|>analysis<|message|>", "<|end|><|start|>assistant<|channel|>final<|message|>"),  # gpt-oss
@@ -54,7 +55,8 @@ def _thought_and_answer(text: str) -> tuple[int, int, int | None]:
     """Where the reasoning begins and ends, and where the answer begins; None if it never does."""
     opening = _OPEN.match(text)
     closings = list(_CLOSE.finditer(text))
-    if not (opening or closings) and (opening := _OTHER_OPEN.match(text)):
+    if not closings and (other := _OTHER_OPEN.match(text)):
+        opening = other
         tags = (tag for tag in _TAG.finditer(text, opening.end()) if opening[1].lower() in tag[0].lower())
         closings = [tag for tag in tags if "/" in tag[0] or "end" in tag[0].lower()]
     begin = opening.end() if opening else 0

@@ -29,6 +29,8 @@ REQUEST = Request(id="0", prompt=PROMPT, max_out_len=999, stop=("\nQuestion:",))
         "<thought>Maybe A.</thought> B",
         "<|reasoning|>Maybe A.<|/reasoning|>B",
         "<acme:think>Maybe A.</acme:think>B",
+        "<|think|>Maybe A.<|/think|>B",
+        "<|think|>Maybe A.<|end|><|begin|>assistant<|content|>B",
         "<thought_process>Maybe A.</thought_process>B",
         "<|think_start|>Maybe A.<|think_end|>B",
         "[REASONING]Maybe A.[/REASONING]B",
