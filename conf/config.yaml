@@ -22,7 +22,7 @@ groups: null          # your own roll-ups of subsets and datasets: see docs/grou
 max_failed: 0         # more failed samples than this give exit status 1
 
 baseline: null        # a run folder or MLflow run id, to compare with at the end
-max_drop: null        # exit 3 if accuracy is shown to drop by more points, against it or under load
+max_drop: null        # exit 3 if the score is shown to drop by more points, or perplexity to rise by more percent
 max_slowdown: null    # exit 3 if it is shown to be slower by more percent
 max_kl: null          # exit 3 if it diverges by more nats a token; both runs need model.top_logprobs
 min_score: null       # exit 3 if a dataset's score is lower; needs no baseline

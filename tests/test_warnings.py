@@ -197,6 +197,25 @@ def test_a_gateway_that_routes_among_models(hbench, serve):
     assert row["kind"] == "several_models" and "big (5), small (1)" in row["text"]
 
 
+def test_another_model_is_not_mixed_in_on_a_resume(hbench, serve):
+    named = ["big"]
+
+    def answer(body):
+        if named == ["big"] and "3" in prompt_of(body):
+            return web.Response(status=400)
+        choice = {"message": {"content": right_answer(body)}, "finish_reason": "stop"}
+        return web.json_response({"model": named[0], "choices": [choice]})
+
+    command = [*serve(answer).arguments, write_sums(6), "run_dir=run"]
+    hbench(*command, status=1)
+    named[0] = "small"
+
+    result = hbench(*command, status=1)
+
+    assert "named the model big, and now name small" in result.stderr
+    assert {line.get("served_model") for line in result.predictions} <= {"big", None}
+
+
 def write_questions():
     options = {letter: f"option {letter.lower()}" for letter in "ABCD"}
     rows = [{"question": f"Question {n}?", **options, "answer": "ABCD"[n % 4]} for n in range(24)]

@@ -200,10 +200,14 @@ def infer(
                     job.model, job.inferencer, load, requests[0], len(requests)
                 )
                 stack.callback(tasks[entry.file].release)
+                for prediction in folder.predictions(entry):
+                    _expect_same_model(job.model, prediction)
 
             def record(shard: Shard, item: Any) -> None:
                 if isinstance(item, TaskNotes):
                     return notes[shard.entry].append(item)
+                if isinstance(item, Prediction):  # each worker knows only its own replies
+                    _expect_same_model(tasks[shard.entry].model, item)
                 recorders[shard.entry](item)
                 missing[shard.entry] -= isinstance(item, Prediction)
                 return None
@@ -226,8 +230,14 @@ def infer(
             if missing[entry.file] <= 0 or EARLY_STOP in entry.details:
                 _compact(folder, entry, jobs[entry.job])
                 entry.finished = True
-                entry.note(*jobs[entry.job].model.notes(), *merged_notes(notes[entry.file]))
+            entry.note(*jobs[entry.job].model.notes(), *merged_notes(notes[entry.file]))
     folder.save()
+
+
+def _expect_same_model(model: Model, prediction: Prediction) -> None:
+    if isinstance(model, ApiModel):
+        for call in prediction.turns or [prediction]:
+            model.expect_replies_from(call.served_model)
 
 
 def saved_predictions(folder: RunFolder, entry: Entry, requests: Sequence[Request]) -> Iterator[Prediction]:

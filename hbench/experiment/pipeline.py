@@ -59,9 +59,9 @@ class Experiment:
     rounds: Annotated[int, Meta(ge=1, le=1000)] = 1
     mlflow: MlflowLogger | None = None
     notes: list[str] = field(default_factory=list)  # shown with every entry's results
-    config: dict[str, Any] = field(default_factory=dict)  # recorded, not read
-    command: list[str] = field(default_factory=list)  # likewise
-    invocation: str | None = None  # likewise, so that a multirun knows which of its jobs reported
+    config: dict[str, Any] = field(default_factory=dict)  # recorded for comparisons and MLflow
+    command: list[str] = field(default_factory=list)  # recorded for resuming
+    invocation: str | None = None  # set by a multirun, to know which of its jobs reported
 
     def run(self) -> dict[str, Any]:
         """Carry out the run, and return what `summary.json` holds.
