@@ -8,11 +8,15 @@ defaults:
   - partitioner: workers
   - runner: local
   - model: hf_local
+  - server: null
   - dataset: custom
   - experiment: null
 
 models: null          # several in one run: options, URLs, or {model: OPTION, label: NAME, KEY: VALUE}
 datasets: null        # likewise: options, files, or {dataset: OPTION, label: NAME, KEY: VALUE}
+traffic: null         # one more dataset, which alone takes the run's load: an option, a file or a mapping
+name: null            # what to call the run, wherever it is listed or named
+tags: []
 mode: all             # all, infer, eval, viz or perf
 run_dir: null         # default: a new folder under outputs/. An existing one is resumed
 seed: 0
@@ -31,6 +35,8 @@ strict: false         # a gate passes only when a loss over its limit is ruled o
 junit: null           # a file to write the gates in, for CI systems
 early_stop: false     # ask in a random order, and stop once max_drop is settled against the baseline
 rounds: 1             # measure the models, or the jobs of a sweep, in so many interleaved rounds
+recommend: false      # end a sweep by saying which job to ship, as experiment=ship does
+cost_per_hour: null   # of the machine that serves, for the cost of a million tokens and of a right answer
 
 sandbox:              # where model-written code and commands run
   _target_: hbench.sandbox.Sandbox

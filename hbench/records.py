@@ -136,6 +136,7 @@ class Request(_Record, kw_only=True):
     input_len: int | None = None
     at_s: float | None = None
     usual_limit: bool = False  # max_out_len is the dataset's, which leaves no room for reasoning
+    json_schema: dict[str, Any] | None = None  # the shape that the server is asked to hold the reply to
     dropped_examples: int = 0  # in-context examples removed to fit the model's window
     details: dict[str, Any] = {}  # an inferencer's own
 

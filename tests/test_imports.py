@@ -17,7 +17,7 @@ LAYERS = [
     "_text _settings _extras",
     "_secrets _pretrained",
     "_process",
-    "files http store sandbox",
+    "files http store sandbox servers",
     "datasets load",
     "prompts analysis",
     "models reports",

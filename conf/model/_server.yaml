@@ -13,4 +13,5 @@ ca_cert: null         # PEM file of the authority that signed the server's certi
 client_cert: null     # PEM file
 client_key: null      # PEM file, unless the key is in client_cert
 verify_tls: true
+prices: null          # of a million tokens: {input: 0.4, output: 1.6, cached: 0.1}
 allow_other_models: false  # go on when replies name another model, as behind a gateway that routes

@@ -30,7 +30,8 @@ _CONTEXT_CHARACTERS = 60
 _OTHER_TOKENIZER = 0.2  # the share of prompts or replies that gives one away
 _LEAST_OVERLAP = 0.1
 # The most nats a token that each word stands for. docs/divergence.md gives the yardsticks.
-_SIZES = {"none": 1e-5, "slight": 0.003, "moderate": 0.03, "large": math.inf}
+LARGE_NATS = 0.03
+_SIZES = {"none": 1e-5, "slight": 0.003, "moderate": LARGE_NATS, "large": math.inf}
 
 
 class IncomparableError(Exception):

@@ -187,15 +187,18 @@ def _divergences(comparison: Row, limit: float) -> Iterator[_Check]:
     rows = comparison.get("divergence", [])
     # The steps of one run are compared with each other on their scores alone.
     headlines = [row for row in comparison.get("accuracy", []) if row["headline"] and "run" in row]
-    for where in dict.fromkeys(map(_where, [*headlines, *comparison.get("perf", [])])):
+    timed = comparison.get("perf", [])
+    # Beside questions, a load is there for its timings.
+    asked = [row for row in timed if not row.get("load_run")] or ([] if rows else timed)
+    for where in dict.fromkeys(map(_where, [*headlines, *asked])):
         if where not in map(_where, rows):
             yield _Check(where, "unchecked", f"{where} has no log-probabilities: set model.top_logprobs=20")
     for row in rows:
-        where, asked = _where(row), row["replies"] + row["left_out"]
+        where, replies = _where(row), row["replies"] + row["left_out"]
         if row["kl"] > limit:
             yield _Check(where, "failed", f"{where} diverges by {row['kl']:.2g} nats a token")
-        elif row["left_out"] > _MOST_WITHOUT_LOGPROBS * asked:
-            why = f"{row['left_out']} of {asked} replies of {where} failed or have no log-probabilities"
+        elif row["left_out"] > _MOST_WITHOUT_LOGPROBS * replies:
+            why = f"{row['left_out']} of {replies} replies of {where} failed or have no log-probabilities"
             yield _Check(where, "unchecked", why)
         elif not row["ci95"] or row["ci95"][1] > limit:
             size = f"of up to {row['ci95'][1]:.2g}" if row["ci95"] else "over the limit"
@@ -219,7 +222,7 @@ def _scores(summary: Row, limit: float) -> Iterator[_Check]:
 
 
 def _goodputs(summary: Row, limit: float) -> Iterator[_Check]:
-    for row in summary["perf"]:
+    for row in [row for row in summary["perf"] if row["load_run"]] or summary["perf"]:
         where, percent = _where(row), (row["goodput"] or {}).get("percent")
         if percent is None:
             yield _Check(where, "unchecked", f"{where} has no goodput, as its load.limits were not measured")

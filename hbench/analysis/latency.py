@@ -114,12 +114,7 @@ def _goodput(
         return None
     met, within = ~columns.failed, {}
     for name, limit_ms in limits.items():
-        values_ms = getattr(columns, name)
-        if name != "tpot_ms":  # a user waits from when the request was due
-            values_ms = values_ms + np.nan_to_num(columns.queued_ms)
-        kept = values_ms <= limit_ms
-        if name == "tpot_ms":  # a reply of one token has no pace to miss
-            kept |= (columns.output_tokens <= 1) | (columns.paced_tokens == 0)
+        values_ms, kept = getattr(columns, name), within_limit(columns, name, limit_ms)
         known = (~np.isnan(values_ms) | kept).any() or columns.failed.all()
         within[name] = _percent(kept[judged]) if known else None
         met = met & kept
@@ -134,6 +129,14 @@ def _goodput(
         "requests_per_s": _per_s(of_call[met].sum(), duration_s),
         "output_tokens_per_s": _per_s((columns.output_tokens * of_output)[met].sum(), duration_s),
     }
+
+
+def within_limit(columns: TimingColumns, name: str, limit_ms: float) -> Mask:
+    """Which calls met a limit on one latency."""
+    values_ms: Floats = getattr(columns, name)
+    if name == "tpot_ms":  # a reply of one token has no pace to miss
+        return (values_ms <= limit_ms) | (columns.output_tokens <= 1) | (columns.paced_tokens == 0)
+    return values_ms + np.nan_to_num(columns.queued_ms) <= limit_ms  # a user waits from when it was due
 
 
 def _percent(chosen: Mask) -> float:

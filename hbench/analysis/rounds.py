@@ -1,12 +1,13 @@
 """The timings of entries that were measured in turns, two to a round."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hbench.analysis.latency import within_limit
 from hbench.analysis.scores import Row
 from hbench.analysis.speed import STATISTICS, ratio_row
 from hbench.analysis.timings import TimingColumns, measured
@@ -14,6 +15,7 @@ from hbench.analysis.validity import validity
 from hbench.records import Entry
 
 _Turns = NDArray[np.intp]
+_Side = tuple[Sequence[float], TimingColumns]  # the times at which its turns began, and its timings
 
 
 def turn_by_turn(row: dict[str, Any], entry: Entry, columns: TimingColumns) -> dict[str, Any]:
@@ -34,34 +36,41 @@ def turn_by_turn(row: dict[str, Any], entry: Entry, columns: TimingColumns) -> d
     return row | verdict | {"steady": None, "overloaded": None, "rounds": turns // 2}
 
 
-def between_rounds(
-    rows: Sequence[Row], sides: Sequence[tuple[Sequence[float], TimingColumns]], rounds: int
-) -> list[Row]:
-    """A comparison's rows, with intervals from how each ratio varies from round to round.
+def between_rounds(rows: Sequence[Row], sides: Sequence[_Side], rounds: int) -> list[Row]:
+    """A comparison's rows, with intervals from how each ratio varies from round to round."""
+    return [row | _ratio(row, sides, rounds, {}) | {"rounds": rounds} for row in rows]
 
-    A side is the times at which its turns began, and its timings.
-    """
+
+def goodput_ratio(
+    name: str, a: float, b: float, sides: Sequence[_Side], rounds: int, limits: Mapping[str, float]
+) -> Row:
+    """The ratio of two throughputs, counting only the requests that met `limits`."""
+    return _ratio({"metric": name, "statistic": None, "a": a, "b": b}, sides, rounds, limits)
+
+
+def _ratio(row: Row, sides: Sequence[_Side], rounds: int, limits: Mapping[str, float]) -> Row:
+    name, statistic = row["metric"], row["statistic"]
     turns = [(_turns(started_s, columns), columns) for started_s, columns in sides]
-    redone = []
-    for row in rows:
-        name, statistic = row["metric"], row["statistic"]
-        a, b = (
-            np.array([_figure(name, statistic, *side, number) for number in range(rounds)]) for side in turns
-        )
-        known = (a > 0) & (b > 0)
-        logs = np.log(b[known] / a[known])
-        enough = statistic != "p99" or min(len(columns) for _, columns in turns) >= STATISTICS["p99"][1]
-        spread = float(logs.std(ddof=1)) / math.sqrt(len(logs)) if len(logs) > 1 and enough else None
-        again = ratio_row(name, statistic, row["a"], row["b"], spread=spread, segments=len(logs))
-        redone.append(row | again | {"rounds": rounds})
-    return redone
+    a, b = (np.array([_figure(name, statistic, *side, n, limits) for n in range(rounds)]) for side in turns)
+    known = (a > 0) & (b > 0)
+    logs = np.log(b[known] / a[known])
+    enough = statistic != "p99" or min(len(columns) for _, columns in turns) >= STATISTICS["p99"][1]
+    spread = float(logs.std(ddof=1)) / math.sqrt(len(logs)) if len(logs) > 1 and enough else None
+    return ratio_row(name, statistic, row["a"], row["b"], spread=spread, segments=len(logs))
 
 
 def _turns(started_s: Sequence[float], columns: TimingColumns) -> _Turns:
     return np.searchsorted(started_s[1:], columns.sent_s)
 
 
-def _figure(name: str, statistic: str | None, turn_of: _Turns, columns: TimingColumns, number: int) -> float:
+def _figure(
+    name: str,
+    statistic: str | None,
+    turn_of: _Turns,
+    columns: TimingColumns,
+    number: int,
+    limits: Mapping[str, float],
+) -> float:
     """A latency or a throughput in one round; 0 if it has none."""
     inside = turn_of // 2 == number
     if statistic:
@@ -70,5 +79,7 @@ def _figure(name: str, statistic: str | None, turn_of: _Turns, columns: TimingCo
     turns = (turn_of == turn for turn in np.unique(turn_of[inside]))
     busy_s = sum(columns.ended_s[turn].max() - columns.sent_s[turn].min() for turn in turns)
     answered = inside & ~columns.failed
+    for latency, limit_ms in limits.items():
+        answered &= within_limit(columns, latency, limit_ms)
     work = np.nansum(columns.output_tokens[answered]) if name == "output_tokens_per_s" else answered.sum()
     return float(work / busy_s) if busy_s else 0.0

@@ -20,14 +20,16 @@ Evaluate language models: accuracy, serving performance and agent tasks.
   hbench model=vllm_api dataset.path=mine.csv   a server, on your own questions
   hbench model=vllm_api datasets=gsm8k,mmlu     several datasets (or models)
   hbench model=vllm_api dataset=synthetic mode=perf load.concurrency=64
+  hbench -m experiment=ship server=llama_cpp server.model=a.gguf,b.gguf
+                                                which one should I ship?
   hbench check URL                              what a server supports
   hbench compare RUN_A RUN_B                    what changed between two runs
   hbench list [GROUP]                           the options of each group
   hbench ui                                     past runs, in MLflow
 
 GROUP=OPTION chooses a part, and GROUP.KEY=VALUE changes one of its settings.
-  groups   model, dataset, inferencer, retriever, evaluator, load, runner,
-           partitioner, experiment
+  groups   model, server, dataset, inferencer, retriever, evaluator, load,
+           runner, partitioner, experiment
   common   model.url, model.name, model.max_out_len, dataset.limit
   the run  mode=all|infer|eval|viz|perf, run_dir=FOLDER (resumes), dry_run=true
 
@@ -65,12 +67,17 @@ def _dispatch(words: list[str]) -> int:
 def run_command(words: list[str]) -> dict[str, Any]:
     """Run the experiment or multirun that these arguments describe, and return its summary."""
     # Imported here, so that --help is instant.
-    from hbench.cli.run import run_experiment, show_config, with_stored_settings
+    from hbench.cli.run import run_experiment, show_config, sweep_to_show, with_stored_settings
     from hbench.config.compose import Composer, compose
     from hbench.config.instantiate import to_experiment
 
     refuse_literal_keys(words)
-    command = with_stored_settings(_parsed(words))
+    command = _parsed(words)
+    if sweep := sweep_to_show(command):
+        from hbench.cli.multirun import show_multirun
+
+        return show_multirun(sweep, to_experiment(compose(command), command).mlflow)
+    command = with_stored_settings(command)
     composer = Composer(command)
     if command.multirun or composer.sweeps():
         from hbench.cli.multirun import run_multirun

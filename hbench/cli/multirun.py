@@ -1,17 +1,21 @@
 """`--multirun`: one run for each combination of values."""
 
+import json
 import re
 import secrets
 import sys
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from hbench._process import INTERRUPTED, exit_status, outside_event_loop
+from hbench._process import INTERRUPTED, as_failure, exit_status, outside_event_loop
+from hbench._secrets import masked, scrub
 from hbench.analysis.gates import enforce
 from hbench.cli.run import run_experiment, show_config
-from hbench.comparison.lookup import multirun_jobs
+from hbench.comparison.lookup import NOT_RUN, multirun_jobs
 from hbench.config.command import Command
 from hbench.config.compose import Composer, find_plugins
 from hbench.config.instantiate import to_experiment
@@ -19,11 +23,19 @@ from hbench.config.multirun import FOLDER_KEYS, Launcher, grid
 from hbench.config.overrides import quoted, read_text_value
 from hbench.errors import GateError, HbenchError, InputError, RunError
 from hbench.experiment import Experiment
+from hbench.experiment.finals import measure_at_steps
 from hbench.experiment.pipeline import check_settings, limits_across_jobs, measure_together
 from hbench.models import ApiModel
+from hbench.reports import MlflowLogger
 from hbench.reports.junit import begin_junit, write_junit
 from hbench.store import RunFolder
 from hbench.store.folder import REPORTS, new_folder, refuse_others_reports
+from hbench.store.jsonl import write_json
+
+if TYPE_CHECKING:
+    from hbench.comparison.sweeps import Multirun
+
+_FAILURE = "failure.json"  # in a job's folder: why it last failed
 
 
 @dataclass
@@ -35,6 +47,7 @@ class _MultirunJob:
     invocation: str
     parent_run_id: str | None = None
     notes: list[str] = field(default_factory=list)
+    failure: HbenchError | None = None  # of its server, in rounds
 
     def experiment(self) -> Experiment:
         find_plugins(self.command)
@@ -45,13 +58,18 @@ class _MultirunJob:
             experiment.mlflow.parent_run_id = self.parent_run_id
         return experiment
 
-    def outdated(self) -> bool:
-        """Whether the folder holds an earlier command's summary, as the job was refused or never began."""
-        try:
-            manifest = RunFolder.open(self.folder).manifest
-        except InputError:
-            return False
-        return manifest.invocation != self.invocation and (self.folder / "summary.json").exists()
+    def row(self) -> dict[str, Any]:
+        """Its row of the sweep's `jobs`, with what its own summary cannot say."""
+        row: dict[str, Any] = {"job": self.label, "folder": self.folder.name}
+        with suppress(OSError, ValueError):
+            failure = json.loads((self.folder / _FAILURE).read_bytes())
+            row |= {"cause": failure["cause"]} if failure["invocation"] == self.invocation else {}
+        with suppress(InputError):
+            if RunFolder.open(self.folder).manifest.invocation == self.invocation:
+                return row
+        # It was refused or never began, and its folder may hold an earlier command's results.
+        earlier = (self.folder / "summary.json").exists()
+        return row | {"status": "failed" if "cause" in row and not earlier else NOT_RUN}
 
     def __call__(self) -> int:
         print(f"\n== {self.label} ==", file=sys.stderr, flush=True)
@@ -61,10 +79,27 @@ class _MultirunJob:
         return status
 
     def _run(self) -> int:
-        experiment = self.experiment()
-        experiment.junit = None  # the sweep writes one file for all its jobs
-        run_experiment(experiment)
+        try:
+            if self.failure:
+                raise self.failure
+            experiment = self.experiment()
+            experiment.junit = None  # the sweep writes one file for all its jobs
+            run_experiment(experiment)
+        except Exception as error:
+            if not (isinstance(error, GateError) or self.configs[0].get("dry_run")):
+                # A launcher brings back only the exit status.
+                with suppress(HbenchError):
+                    cause = scrub(str(as_failure(error)))
+                    write_json(self.folder / _FAILURE, {"invocation": self.invocation, "cause": cause})
+            raise
         return 0
+
+
+def show_multirun(path: Path, mlflow: MlflowLogger | None) -> dict[str, Any]:
+    """Write a sweep's summary and reports again from its jobs' folders, for `mode=viz`."""
+    from hbench.comparison.sweeps import Multirun
+
+    return Multirun.open(path).publish(mlflow, mlflow.start_parent(path) if mlflow else None)
 
 
 def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
@@ -80,6 +115,9 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
         _MultirunJob(p.label, p.command, p.configs, path / p.folder_name, invocation)
         for p in grid(command, composer)
     ]
+    for place, job in enumerate(jobs):
+        if job.label in (earlier.label for earlier in jobs[:place]):
+            job.label += f" (job {place})"
     composer.warn_of_hidden()
     if command.cfg:
         for job in jobs:
@@ -97,6 +135,8 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
         begin_junit(junit)
     launcher = Launcher(composer, path, [job.configs for job in jobs])
     in_rounds = _in_rounds(experiments, launcher)
+    if launcher.parallel and experiments[0].recommend:
+        raise InputError("Jobs that run at once would slow each other. Leave hydra/launcher out.")
     if launcher.parallel:
         _warn_of_shared_servers(jobs, experiments)
     mlflow = experiments[0].mlflow
@@ -106,34 +146,60 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
 
     again = command.without(*FOLDER_KEYS).plus(f"run_dir={quoted(str(path))}")
     summary: dict[str, Any] = {}
+    recommends, created = experiments[0].recommend, datetime.now().astimezone().isoformat("T", "seconds")
+
+    def multirun() -> "Multirun":
+        from hbench.comparison.sweeps import Multirun  # numpy must not delay the first job
+
+        rows = [job.row() for job in jobs]
+        return Multirun(path, rows, masked(command.words()), experiments[0].name, limits, recommends, created)
+
     try:
         try:
             if in_rounds:
-                outside_event_loop(lambda: measure_together([job.experiment() for job in jobs]))
+                failures = outside_event_loop(lambda: measure_together([job.experiment() for job in jobs]))
+                for job in jobs:
+                    job.failure = failures.get(job.folder)
             statuses = launcher.run({job.folder.name: job for job in jobs})
+            if recommends and experiments[0].mode == "all":
+                outside_event_loop(lambda: _measure_finalists(multirun(), jobs))
         finally:
-            outdated = {job.folder for job in jobs if job.outdated()}
-            if len(outdated) < len(jobs):
-                from hbench.comparison.sweeps import publish_multirun  # numpy must not delay the first job
-
-                summary = publish_multirun(
-                    path, [(j.label, j.folder) for j in jobs], outdated, mlflow, parent_run_id, limits
-                )
+            if any(job.row().get("status") != NOT_RUN for job in jobs):
+                summary = multirun().publish(mlflow, parent_run_id)
         if junit:
             broken = [
                 j.label for j, s in zip(jobs, statuses, strict=True) if s not in (0, GateError.exit_status)
             ]
             write_junit(junit, summary.get("gates", []), f"Failed: {'; '.join(broken)}" if broken else None)
-        _raise_for_failed(jobs, statuses, launcher.where_logs)
+        # That a candidate fails is one of a recommendation's findings.
+        if not (recommends and set(statuses) & {0, GateError.exit_status}):
+            _raise_for_failed(jobs, statuses, launcher.where_logs)
     except (KeyboardInterrupt, RunError) as error:
         error.add_note(f"To resume the sweep: {again}")
         raise
     enforce(summary.get("baseline", {}).get("gates", []))
+    if (verdict := summary.get("recommendation")) and not (verdict["job"] or verdict["tied"]):
+        raise GateError(verdict["text"])
     return summary
 
 
+def _measure_finalists(multirun: "Multirun", jobs: list[_MultirunJob]) -> None:
+    """Measure the two fastest again, in rounds, since the best of many noisy figures flatters."""
+    from hbench.comparison.recommendation import finalists
+
+    pair = finalists(multirun.candidates())
+    if len(pair) < 2:
+        return
+    print(
+        f"\n== {pair[0].job} and {pair[1].job} again, in interleaved rounds ==", file=sys.stderr, flush=True
+    )
+    experiments = [next(job for job in jobs if job.label == each.job).experiment() for each in pair]
+    steps = [(each.best or {})["load"] for each in pair]
+    measure_at_steps(experiments, steps, [multirun.final_path(each.job) for each in pair])
+
+
 def _in_rounds(experiments: list[Experiment], launcher: Launcher) -> bool:
-    if all(each.rounds == 1 or each.mode in ("eval", "viz") for each in experiments):
+    if all(each.rounds == 1 or each.recommend or each.mode in ("eval", "viz") for each in experiments):
         return False
     if len({(each.rounds, each.mode in ("eval", "viz"), each.dry_run) for each in experiments}) > 1:
         raise InputError("The jobs of a sweep take their turns in the same rounds. Give rounds one value.")
@@ -156,7 +222,8 @@ def _warn_of_shared_servers(jobs: list[_MultirunJob], experiments: list[Experime
     users = defaultdict[str, dict[str, tuple[_MultirunJob, Experiment]]](dict)
     for job, experiment in zip(jobs, experiments, strict=True):
         for model in (each.model for each in experiment.jobs if experiment.mode != "eval"):
-            users[_server_of(model.url) if isinstance(model, ApiModel) else ""][job.label] = job, experiment
+            served = isinstance(model, ApiModel) and not experiment.server
+            users[_server_of(getattr(model, "url", "")) if served else ""][job.label] = job, experiment
     for server, sharing in users.items():
         # A sweep over the load is there for its timings, whatever its mode.
         timed = any(e.mode == "perf" or e.load.stepped or "load." in j.label for j, e in sharing.values())

@@ -9,6 +9,7 @@ import yaml
 from hbench._secrets import masked, scrub
 from hbench._settings import plain
 from hbench._text import suggest
+from hbench.comparison.lookup import multirun_jobs
 from hbench.config.command import Command, key_of
 from hbench.config.compose import Composer
 from hbench.config.instantiate import overview, resolved
@@ -19,6 +20,14 @@ from hbench.store import RunFolder
 
 # How a run was carried out, which says nothing of how it is to be scored again.
 _NOT_INHERITED = ("runner", "partitioner", "dry_run")
+
+
+def sweep_to_show(command: Command) -> Path | None:
+    """The folder that `mode=viz` names, if it holds a sweep."""
+    if command.text("mode") != "viz" or command.multirun or not command.text("run_dir"):
+        return None
+    path = Path(read_text_value(command.text("run_dir") or "null") or "").expanduser()
+    return path if multirun_jobs(path) else None
 
 
 def with_stored_settings(command: Command) -> Command:

@@ -7,7 +7,7 @@ from typing import Any
 
 from hbench._settings import flattened
 from hbench.analysis.divergence import IncomparableError, divergence_row
-from hbench.analysis.gates import EVERYTHING, Limits
+from hbench.analysis.gates import EVERYTHING
 from hbench.analysis.groups import group_weights
 from hbench.analysis.paired import (
     ScorePair,
@@ -23,10 +23,9 @@ from hbench.analysis.rounds import between_rounds
 from hbench.analysis.scores import EARLY_STOP, Row, draws, sample_metric
 from hbench.analysis.speed import decide_speeds, latency_rows, throughput_rows
 from hbench.analysis.timings import TimingColumns, measured, request_columns
-from hbench.store.folder import FORMAT, config_of
+from hbench.store.folder import FORMAT, NOT_OF_THE_RUN, config_of
 
-_BOOKKEEPING = {"mode", "run_dir", "mlflow", "baseline", "max_failed", "sandbox", "junit", "early_stop"}
-_BOOKKEEPING |= vars(Limits()).keys()
+_BOOKKEEPING = {*NOT_OF_THE_RUN, "max_failed", "sandbox", "early_stop", "dataset_load"}
 _DIGESTS = {"data", "answers", "prompts", "load.salt"}
 _LIKE_LENGTHS = 0.05
 _LIKE_WORKLOADS = 0.10
@@ -240,6 +239,7 @@ def _compare_timings(match: Match, found: _Findings) -> None:
     perf = latency_rows(a, b) + ([] if partly else throughput_rows(a, b, rows[0], rows[1]))
     failed = [round(100 * float(columns.failed.mean()), 4) for columns in (a, b)]
     shared = {"valid": rows[0]["valid"] and rows[1]["valid"], "failed_percent": failed, "rounds": None}
+    shared["load_run"] = rows[1]["load_run"]
     found.perf = [row | shared for row in perf]
     if (rounds := sides[0].entry.details.get(ROUNDS)) and rounds == sides[1].entry.details.get(ROUNDS):
         timed = [(side.entry.started_s, side.timings) for side in sides]
@@ -299,6 +299,8 @@ def _settings(side: RunEntry) -> Row:
     settings = flattened(config) | flattened(entry.fingerprint) | flattened({"load": entry.load})
     settings |= flattened({"version": manifest.versions})
     settings |= {"model.name": settings.get("model.name") or entry.model, "model.url": entry.endpoint}
+    if manifest.server:  # whose port is chance
+        settings |= {"model.url": None}
     return {
         key: value
         for key, value in settings.items()

@@ -127,12 +127,12 @@ def unchecked_rows(named: Runs, matches: Sequence[Match]) -> Iterator[dict[str, 
         own = [match for match in matches if match.b.name == run]
         met = {(match.a.job, match.a.entry.model, match.a.entry.dataset, match.a.entry.step) for match in own}
         # A search chooses its steps as it goes.
-        searched = all(_searched_to_the_end(match.b.entry) for match in own)
+        searched = {match.a.entry.dataset for match in own if _searched_to_the_end(match.b.entry)}
         bases = named.get(against) or [own[0].a.folder]
         for folder in bases:
             job = folder.path.name if bases[1:] else None
             for entry in folder.entries:
-                at = (job, entry.dataset) if searched else (job, entry.dataset, entry.step)
+                at = (job, entry.dataset) if entry.dataset in searched else (job, entry.dataset, entry.step)
                 models = {model for j, model, *rest in met if (j, *rest)[: len(at)] == at}
                 # A model that the later run leaves out altogether is no gap, if another was compared here.
                 if entry.model in models or (models and entry.model not in {each[1] for each in met}):

@@ -1,17 +1,18 @@
 """Compares within a sweep: a multirun's jobs with its first, and a load sweep's steps with its lightest."""
 
 import json
-import os
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from hbench.analysis.gates import EVERYTHING, Limits, apply_gates
 from hbench.analysis.paired import decide_headlines, paired_row
 from hbench.analysis.pairing import Match, RunEntry, against_first
 from hbench.analysis.scores import sample_metric
-from hbench.comparison.lookup import NOT_RUN, describe_run
+from hbench.comparison.lookup import NOT_RUN, describe_run, multirun_jobs
+from hbench.comparison.recommendation import Candidate, assess, finalists, recommend
 from hbench.comparison.rows import compare_matches, perplexity_of
 from hbench.comparison.runs import unchecked_rows
 from hbench.reports import MlflowLogger
@@ -20,61 +21,132 @@ from hbench.store import RunFolder
 from hbench.store.folder import FORMAT
 from hbench.store.jsonl import write_json
 
-_LISTS = ("results", "perf", "warnings", "notes", "failures", "capacity", "under_load", "gates")
+_LISTS = ("results", "perf", "warnings", "notes", "failures", "capacity", "under_load", "gates", "cost")
+FINALS = "finals"  # the folder in which a recommendation's two best jobs are measured again
 
 
-def publish_multirun(
-    path: Path,
-    jobs: Sequence[tuple[str, Path]],
-    outdated: Collection[Path],
-    mlflow: MlflowLogger | None,
-    parent_run_id: str | None,
-    limits: Limits | None = None,
-) -> dict[str, Any]:
-    """Write and show the summary. A failed job may lack its run folder, or have left it `outdated`.
+@dataclass
+class Multirun:
+    """A sweep, as its summary records it."""
 
-    `limits` hold each job against the first.
-    """
-    summary: dict[str, Any] = {"format": FORMAT, "jobs": []} | {name: [] for name in _LISTS}
-    folders: dict[str, RunFolder] = {}
-    for place, (label, job_path) in enumerate(jobs):
-        label = label if label and label not in folders else f"{label} (job {place})".strip()
-        status = "failed"
-        if job_path in outdated:
-            status = NOT_RUN
-            text = f"{label} did not run. Its folder holds an earlier command's results, which are left out."
-            summary["notes"].append({"job": label, "text": text})
-        elif (job_path / "summary.json").exists():
-            folders[label] = RunFolder.open(job_path)
-            status = folders[label].manifest.status
-            own = json.loads((job_path / "summary.json").read_bytes())
-            for name in _LISTS:
-                summary[name] += [{"job": label, **row} for row in own.get(name, [])]
-        summary["jobs"].append({"job": label, "folder": os.path.relpath(job_path, path), "status": status})
-    sides = [RunEntry(label, folder, entry) for label, folder in folders.items() for entry in folder.entries]
-    if (matches := against_first(sides)) or limits:
-        runs = [{"name": label, **describe_run(folder)} for label, folder in folders.items()]
-        comparison = {"runs": runs, **compare_matches(matches)}
-        comparison["unchecked"] += unchecked_rows({name: [each] for name, each in folders.items()}, matches)
-        comparison["unchecked"] += [
-            {"job": job["job"], "what": EVERYTHING, "text": f"{job['job']} did not run"}
-            for job in summary["jobs"]
-            if job["job"] not in folders
+    path: Path
+    jobs: list[dict[str, Any]]  # `job` and `folder`; the `status` and `cause` of one whose folder lacks them
+    command: list[str]
+    name: str | None = None
+    limits: Limits | None = None  # which hold each job against the first
+    recommends: bool = False
+    created: str = field(default_factory=lambda: datetime.now().astimezone().isoformat("T", "seconds"))
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        stored = json.loads((path / "summary.json").read_bytes())
+        gates = stored.get("baseline", {}).get("gates", [])
+        # Format 1 kept neither the command nor the limits.
+        limits = stored.get("limits") or {gate["gate"]: gate["limit"] for gate in gates}
+        first = next((job for job in multirun_jobs(path) if (job / "run.json").exists()), None)
+        return cls(
+            path,
+            stored["jobs"],
+            stored.get("command", []),
+            stored.get("name"),
+            Limits(**limits) if limits else None,
+            "recommendation" in stored,
+            stored.get("created") or (RunFolder.open(first).manifest.created if first else ""),
+        )
+
+    def gather(self) -> tuple[dict[str, Any], dict[str, RunFolder]]:
+        """The jobs' summaries as one, and the folders that they came from."""
+        summary: dict[str, Any] = {"format": FORMAT, "name": self.name, "created": self.created}
+        summary |= {"command": self.command, "limits": self.limits and vars(self.limits), "jobs": []}
+        summary |= {name: [] for name in (*_LISTS, "servers")}
+        folders: dict[str, RunFolder] = {}
+        for job in map(dict, self.jobs):
+            label, job_path = job["job"], self.path / job["folder"]
+            reported = (job_path / "summary.json").exists()
+            if job.get("status") == NOT_RUN and reported:
+                text = (
+                    f"{label} did not run. Its folder holds an earlier command's results, which are left out."
+                )
+                summary["notes"].append({"job": label, "text": text})
+            elif reported:
+                folders[label] = RunFolder.open(job_path)
+                job["status"] = folders[label].manifest.status
+                if job["status"] == "finished":
+                    job.pop("cause", None)
+                own = json.loads((job_path / "summary.json").read_bytes())
+                for name in _LISTS:
+                    summary[name] += [{"job": label, **row} for row in own.get(name, [])]
+                summary["servers"] += [{"job": label, **own["server"]}] if "server" in own else []
+            summary["jobs"].append(job | {"status": job.get("status", "failed")})
+        return summary, folders
+
+    def candidates(self) -> list[Candidate]:
+        summary, folders = self.gather()
+        return assess(summary["jobs"], folders, summary, self.limits or Limits())
+
+    def final_path(self, label: str) -> Path:
+        return self.path / FINALS / next(str(job["folder"]) for job in self.jobs if job["job"] == label)
+
+    def publish(self, mlflow: MlflowLogger | None, parent_run_id: str | None) -> dict[str, Any]:
+        """Write and show the summary."""
+        summary, folders = self.gather()
+        sides = [
+            RunEntry(label, folder, entry) for label, folder in folders.items() for entry in folder.entries
         ]
-        if limits:
-            accuracy = [*comparison["accuracy"], *summary["under_load"]]
-            comparison["gates"] = apply_gates(limits, comparison | {"accuracy": accuracy})
-            summary["gates"] += comparison["gates"]
-        # A sweep over the data is not a failed comparison.
-        refused = [row for row in comparison["refused"] if limits or row["what"] == ["divergence"]]
-        summary["baseline"] = comparison | {"refused": refused}
-    write_json(path / "summary.json", summary)
-    publish_multirun_reports(path, summary, sides, matches)
-    if mlflow and parent_run_id:
-        statuses = {"failed" if job["status"] == NOT_RUN else job["status"] for job in summary["jobs"]}
-        worst = next((status for status in ("interrupted", "failed", "running") if status in statuses), None)
-        mlflow.end_parent(parent_run_id, path, worst or "finished")
-    return summary
+        # A recommendation compares speed at each job's own best load, and holds the limits itself.
+        compared = [side for side in sides if not (self.recommends and side.entry.load_run)]
+        limits = None if self.recommends else self.limits
+        if (matches := against_first(compared)) or limits:
+            summary["baseline"] = _against_first(summary, folders, matches, limits)
+        if self.recommends:
+            if "baseline" in summary:
+                summary["baseline"] |= {"perf": [], "unchecked": [], "notes": []}
+            summary["recommendation"] = self._recommendation(summary)
+        write_json(self.path / "summary.json", summary)
+        publish_multirun_reports(self.path, summary, sides, matches)
+        if mlflow and parent_run_id:
+            statuses = {"failed" if job["status"] == NOT_RUN else job["status"] for job in summary["jobs"]}
+            worst = next(
+                (status for status in ("interrupted", "failed", "running") if status in statuses), None
+            )
+            mlflow.end_parent(parent_run_id, self.path, worst or "finished")
+        return summary
+
+    def _recommendation(self, summary: dict[str, Any]) -> dict[str, Any]:
+        candidates = self.candidates()
+        paths = {each.job: self.final_path(each.job) for each in finalists(candidates)}
+        finals = {
+            label: RunFolder.open(path) for label, path in paths.items() if (path / "run.json").exists()
+        }
+        statuses = [job["status"] for job in summary["jobs"] if "cause" not in job]
+        if paths.keys() - finals.keys() and len(paths) > 1:
+            statuses.append(NOT_RUN)
+        statuses += [each.manifest.status for each in finals.values()]
+        broken = any("error" in each.manifest.server for each in finals.values())
+        if {NOT_RUN, "interrupted", "running"} & set(statuses) and not broken:
+            text = "The sweep is unfinished, so nothing is recommended. Resume it."
+            return {"job": None, "tied": [], "text": text, "reasons": [text], "candidates": []}
+        return recommend(candidates, finals)
+
+
+def _against_first(
+    summary: dict[str, Any], folders: dict[str, RunFolder], matches: list[Match], limits: Limits | None
+) -> dict[str, Any]:
+    runs = [{"name": label, **describe_run(folder)} for label, folder in folders.items()]
+    comparison = {"runs": runs, **compare_matches(matches)}
+    comparison["unchecked"] += unchecked_rows({name: [each] for name, each in folders.items()}, matches)
+    comparison["unchecked"] += [
+        {"job": job["job"], "what": EVERYTHING, "text": f"{job['job']} did not run"}
+        for job in summary["jobs"]
+        if job["job"] not in folders or not folders[job["job"]].entries
+    ]
+    if limits:
+        accuracy = [*comparison["accuracy"], *summary["under_load"]]
+        comparison["gates"] = apply_gates(limits, comparison | {"accuracy": accuracy})
+        summary["gates"] += comparison["gates"]
+    # A sweep over the data is not a failed comparison.
+    refused = [row for row in comparison["refused"] if limits or row["what"] == ["divergence"]]
+    return comparison | {"refused": refused}
 
 
 def steps_against_lightest(folder: RunFolder) -> list[Match]:

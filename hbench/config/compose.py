@@ -1,6 +1,7 @@
 """Composes a command and the YAML groups into the settings of its jobs, one for each model and dataset."""
 
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from copy import deepcopy
@@ -40,7 +41,9 @@ _CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.pare
 _SILENT = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
 
 _SIDES = ("model", "dataset")
-_PARTS = ("inferencer", "retriever", "evaluator")  # which an entry may choose for itself
+_PARTS = ("inferencer", "retriever", "evaluator", "load")  # which an entry may choose for itself
+_OF_THE_QUESTIONS = ("dataset", "inferencer", "retriever", "evaluator", "judge", "model@judge", "repeats")
+_USUAL_LIMITS = {"ttft_ms": 2000, "tpot_ms": 100}  # of a recommendation that is given none
 
 
 def options(config_dir: str | None = None) -> dict[str, dict[str, Path]]:
@@ -224,6 +227,11 @@ class _ListItem:
     settings: dict[str, Any] = field(default_factory=dict)  # by whole key
     overrides: list[str] = field(default_factory=list)  # from `datasets.NAME.KEY=VALUE`
     typed: bool = False  # it comes from the command line, and so outranks what is said there of all entries
+    is_traffic: bool = False
+
+    @property
+    def has_own_load(self) -> bool:
+        return self.is_traffic or "load" in map(_head, [*self.choices, *self.settings, *self.overrides])
 
     def names(self) -> list[str]:
         path = self.settings.get(f"{self.side}.path")
@@ -237,16 +245,28 @@ def compose(command: Command, composer: Composer | None = None) -> list[dict[str
     overrides = [each for override in command.overrides for each in _spelled_out(override, composer)]
     choices = [each for each in overrides if composer.is_group(key_of(each)) or _head(each) == "hydra"]
     listing = [each for each in overrides if _head(each) in ("models", "datasets")]
-    settings = [each for each in overrides if each not in choices and each not in listing]
+    of_traffic = [each for each in overrides if _head(each) == "traffic"]
+    settings = [each for each in overrides if each not in (*choices, *listing, *of_traffic)]
     base = composer.compose(choices).settings
-    sides = [_list_items(side, base.get(f"{side}s"), listing, choices, composer) for side in _SIDES]
+    models, datasets = (
+        _list_items(side, base.get(f"{side}s"), listing, choices, composer) for side in _SIDES
+    )
+    traffic = _traffic(base.get("traffic"), of_traffic, composer)
 
-    jobs, unknown = [], dict[str, list[UnknownKey]]()
-    for entries in product(*sides):
-        job = composer.compose(_choices(entries, choices)).settings
+    jobs, unknown, tried = [], dict[str, list[UnknownKey]](), Counter[str]()
+    for entries in product(models, [*datasets, *traffic]):
+        # With traffic, the run's load is the traffic's alone, and the dataset's settings are the others'.
+        others = _OF_THE_QUESTIONS if entries[1].is_traffic else ("load",) if traffic else ()
+        own_choices, own_settings = (
+            [o for o in each if _head(o) not in others] for each in (choices, settings)
+        )
+        job = composer.compose(_choices(entries, own_choices)).settings
+        if traffic and not any(entry.has_own_load for entry in entries):
+            job["load"] = {"_target_": "hbench.load.Load"}
         for entry in (entry for entry in entries if not entry.typed):
-            _assign(job, entry, choices)
-        for override in settings:
+            _assign(job, entry, own_choices)
+        for override in own_settings:
+            tried[override] += 1
             try:
                 apply_override(job, override, command)
             except UnknownKey as error:
@@ -259,10 +279,15 @@ def compose(command: Command, composer: Composer | None = None) -> list[dict[str
                     apply_override(job, override, command)
             job.pop(f"{entry.side}s", None)
             job |= {f"{entry.side}_label": entry.label} if entry.label else {}
+        job.pop("traffic", None)
+        if any(entry.has_own_load for entry in entries):
+            if job.get("recommend") and not any((job["load"].get("limits") or {}).values()):
+                job["load"]["limits"] = dict(_USUAL_LIMITS)
+            job["dataset_load"] = job["load"]
         jobs.append(job)
     # A setting need not suit every entry: model.url is for those that are served.
     for override, errors in unknown.items():
-        if len(errors) == len(jobs):
+        if len(errors) == tried[override]:
             raise NoJobHasSetting(override, _why_unknown(key_of(override), errors[0], composer))
     return jobs
 
@@ -331,6 +356,29 @@ def _list_items(
         if key_of(override).startswith(f"{key}."):
             _give(entries, override.lstrip("+").removeprefix(f"{key}."))
     return entries
+
+
+def _traffic(from_file: Any, overrides: list[str], composer: Composer) -> list[_ListItem]:
+    """The entry for `traffic`, if there is one. A file's prompts are sent as they are."""
+    command = Command(tuple(overrides))
+    typed = command.text("traffic") or command.text("traffic.path")
+    item = from_file if typed is None else read_value(typed)
+    if command.text("traffic.path") and not command.text("traffic"):
+        item = "custom"
+    if item is None:
+        if typed is None and overrides:
+            raise InputError(f"{key_of(overrides[0])} has no traffic to change. Set traffic=synthetic.")
+        return []
+    entry = _list_item("dataset", item, composer, typed=False)
+    entry.is_traffic, entry.label = True, entry.label or "traffic"
+    if entry.choices.setdefault("dataset", "custom") == "custom":
+        entry.settings.setdefault("dataset.prompt", "{question}")
+    entry.overrides += [
+        f"{_whole_key('dataset', key_of(each).removeprefix('traffic.'))}={text_of(each)}"
+        for each in overrides
+        if key_of(each) != "traffic"
+    ]
+    return [entry]
 
 
 def _listed(text: str) -> Any:

@@ -28,7 +28,15 @@ from hbench.errors import HbenchError, InputError
 from hbench.experiment import Experiment, Job
 
 _MODEL_SIDE = ("model", "model_label")
-_DATASET_SIDE = ("dataset", "dataset_label", "inferencer", "retriever", "evaluator", "repeats")
+_DATASET_SIDE = (
+    "dataset",
+    "dataset_label",
+    "inferencer",
+    "retriever",
+    "evaluator",
+    "repeats",
+    "dataset_load",
+)
 _RUN_WIDE = tuple(
     field.name
     for field in fields(Experiment)
@@ -43,6 +51,7 @@ _READ_HERE = (
     "sandbox",
     "models",
     "datasets",
+    "traffic",
 )
 _MODEL_READS = re.compile(r"(.*_)?(prompt|template)|stop")
 _ONE_INTERPOLATION = re.compile(r"\$\{[\w.:,]+\}")
@@ -62,7 +71,9 @@ def to_experiment(configs: Sequence[dict[str, Any]], command: Command) -> Experi
     _check_top_level(configs[0])
     settings = [resolved(config) for config in configs]
     shown = masked(settings[0] | overview(settings))  # first, so that no error can quote a secret
-    first = settings[0]
+    first = settings[0] | {
+        "load": next((s for s in settings if "dataset_load" not in s), settings[0]).get("load")
+    }
     if type(first.get("seed")) is not int:
         raise InputError(f"seed={first.get('seed')} is not allowed. Give a whole number.")
     for key in ("model", "dataset", "inferencer", "retriever", "load", "runner"):
@@ -75,6 +86,8 @@ def to_experiment(configs: Sequence[dict[str, Any]], command: Command) -> Experi
         key: instantiate(first[key], key, first["seed"]) for key in _RUN_WIDE if first.get(key) is not None
     }
     experiment: Experiment = _call_checked(Experiment, arguments | {"jobs": []}, "")
+    if experiment.server and command.text("model.url"):
+        raise InputError("server= starts a server and points the model at it. Leave model.url out.")
     if any("task" in each["dataset"] for each in settings):  # a user's task may change the working folder
         experiment.run_dir = Path(experiment.run_dir).expanduser().absolute()
     # Only the replies that a killed load run left unread need a model, for its codec.
@@ -145,6 +158,8 @@ def _job(settings: dict[str, Any], datasets: dict[str, Dataset]) -> Job:
     if (name := digest([dataset])) not in datasets:  # its rows are read once for all the models
         datasets[name] = instantiate(dataset, "dataset", seed)
     parts = {key: instantiate(settings[key], key, seed) for key in ("model", "inferencer", "retriever")}
+    if "dataset_load" in settings:
+        parts["load"] = instantiate(settings["dataset_load"], "load", seed)
     if settings.get("evaluator"):
         parts["evaluator"] = instantiate(settings["evaluator"], "evaluator", seed)
     elif usual_evaluator:

@@ -18,15 +18,16 @@ _SHOWN = 3
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
-def dry_run(jobs: Sequence[Job], load: Load, *, load_run: bool) -> dict[str, Any]:
-    for job in jobs:
+def dry_run(jobs: Sequence[Job], loads: Sequence[Load | None]) -> dict[str, Any]:
+    for job, load in zip(jobs, loads, strict=True):
+        load_run = load is not None
         job.dataset.check(load_run=load_run)
-        firsts = _load_requests(job, load) if load_run else [r for r in job.requests if r.repeat == 0]
+        firsts = _load_requests(job, load) if load else [r for r in job.requests if r.repeat == 0]
         for request in firsts[:_SHOWN]:
             # A dataset's control characters must not drive the terminal.
             print(_CONTROL.sub(lambda found: ascii(found[0])[1:-1], _shown(request, job.model)), end="\n\n")
         model = job.model.label if job.model.name else "the server's model"
-        print(f"{job.dataset.label} on {model}: {_count(job, load, load_run)}. Nothing was sent.")
+        print(f"{job.dataset.label} on {model}: {_count(job, load)}. Nothing was sent.")
         if not load_run and (dropped := sum(request.dropped_examples > 0 for request in firsts)):
             print(f"{dropped} of {len(firsts)} prompts lose in-context examples to fit the window.")
         for note in (*job.dataset.notes(load_run=load_run), *job.notes()):
@@ -41,8 +42,8 @@ def _load_requests(job: Job, load: Load) -> list[Request]:
     )
 
 
-def _count(job: Job, load: Load, load_run: bool) -> str:
-    if load_run:
+def _count(job: Job, load: Load | None) -> str:
+    if load:
         steps = []
         for label, step in load.known_steps():
             sent = with_defaults(step, job).count

@@ -33,11 +33,11 @@ class Finisher:
     mlflow: BackgroundLogger | None
     invocation: str | None
 
-    def check(self, planned: Sequence[Entry], *, stepped: bool) -> None:
+    def check(self, planned: Sequence[Entry], *, stepped: set[bool]) -> None:
         """Refuse a baseline that could not be used, before any request rather than at the end."""
         if self.baseline is None:
             return
-        stored = [entry.replace(step=None) for entry in self.baseline.entries if bool(entry.step) == stepped]
+        stored = [entry.replace(step=None) for entry in self.baseline.entries if bool(entry.step) in stepped]
         if not any(
             a.dataset == b.dataset or a.fingerprint["data"] == b.fingerprint["data"]
             for a, b in counterparts(stored, [entry.replace(step=None) for entry in planned])
@@ -96,18 +96,22 @@ class Finisher:
         publish_run(folder, summary, entries, matches, self.mlflow)
 
 
-def check_gates(limits: Limits, jobs: Sequence[Job], load: Load, mode: str, *, compared: bool) -> None:
+def check_gates(
+    limits: Limits, jobs: Sequence[Job], loads: Sequence[Load], mode: str, *, compared: bool
+) -> None:
     """Refuse the gates that would have nothing to check. `compared` says that there are two sides."""
     limits.check()
     for name in limits.given:
         # A load sweep's steps are compared with each other.
-        if name.startswith("max") and not (compared or (name == "max_drop" and load.stepped)):
+        if name.startswith("max") and not (
+            compared or (name == "max_drop" and any(load.stepped for load in loads))
+        ):
             raise InputError(f"{name} needs a run to compare with. Set baseline=RUN.")
     if limits.min_score is not None and (mode == "infer" or not any(job.scored_samples for job in jobs)):
         raise InputError("min_score needs scores. Use a dataset that has answers, and mode=all.")
-    if limits.min_goodput is not None and not load.limits:
+    if limits.min_goodput is not None and not any(load.limits for load in loads):
         raise InputError("min_goodput needs a limit to meet. Set one, such as load.limits.ttft_ms=500.")
-    if limits.min_goodput is not None and isinstance(load, Search):
+    if limits.min_goodput is not None and any(isinstance(load, Search) for load in loads):
         raise InputError("load=search goes on until it misses the limits. For min_goodput, use load=fixed.")
 
 

@@ -170,11 +170,14 @@ def infer(
 
     `batches` chooses which of them are sent, and is asked for more once those are saved.
     """
-    for entry in planned[len(folder.entries) :]:
-        folder.add_entry(entry)
-    pending = {entry.file: _compact(folder, entry, jobs[entry.job]) for entry in folder.entries}
-    unfinished = [entry for entry in folder.entries if pending[entry.file]]
-    for entry in folder.entries:
+    begun = {entry.job for entry in folder.entries}
+    for entry in planned:
+        if entry.job not in begun:
+            folder.add_entry(entry)
+    entries = [entry for entry in folder.entries if not entry.load_run]
+    pending = {entry.file: _compact(folder, entry, jobs[entry.job]) for entry in entries}
+    unfinished = [entry for entry in entries if pending[entry.file]]
+    for entry in entries:
         entry.finished = not pending[entry.file]
         entry.details.pop(EARLY_STOP, None)
     for entry in unfinished:
@@ -188,7 +191,7 @@ def infer(
 
     missing = {file: len(requests) for file, requests in pending.items()}
     notes: dict[str, list[TaskNotes]] = {file: [] for file in pending}
-    total = sum(len(job.requests) for job in jobs)
+    total = sum(len(jobs[entry.job].requests) for entry in entries)
     try:
         with ExitStack() as stack:
             progress = stack.enter_context(Progress(total, already=total - sum(missing.values())))

@@ -11,6 +11,7 @@ from hbench.evaluators import Auto, CodeTests, Evaluator, IFEval, Judge
 from hbench.evaluators.likelihood import LogLikelihood
 from hbench.inferencers import AgentInferencer, BaseInferencer, GenInferencer, PPLInferencer
 from hbench.inferencers.base import build_requests
+from hbench.load import Load
 from hbench.models import Model
 from hbench.prompts import Retriever, ZeroRetriever
 from hbench.records import Request, Sample
@@ -30,6 +31,7 @@ class Job:
     # What the tables call them, if the user chose.
     model_label: str | None = None
     dataset_label: str | None = None
+    load: Load | None = None  # its own, which makes it a load run beside jobs that are none
 
     def __post_init__(self) -> None:
         if isinstance(self.dataset, AgentDataset) and not isinstance(self.inferencer, AgentInferencer):

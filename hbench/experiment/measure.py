@@ -50,24 +50,21 @@ def check_load(jobs: Sequence[Job], load: Load) -> None:
             )
 
 
-def measure(
-    folder: RunFolder, jobs: Sequence[Job], planned: Sequence[Entry], load: Load, runner: Runner
-) -> None:
-    for job, plan in zip(jobs, planned, strict=True):
-        entries: list[Entry] = []
-        rows: list[dict[str, Any]] = []
-        while step := load.next_step(rows):
-            label, step_load = step
-            entries.append(entry := step_entry(folder, plan, load, label))
-            if not entry.finished or (not isinstance(load, Search) and has_failures(folder, entry)):
-                _measure_step(folder, entry, job, with_defaults(step_load, job), runner)
-            if isinstance(load, Series):
-                note_reuse(entries, job)
-                rows.append(_conclude_step(folder, entry, load, first=not rows))
-            else:
-                rows.append({})
+def measure(folder: RunFolder, job: Job, plan: Entry, load: Load, runner: Runner) -> None:
+    entries: list[Entry] = []
+    rows: list[dict[str, Any]] = []
+    while step := load.next_step(rows):
+        label, step_load = step
+        entries.append(entry := step_entry(folder, plan, load, label))
+        if not entry.finished or (not isinstance(load, Search) and has_failures(folder, entry)):
+            _measure_step(folder, entry, job, with_defaults(step_load, job), runner)
         if isinstance(load, Series):
-            complete_series(folder, entries)
+            note_reuse(entries, job)
+            rows.append(_conclude_step(folder, entry, load, first=not rows))
+        else:
+            rows.append({})
+    if isinstance(load, Series):
+        complete_series(folder, entries)
 
 
 def step_entry(folder: RunFolder, plan: Entry, load: Load, label: str | None) -> Entry:
@@ -85,11 +82,13 @@ def complete_series(folder: RunFolder, entries: Sequence[Entry]) -> None:
     folder.save()
 
 
-def recover_load_runs(folder: RunFolder, jobs: Sequence[Job], load: Load) -> None:
+def recover_load_runs(folder: RunFolder, jobs: Sequence[Job], run_load: Load) -> None:
     """In a mode that sends nothing, read the replies that a killed run left, and apply any new limits."""
     for entry in folder.entries:
+        load = run_load
         if entry.job < len(jobs):
             _recover_spools(folder, entry, jobs[entry.job].model)
+            load = jobs[entry.job].load or run_load
         if load.limits:
             entry.load["limits"] = load.limits
         if isinstance(load, Series) and "series" in entry.details:

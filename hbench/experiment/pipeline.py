@@ -1,7 +1,7 @@
 """The steps of a run, in order: plan, infer or measure, score, finish."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -9,8 +9,9 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from hbench._process import outside_event_loop
-from hbench._settings import NonNegativeFloat, NonNegativeInt
+from hbench._settings import NonNegativeFloat, NonNegativeInt, digest, settings_of
 from hbench.analysis.gates import Limits
+from hbench.analysis.pairing import ROUNDS
 from hbench.analysis.scores import EARLY_STOP
 from hbench.comparison.lookup import open_runs
 from hbench.errors import InputError, RunError
@@ -20,10 +21,21 @@ from hbench.experiment.finish import Finisher, check_gates
 from hbench.experiment.infer import infer
 from hbench.experiment.job import Job
 from hbench.experiment.measure import check_load, measure, recover_load_runs
-from hbench.experiment.plan import check_jobs, check_run_groups, label_entries, plan_entries, record_groups
-from hbench.experiment.resume import check_rescorable, check_resumable
+from hbench.experiment.plan import (
+    ask_for_logprobs,
+    check_jobs,
+    check_run_groups,
+    label_entries,
+    plan_entries,
+    record_groups,
+    record_prices,
+    served_settings,
+    server_fingerprint,
+)
+from hbench.experiment.resume import check_rescorable, check_resumable, check_same_server, has_all_replies
 from hbench.experiment.rounds import Side, check_rounds, measure_in_rounds
 from hbench.experiment.score import score_predictions
+from hbench.experiment.serving import ServerError, Serving, check_server
 from hbench.load import Load
 from hbench.records import Entry
 from hbench.reports import MlflowLogger
@@ -31,10 +43,12 @@ from hbench.reports.junit import begin_junit
 from hbench.reports.tracking.logger import BackgroundLogger
 from hbench.runners import LocalRunner, Runner
 from hbench.runners.base import JobsFailed
+from hbench.servers import Server
 from hbench.store import RunFolder
 from hbench.store.folder import new_folder
 
 _Percent = Annotated[float, Meta(ge=0, le=100)]
+_Claim = tuple[RunFolder, list[Entry], Serving | None]
 
 
 @dataclass(kw_only=True)
@@ -57,6 +71,11 @@ class Experiment:
     junit: str | Path | None = None
     early_stop: bool = False
     rounds: Annotated[int, Meta(ge=1, le=1000)] = 1
+    recommend: bool = False
+    server: Server | None = None
+    cost_per_hour: NonNegativeFloat | None = None
+    name: str | None = None
+    tags: list[str] = field(default_factory=list)
     mlflow: MlflowLogger | None = None
     notes: list[str] = field(default_factory=list)  # shown with every entry's results
     config: dict[str, Any] = field(default_factory=dict)  # recorded for comparisons and MLflow
@@ -75,79 +94,147 @@ class Experiment:
             self._release_at_end(stack)
             check_run_groups(self.groups, self.jobs)
             if self.dry_run:
-                return dry_run(self.jobs, self.load, load_run=self._load_run)
+                return self._dry_run()
             if self.junit:
                 begin_junit(self.junit)
             finisher = self._finisher(stack)
             start_mlflow = finisher.mlflow.start if finisher.mlflow else lambda: None
-            folder, planned = self._claim(stack, finisher)
-            with _reporting_a_stop(folder, finisher):
-                self._infer(folder, planned, finisher.baseline, start_mlflow)
+            folder, planned, serving = self._claim(stack, finisher, if_unfinished=True)
+            with _reporting_a_stop(folder, finisher, serving):
+                self._infer(folder, planned, serving, finisher.baseline, start_mlflow)
                 start_mlflow()
                 if self.mode not in ("infer", "viz"):
                     stopped = any(EARLY_STOP in entry.details for entry in folder.entries)
                     score_predictions(
                         folder, as_asked(folder, self.jobs) if stopped else self.jobs, self.runner
                     )
+                if serving:
+                    serving.stop()
+            record_prices(folder, self.jobs, self.cost_per_hour)
             return finisher.finish(folder, ran=self.mode != "viz")
+
+    def _dry_run(self) -> dict[str, Any]:
+        if self.server:
+            print(f"The server would be started as: {self.server.serving_command()}", end="\n\n")
+        return dry_run(self.jobs, self._loads)
 
     def _release_at_end(self, stack: ExitStack) -> None:
         stack.callback(self.runner.close)
         for job in self.jobs:
             stack.callback(job.dataset.release)
 
-    def _claim(self, stack: ExitStack, finisher: Finisher) -> tuple[RunFolder, list[Entry]]:
-        """The run's folder, once all has been checked, and the entries to infer."""
-        path = Path(self.run_dir).expanduser()
-        planned = self._plan(path, finisher)
+    def _claim(self, stack: ExitStack, finisher: Finisher, *, if_unfinished: bool = False) -> _Claim:
+        """The run's folder, once all has been checked, the entries to infer, and the server if it started.
+
+        With `if_unfinished`, the server of a run that has all its replies is not started.
+        """
+        path, sends = Path(self.run_dir).expanduser(), self.mode not in ("eval", "viz")
+        self._check(path)
+        if sends and self.server:
+            return self._claim_and_serve(stack, finisher, self.server, if_unfinished=if_unfinished)
+        planned = self._plan(finisher) if sends else []
         folder = stack.enter_context(RunFolder.claim(path))
         if planned and folder.entries:
             check_resumable(folder, self.jobs, planned)
         elif self.mode == "eval":
             check_rescorable(folder, self.jobs)
+        self._begin(folder)
+        return folder, planned, None
+
+    def _claim_and_serve(
+        self, stack: ExitStack, finisher: Finisher, server: Server, *, if_unfinished: bool
+    ) -> _Claim:
+        """As `_claim`. The folder comes first here, since a server that does not start is a result."""
+        settings = served_settings(server, self.jobs, self.load, self._loads)
+        settings = digest([settings, self.recommend, self._rounds])
+        folder = stack.enter_context(RunFolder.claim(Path(self.run_dir).expanduser()))
+        check_same_server(folder, server)
+        record = folder.manifest.server
+        unchanged = record.get("settings") == settings and "error" not in record
+        if if_unfinished and unchanged and has_all_replies(folder, self.jobs):
+            self._begin(folder)
+            record_groups(folder, self.groups, self.jobs)
+            return folder, [], None
+        serving = stack.enter_context(closing(Serving(server, self.jobs, folder)))
+        if not folder.entries:
+            self._begin(folder)
+        with _reporting_a_stop(folder, finisher, serving):
+            serving.start()
+            planned = self._plan(finisher)
+        for entry in planned:
+            entry.fingerprint |= server_fingerprint(server)
+        if folder.entries:
+            check_resumable(folder, self.jobs, planned)
+        record["settings"] = settings
+        self._begin(folder)
+        return folder, planned, serving
+
+    def _begin(self, folder: RunFolder) -> None:
+        manifest = folder.manifest
+        manifest.name, manifest.tags = self.name or manifest.name, self.tags or manifest.tags
         if self.mode != "viz":
-            folder.manifest.config, folder.manifest.command = self.config, self.command
-            folder.manifest.status = "running"
-        return folder, planned
+            manifest.config, manifest.command, manifest.status = self.config, self.command, "running"
 
     def _infer(
+        self,
+        folder: RunFolder,
+        planned: list[Entry],
+        serving: Serving | None,
+        baseline: RunFolder | None,
+        on_answered: Callable[[], None],
+    ) -> None:
+        if not planned:
+            recover_load_runs(folder, self.jobs, self.load)
+        elif self._rounds > 1:
+            if not self.invocation:  # a multirun has measured its jobs together already
+                measure_in_rounds(self._sides(folder, planned, serving), self._rounds)
+        else:
+            try:
+                self._send(folder, planned, baseline, on_answered)
+            except RunError as error:
+                # One job's failure, or a load that ends the server, does not undo what has been answered.
+                mixed = len({entry.load_run for entry in planned}) > 1
+                if self.mode != "infer" and (mixed or isinstance(error, JobsFailed)):
+                    score_predictions(folder, as_asked(folder, self.jobs), self.runner, only_finished=True)
+                raise
+        record_groups(folder, self.groups, self.jobs)
+
+    def _send(
         self,
         folder: RunFolder,
         planned: list[Entry],
         baseline: RunFolder | None,
         on_answered: Callable[[], None],
     ) -> None:
-        if not planned:
-            recover_load_runs(folder, self.jobs, self.load)
-        elif self.rounds > 1:
-            if not self.invocation:  # a multirun has measured its jobs together already
-                measure_in_rounds(self._sides(folder, planned), self.rounds)
-        else:
-            try:
-                if self._load_run:
-                    measure(folder, self.jobs, planned, self.load, self.runner)
-                else:
-                    batches = None
-                    if self.early_stop and baseline and self.max_drop is not None:
-                        batches = EarlyStop(
-                            folder, self.jobs, baseline, self.max_drop, self.load, self.runner
-                        ).batches
-                    infer(folder, self.jobs, planned, self.load, self.runner, on_answered, batches)
-            except JobsFailed:
-                if self.mode != "infer":
-                    score_predictions(folder, as_asked(folder, self.jobs), self.runner, only_finished=True)
-                raise
-        record_groups(folder, self.groups, self.jobs)
+        """Ask the questions, and then measure the loads, which may overwhelm the server."""
+        if questions := [entry for entry in planned if not entry.load_run]:
+            batches = None
+            if self.early_stop and baseline and self.max_drop is not None:
+                batches = EarlyStop(
+                    folder, self.jobs, baseline, self.max_drop, self.load, self.runner
+                ).batches
+            last = on_answered if len(questions) == len(planned) else lambda: None
+            infer(folder, self.jobs, questions, self.load, self.runner, last, batches)
+        for job, plan, load in zip(self.jobs, planned, self._loads, strict=True):
+            if load:
+                measure(folder, job, plan, load, self.runner)
 
-    def _sides(self, folder: RunFolder, planned: list[Entry]) -> list[Side]:
+    def _sides(self, folder: RunFolder, planned: list[Entry], serving: Serving | None) -> list[Side]:
         return [
-            Side(folder, job, plan, self.load, self.runner)
+            Side(folder, job, plan, job.load or self.load, self.runner, serving)
             for job, plan in zip(self.jobs, planned, strict=True)
         ]
 
     @property
-    def _load_run(self) -> bool:
-        return self.mode == "perf" or self.load.stepped or self.rounds > 1
+    def _rounds(self) -> int:
+        """A recommendation keeps its rounds for the two best jobs."""
+        return 1 if self.recommend else self.rounds
+
+    @property
+    def _loads(self) -> list[Load | None]:
+        """The load at which each job is measured; None for one whose questions are just asked."""
+        every = self.mode == "perf" or self.load.stepped or self._rounds > 1
+        return [job.load or (self.load if every else None) for job in self.jobs]
 
     @property
     def _limits(self) -> Limits | None:
@@ -157,25 +244,30 @@ class Experiment:
     @property
     def _against_first(self) -> bool:
         """Whether, for want of a baseline, the models or a multirun's jobs are held against the first."""
-        return not self.baseline and (self.rounds > 1 or self.max_kl is not None)
+        return not self.baseline and (self.recommend or self.rounds > 1 or self.max_kl is not None)
 
-    def _plan(self, path: Path, finisher: Finisher) -> list[Entry]:
-        """The entries to infer; none in the modes that read an earlier run."""
+    def _check(self, path: Path) -> None:
+        """Raise `InputError` for all that is wrong before any model is reached."""
         if self.mode != "viz":
             self.runner.check()
         if self.mode in ("eval", "viz"):
             if not (path / "run.json").exists():
                 raise InputError(f"mode={self.mode} needs an earlier run. Set run_dir to its folder.")
-            return []
-        if self._load_run:
-            check_load(self.jobs, self.load)
+            return
+        for job, load in zip(self.jobs, self._loads, strict=True):
+            if load:
+                check_load([job], load)
         check_settings(self)
+
+    def _plan(self, finisher: Finisher) -> list[Entry]:
         check_jobs(self.jobs, scoring=self.mode != "infer")
-        planned = plan_entries(self.jobs, self.load, load_run=self._load_run)
+        if self.recommend:
+            ask_for_logprobs([job for job in self.jobs if not job.load])
+        planned = plan_entries(self.jobs, self.load, self._loads)
         label_entries(self.jobs, planned)
         for entry in planned:
             entry.note(*self.notes)
-        finisher.check(planned, stepped=self.load.stepped)
+        finisher.check(planned, stepped={bool(load and load.stepped) for load in self._loads})
         return planned
 
     def _finisher(self, stack: ExitStack) -> Finisher:
@@ -201,46 +293,108 @@ def check_settings(experiment: Experiment) -> None:
     limits, jobs, in_multirun = experiment._limits, experiment.jobs, bool(experiment.invocation)
     if experiment.mode in ("eval", "viz"):
         return
-    if experiment.rounds > 1:
+    if experiment.server:
+        check_server(experiment.server, jobs)
+    if experiment.recommend:
+        _check_recommendation(experiment)
+    if experiment._rounds > 1:
         check_rounds(jobs, experiment.load, in_multirun=in_multirun)
     if limits:
-        several = in_multirun or len({id(job.dataset) for job in jobs}) < len(jobs)
+        several = in_multirun or experiment.recommend or len({id(job.dataset) for job in jobs}) < len(jobs)
         compared = bool(experiment.baseline) or (experiment._against_first and several)
-        check_gates(limits, jobs, experiment.load, experiment.mode, compared=compared)
+        loads = [job.load or experiment.load for job in jobs]
+        check_gates(limits, jobs, loads, experiment.mode, compared=compared)
     if not experiment.early_stop:
         return
     if not experiment.baseline or experiment.max_drop is None:
         raise InputError(
             "early_stop ends a run once its accuracy gate is settled. Set baseline=RUN and max_drop."
         )
-    if experiment._load_run or experiment.mode == "infer":
+    if any(experiment._loads) or experiment.mode == "infer":
         raise InputError("early_stop scores as it asks. Use mode=all and load=fixed, without rounds.")
     if experiment.min_score is not None:
         raise InputError("min_score needs the whole set's score, which early_stop forgoes. Leave one out.")
 
 
+def _check_recommendation(experiment: Experiment) -> None:
+    loads = [load for load in experiment._loads if load]
+    if experiment.mode != "all":
+        raise InputError("A recommendation needs both scores and timings. Leave mode out.")
+    if len({digest([settings_of(job.model)]) for job in experiment.jobs}) > 1:
+        raise InputError("A recommendation chooses among a sweep's jobs. Sweep instead: -m model.url=A,B.")
+    if len(loads) != 1 or len(experiment.jobs) < 2 or not loads[0].stepped or experiment.load.stepped:
+        raise InputError(
+            "A recommendation needs questions, and one dataset of traffic with load=search or load=sweep. "
+            "experiment=ship sets both up."
+        )
+    if experiment.baseline or experiment.max_slowdown is not None or experiment.min_goodput is not None:
+        raise InputError(
+            "A recommendation holds each job to the first, and its speed to load.limits. "
+            "Leave baseline, max_slowdown and min_goodput out."
+        )
+    if experiment.rounds < 2:
+        raise InputError("The two best jobs are told apart in interleaved rounds. Set rounds to 2 or more.")
+
+
 def limits_across_jobs(experiment: Experiment) -> Limits | None:
     """The gates that a multirun applies between its jobs, rather than each job to itself."""
     limits = experiment._limits
-    if limits and experiment.invocation and experiment._against_first:
+    if limits and (experiment.invocation or experiment.recommend) and experiment._against_first:
         return replace(limits, min_score=None, min_goodput=None)
     return None
 
 
-def measure_together(experiments: Sequence[Experiment]) -> None:
-    """Measure a multirun's jobs in interleaved rounds. Each is then run to score and report."""
+def measure_together(experiments: Sequence[Experiment]) -> dict[Path, ServerError]:
+    """Measure a multirun's jobs in interleaved rounds. Each is then run to score and report.
+
+    A job whose server fails is left out, and the others begin again. Returns those failures, by folder.
+    """
+    failures: dict[Path, ServerError] = {}
+    while left := [each for each in experiments if Path(each.run_dir).expanduser() not in failures]:
+        try:
+            if not _took_turns_already(left):
+                _take_turns(left)
+            break
+        except ServerError as error:
+            failures[error.run_dir] = error
+    return failures
+
+
+def _take_turns(experiments: Sequence[Experiment]) -> None:
     with ExitStack() as stack:
         claimed = []
         for each in experiments:
             each._release_at_end(stack)
             check_run_groups(each.groups, each.jobs)
             finisher = replace(each._finisher(stack), mlflow=None)
-            claimed.append((each, finisher, *each._claim(stack, finisher)))
+            folder, planned, serving = each._claim(stack, finisher)
+            if serving:
+                serving.close()  # until its turn
+            claimed.append((each, finisher, folder, planned, serving))
         sides = []
-        for each, finisher, folder, planned in claimed:
-            stack.enter_context(_reporting_a_stop(folder, finisher))
-            sides += each._sides(folder, planned)
+        for each, finisher, folder, planned, serving in claimed:
+            stack.enter_context(_reporting_a_stop(folder, finisher, serving))
+            sides += each._sides(folder, planned, serving)
         measure_in_rounds(sides, experiments[0].rounds)
+        for side in sides:
+            if side.serving:
+                side.serving.stop()
+                side.folder.save()
+
+
+def _took_turns_already(experiments: Sequence[Experiment]) -> bool:
+    """Whether started servers have been measured together, and so need not be started to find that out."""
+    paths = [Path(each.run_dir).expanduser() for each in experiments]
+    if not all(
+        each.server and (path / "run.json").exists() for each, path in zip(experiments, paths, strict=True)
+    ):
+        return False
+    folders = list(map(RunFolder.open, paths))
+    marks = [[entry.details.get(ROUNDS, {}) for entry in folder.entries] for folder in folders]
+    return all(
+        has_all_replies(folder, each.jobs) and own == marks[0] and own[0].get("count") == each.rounds
+        for each, folder, own in zip(experiments, folders, marks, strict=True)
+    )
 
 
 def _limits_of_job(experiment: Experiment) -> Limits | None:
@@ -251,10 +405,13 @@ def _limits_of_job(experiment: Experiment) -> Limits | None:
 
 
 @contextmanager
-def _reporting_a_stop(folder: RunFolder, finisher: Finisher) -> Iterator[None]:
+def _reporting_a_stop(folder: RunFolder, finisher: Finisher, serving: Serving | None) -> Iterator[None]:
     try:
-        yield
+        with serving.watching() if serving else nullcontext():
+            yield
     except (KeyboardInterrupt, RunError) as error:
+        if serving:
+            serving.close()
         folder.manifest.status = "failed" if isinstance(error, RunError) else "interrupted"
         finisher.report_partial(folder)
         raise

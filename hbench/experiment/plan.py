@@ -1,23 +1,33 @@
 """Plans a run before any request: checks each job, and gives it a fingerprint, labels and groups."""
 
+import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hbench._process import run_async
 from hbench._secrets import masked
 from hbench._settings import digest, settings_of
 from hbench.agents.dataset import AgentDataset
+from hbench.analysis.cost import PRICES
 from hbench.analysis.groups import Contents, Groups, check_groups, check_members
+from hbench.errors import RunError
 from hbench.experiment.job import Job
 from hbench.http.endpoint import allow_connections
+from hbench.inferencers import GenInferencer
 from hbench.load import Load
 from hbench.models import ApiModel
 from hbench.records import Entry, Media, Request, Sample
+from hbench.servers import Server
 from hbench.store import RunFolder
 
 _LONGEST_VALUE = 40
+_TOP_LOGPROBS = 20
 
 
 def check_jobs(jobs: Sequence[Job], *, scoring: bool) -> None:
@@ -30,12 +40,34 @@ def check_jobs(jobs: Sequence[Job], *, scoring: bool) -> None:
         job.model.check()
 
 
-def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Entry]:
-    """An entry for each job, not yet in any folder."""
-    if not load_run and any(isinstance(job.model, ApiModel) for job in jobs):
-        allow_connections(load.concurrency or 0)
+def ask_for_logprobs(jobs: Sequence[Job]) -> None:
+    """Have the jobs save log-probabilities if their model gives them, so that divergence can be measured."""
+    wanting = [
+        job
+        for job in jobs
+        if isinstance(job.inferencer, GenInferencer)
+        and job.model.top_logprobs is None
+        and "top_logprobs" not in job.model.unsupported_settings
+    ]
+    if not wanting:
+        return
+    given = True
+    if isinstance(wanting[0].model, ApiModel):
+        probe = deepcopy(wanting[0].model)
+        probe.top_logprobs, given = _TOP_LOGPROBS, False
+        with suppress(RunError):  # the server refuses them
+            given = bool(run_async(probe.ask(wanting[0].requests[0].replace(max_out_len=16))).top_logprobs)
+    for job in wanting if given else []:
+        job.model.top_logprobs = _TOP_LOGPROBS
+
+
+def plan_entries(jobs: Sequence[Job], paced: Load, loads: Sequence[Load | None]) -> list[Entry]:
+    """An entry for each job, not yet in any folder. A job that has one of `loads` is a load run."""
     entries = []
-    for index, job in enumerate(jobs):
+    for index, (job, measured) in enumerate(zip(jobs, loads, strict=True)):
+        load, load_run = measured or paced, measured is not None
+        if not load_run and isinstance(job.model, ApiModel):
+            allow_connections(load.concurrency or 0)
         job.dataset.check(load_run=load_run)
         fingerprint = model_and_data(job) | _prefixed("inferencer", job.inferencer.identity())
         fingerprint |= _prefixed("retriever", settings_of(job.retriever))
@@ -59,6 +91,21 @@ def plan_entries(jobs: Sequence[Job], load: Load, *, load_run: bool) -> list[Ent
         entry.note(*job.dataset.notes(load_run=load_run), *job.notes())
         entries.append(entry)
     return entries
+
+
+def server_fingerprint(server: Server) -> dict[str, Any]:
+    return _prefixed("server", server.identity())
+
+
+def served_settings(server: Server, jobs: Sequence[Job], paced: Load, loads: Sequence[Load | None]) -> str:
+    """A digest of all that can be known of a run before its server is started."""
+    unasked = [replace(job, model=deepcopy(job.model)) for job in jobs]  # planning teaches a model things
+    fingerprints = [entry.fingerprint for entry in plan_entries(unasked, paced, loads)]
+    labels = [(job.model_label, job.dataset_label) for job in jobs]
+    weights = Path(server.model or "").expanduser()
+    files = sorted(weights.glob("*")) if server.model and weights.is_dir() else [weights]
+    stamps = [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if os.path.isfile(file)]  # noqa: PTH113
+    return digest([server_fingerprint(server), fingerprints, labels, stamps])
 
 
 def model_and_data(job: Job) -> dict[str, Any]:
@@ -215,6 +262,16 @@ def record_groups(folder: RunFolder, groups: Groups | None, jobs: Sequence[Job])
             entry.details = {name: value for name, value in entry.details.items() if name != "groups"}
             if own := _dataset_groups(jobs[entry.job]):
                 entry.details["groups"] = dict(own)
+
+
+def record_prices(folder: RunFolder, jobs: Sequence[Job], cost_per_hour: float | None) -> None:
+    """Store what the summary works out costs from. Those that are not given stay as they were."""
+    for entry in folder.entries:
+        model = jobs[entry.job].model if entry.job < len(jobs) else None
+        if isinstance(model, ApiModel) and model.prices:
+            entry.details[PRICES] = dict(model.prices)
+        elif cost_per_hour is not None:
+            entry.details[PRICES] = {"hour": cost_per_hour}
 
 
 def _dataset_groups(job: Job) -> Groups:

@@ -9,9 +9,10 @@ import msgspec
 
 from hbench.errors import InputError
 from hbench.experiment.job import Job
-from hbench.experiment.plan import dataset_labels, model_and_data
+from hbench.experiment.plan import dataset_labels, model_and_data, server_fingerprint
 from hbench.models.base import LATER_SETTINGS
 from hbench.records import Entry
+from hbench.servers import Server
 from hbench.store import RunFolder
 
 _DIGESTS = {
@@ -21,7 +22,11 @@ _DIGESTS = {
     "workload": "the workload (.meta.json, lengths or tokenizer) changed",
     "model.contents": "the model's files changed",
 }
-_SUBJECTS = {"model.class": "the kind of model", "model.served": "the model behind the server"}
+_SUBJECTS = {
+    "model.class": "the kind of model",
+    "model.served": "the model behind the server",
+    "server.class": "the kind of server",
+}
 _LONGEST_VALUE = 120
 
 
@@ -37,6 +42,23 @@ def check_resumable(folder: RunFolder, jobs: Sequence[Job], planned: Sequence[En
         if now.endpoint != entry.endpoint:
             entry.note(f"Begun against {entry.endpoint} and resumed against {now.endpoint}.")
             entry.endpoint = now.endpoint
+
+
+def check_same_server(folder: RunFolder, server: Server) -> None:
+    for entry in folder.entries:
+        _refuse(folder, changes(entry.fingerprint, server_fingerprint(server)))
+
+
+def has_all_replies(folder: RunFolder, jobs: Sequence[Job]) -> bool:
+    """Whether resuming would send nothing."""
+
+    def complete(entry: Entry) -> bool:
+        series = entry.details.get("series", {})
+        if not (entry.finished and series.get("complete", True)):
+            return False
+        return series.get("search") or all(each.error is None for each in folder.predictions(entry))
+
+    return len({entry.job for entry in folder.entries}) == len(jobs) and all(map(complete, folder.entries))
 
 
 def check_rescorable(folder: RunFolder, jobs: Sequence[Job]) -> None:

@@ -6,6 +6,7 @@ The order moves on by one from round to round: ABBA, BAAB, and so on.
 
 import secrets
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import count, islice
 
@@ -15,6 +16,7 @@ from hbench.errors import InputError, RunError
 from hbench.experiment import measure
 from hbench.experiment.infer import Progress
 from hbench.experiment.job import Job
+from hbench.experiment.serving import Serving
 from hbench.load import Load, Search
 from hbench.load.series import Series
 from hbench.loadgen.run import LoadRun, draws_new_prompts
@@ -36,6 +38,7 @@ class Side:
     plan: Entry
     load: Load
     runner: Runner
+    serving: Serving | None = None
 
 
 def turn_order(sides: int, rounds: int) -> Iterator[tuple[int, int]]:
@@ -46,17 +49,20 @@ def turn_order(sides: int, rounds: int) -> Iterator[tuple[int, int]]:
         yield from ((side, 2 * number + 1) for side in reversed(order))
 
 
-def check_rounds(jobs: Sequence[Job], load: Load, *, in_multirun: bool) -> None:
+def check_rounds(jobs: Sequence[Job], run_load: Load, *, in_multirun: bool) -> None:
     if len(jobs) < 2 and not in_multirun:
         raise InputError(
             "rounds interleaves two or more jobs, and this run has one. "
             "Give several models, as in models=URL,URL, or sweep a setting with -m."
         )
-    replays = any(isinstance(job.model, ApiModel) and load.replays(job.requests[0]) for job in jobs)
-    if isinstance(load, Search) or load.ramp_to or (replays and not load.stepped):
-        raise InputError(
-            "A search, a ramp or a trace cannot be cut into rounds. Use a level load or load=sweep."
-        )
+    for job in jobs:
+        load = job.load or run_load
+        # A started server's model has yet to say its window, which the job's own requests must heed.
+        replays = isinstance(job.model, ApiModel) and load.replays(replace(job).requests[0])
+        if isinstance(load, Search) or load.ramp_to or (replays and not load.stepped):
+            raise InputError(
+                "A search, a ramp or a trace cannot be cut into rounds. Use a level load or load=sweep."
+            )
 
 
 def measure_in_rounds(sides: Sequence[Side], rounds: int) -> None:
@@ -128,11 +134,12 @@ class _Step:
 
     def take_turn(self, turn: int, turns: int, progress: Progress) -> None:
         side, load, in_all = self.side, self.load, self.load.count
+        restarted = side.serving is not None and side.serving.start()
         part = replace(
             load,
             requests=in_all and in_all * (turn + 1) // turns - in_all * turn // turns,
             duration_s=load.duration_s and load.duration_s / turns,
-            warmup=0 if turn else load.warmup,
+            warmup=load.warmup if restarted or not turn else 0,
         )
         whole = measure.load_run_of(side.folder, self.entry, side.job, part)
         self.entry.started_s.append(calendar_s())
@@ -154,6 +161,12 @@ def _take_turns(steps: Sequence[_Step], rounds: int) -> None:
     label = " ".join(filter(None, [steps[0].entry.step, f"{rounds} rounds"]))
     with Progress(sum(counts) if all(counts) else None, label) as progress:
         for side, turn in turn_order(len(steps), rounds):
-            steps[side].take_turn(turn, 2 * rounds, progress)
+            serving = steps[side].side.serving
+            # One at a time: two servers may not fit a GPU, or may shrink to fit without a word.
+            for step in steps:
+                if step.side.serving and step.side.serving is not serving:
+                    step.side.serving.stop()
+            with serving.watching() if serving else nullcontext():
+                steps[side].take_turn(turn, 2 * rounds, progress)
     for step in steps:
         measure.end_step(step.side.folder, step.entry, step.side.job, step.repeated)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from hbench.analysis.cost import PRICES, cost_row
 from hbench.analysis.groups import own_group_rows, run_group_rows
 from hbench.analysis.pairing import RunEntry
 from hbench.analysis.scores import draws, result_rows
@@ -17,7 +18,6 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
     """The summary, and each entry with the scores and timings that were read for it."""
     # numpy must not delay the first request.
     from hbench.analysis.capacity import capacity_rows
-    from hbench.analysis.latency import perf_row_of
     from hbench.analysis.timings import request_columns
 
     summary: dict[str, Any] = {"format": FORMAT}
@@ -28,8 +28,10 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
         tally = _Tally(run_entry)
         run_entry.timings = request_columns(tally.predictions())
         summary["warnings"] += tally.suspicions.rows()
-        if row := perf_row_of(entry, run_entry.timings):
+        if row := run_entry.perf:
             summary["perf"].append(row)
+            if PRICES in entry.details:
+                summary.setdefault("cost", []).append(cost_row(entry, row, run_entry.scores))
         if scores := run_entry.scores:
             group_rows = own_group_rows(entry, scores) if entry.details.get("groups") else []
             summary["results"] += result_rows(entry, scores, group_rows)
@@ -51,6 +53,9 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
         capacity := capacity_rows(folder.entries, summary["perf"])
     ):
         summary["capacity"] = capacity
+    if started := {name: value for name, value in folder.manifest.server.items() if name != "settings"}:
+        told = next((entry.details["server"] for entry in folder.entries if "server" in entry.details), {})
+        summary["server"] = {"version": told.get("version")} | started
     return summary, entries
 
 

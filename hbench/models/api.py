@@ -7,13 +7,13 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import msgspec
 
 from hbench._process import elapsed_ms, epoch_s, now_ns
 from hbench._secrets import register_secrets_in
-from hbench._settings import NonNegativeInt, PositiveFloat, flattened, overrides
+from hbench._settings import NonNegativeFloat, NonNegativeInt, PositiveFloat, flattened, overrides
 from hbench.datasets import Dataset
 from hbench.errors import InputError, RunError
 from hbench.files.tokenizer import count_tokens
@@ -80,10 +80,11 @@ class ApiModel(Model, ABC):
     client_key: str | None = None
     verify_tls: bool = True
     allow_other_models: bool = False  # for a gateway that routes among models
+    prices: dict[Literal["input", "output", "cached"], NonNegativeFloat] | None = None  # of a million tokens
 
     _OPERATIONAL = frozenset(
         {"url", "stream", "timeout_s", "retries", "batch_size", "api_key_env", "headers", "proxy"}
-        | {"ca_cert", "client_cert", "client_key", "verify_tls", "allow_other_models"}
+        | {"ca_cert", "client_cert", "client_key", "verify_tls", "allow_other_models", "prices"}
     )
     # Body fields, with dots between levels, that are left out once a server refuses them.
     optional_fields: ClassVar[tuple[str, ...]] = ()
@@ -94,6 +95,8 @@ class ApiModel(Model, ABC):
     health_path: ClassVar[str] = "/health"
 
     def __post_init__(self) -> None:
+        if self.prices is not None and not {"input", "output"} <= self.prices.keys():
+            raise InputError("model.prices needs both input and output: the prices of a million tokens.")
         self._optional_sent: set[str] = set()
         self._refused: set[str] = set()
         self._notes: dict[str, None] = {}

@@ -24,6 +24,7 @@ from hbench.reports.run_layout import (
     verdict_lines,
     warning_lines,
 )
+from hbench.reports.ship_layout import cost_table, recommendation_blocks, server_failure_lines, server_lines
 from hbench.reports.tracking.logger import BackgroundLogger
 from hbench.store import RunFolder
 from hbench.store.jsonl import write_atomically, write_json, write_text
@@ -48,6 +49,10 @@ def publish_run(
         verdicts.insert(0, Line("This run is unfinished, so its figures are partial. Resume it.", "bad"))
     elif folder.manifest.status == "failed" and not summary["failures"]:
         verdicts.insert(0, Line("This run ended in an error, so its figures may be partial.", "bad"))
+    if server := summary.get("server"):
+        verdicts[:0], notes = server_failure_lines(server), [*notes, *server_lines([server])]
+    if "cost" in summary:
+        figures += cost_table(summary["cost"])
     unscored = [side.entry.place for side in entries if not side.scores]
     overview = matrix(summary["results"], unscored)
     gates = gate_lines(summary["gates"]) if "gates" in summary else []
@@ -67,7 +72,7 @@ def publish_run(
         mlflow.submit(folder)
     show([*warnings, *figures, *_hint(figures), *notes, *verdicts, *overview, *compared, *verdict, *gates])
     models, datasets = names_in(folder.entries)
-    title = f"{', '.join(models)} on {', '.join(datasets)}"
+    title = f"{', '.join(models)} on {', '.join(datasets)}" if models else "A server that did not start"
     about = [
         f"{folder.manifest.status}, begun {folder.manifest.created}",
         shlex.join(folder.manifest.command),
@@ -101,11 +106,22 @@ def publish_multirun_reports(
 ) -> None:
     compared, verdict = _compared(summary.get("baseline"))
     across, warnings = across_jobs(summary), warning_lines(summary)
-    page = [*warnings, *verdict_lines(summary), *verdict, *across, *compared, *note_lines(summary)]
+    causes: list[Block] = [
+        Line(f"{job['job']}: {job['cause']}", "bad") for job in summary["jobs"] if "cause" in job
+    ]
+    notes = [*note_lines(summary), *server_lines(summary["servers"])]
+    if "recommendation" in summary:
+        shipped = recommendation_blocks(summary["recommendation"])
+        page = [*warnings, *shipped, *across, *verdict_lines(summary), *verdict, *compared, *notes]
+        shown = [*warnings, *shipped]
+    else:
+        across += cost_table(summary["cost"])
+        page = [*warnings, *causes, *verdict_lines(summary), *verdict, *across, *compared, *notes]
+        # Each job has shown its own figures, and many comparisons in full would bury the table.
+        shown = [*warnings, *(compared if len(matches) == 1 else []), *verdict, *across]
     _write_tables(path, summary, page)
     _write_report(path, lambda render: render(f"Sweep: {path.name}", [], page, summary, entries, matches))
-    # Each job has shown its own figures, and many comparisons in full would bury the table.
-    show([*warnings, *(compared if len(matches) == 1 else []), *verdict, *across])
+    show(shown)
     show([Line(f"Files: {path} (open {path / _REPORT})")])
 
 

@@ -27,7 +27,12 @@ from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomical
 
 FORMAT = 1
 REPORTS = ("summary.json", "summary.csv", "summary.md", "report.html")
-_MAY_HOLD_SECRETS = ("command", "config", "mlflow", "notes", "details")
+# The settings that say what was done with a run, and not what it is.
+NOT_OF_THE_RUN = frozenset(
+    {"mode", "run_dir", "dry_run", "mlflow", "baseline", "name", "tags", "cost_per_hour", "junit", "strict"}
+    | {"max_drop", "max_slowdown", "max_kl", "min_score", "min_goodput"}
+)
+_MAY_HOLD_SECRETS = ("command", "config", "server", "mlflow", "notes", "details")
 _VERSIONED = ("hydra-core", "aiohttp", "torch", "transformers", "tokenizers")
 
 
@@ -40,12 +45,15 @@ class Manifest(msgspec.Struct, kw_only=True):
         default_factory=lambda: datetime.now().astimezone().isoformat("T", "seconds")
     )
     status: Literal["running", "finished", "failed", "interrupted"] = "running"
+    name: str | None = None
+    tags: list[str] = []
     command: list[str] = []
     invocation: str | None = None  # names the multirun command that last wrote the summary
     config: dict[str, Any] = {}
     fingerprint: str = ""
     versions: dict[str, str] = {}
     entries: list[Entry] = []
+    server: dict[str, Any] = {}  # the one that the run started
     mlflow: dict[str, Any] = {}
 
 

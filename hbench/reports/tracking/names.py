@@ -10,18 +10,17 @@ from hbench._secrets import scrub
 from hbench._settings import digest, flattened
 from hbench.records import Entry, names_in
 from hbench.reports.blocks import COUNTS, Row
+from hbench.store.folder import NOT_OF_THE_RUN
 
 Metrics = dict[tuple[str, int], float]  # by name and step
 _LONGEST_NAME = 250
 _LONGEST_PARAMETER = 6_000
 _LABELS = {"model", "dataset", "step", "metric", "subset", "group"}
-# These say what was done with a run, not what it is, and MLflow lets no parameter change.
-_NOT_PARAMETERS = {"mode", "run_dir", "dry_run", "mlflow", "baseline", "max_drop", "max_slowdown"}
-_NOT_PARAMETERS |= {"max_kl", "min_score", "min_goodput", "strict", "junit"}
 
 
 def parameters(config: Row, entries: Sequence[Entry]) -> dict[str, str]:
-    settings = flattened({key: value for key, value in config.items() if key not in _NOT_PARAMETERS})
+    # MLflow lets no parameter change.
+    settings = flattened({key: value for key, value in config.items() if key not in NOT_OF_THE_RUN})
     models, datasets = names_in(entries)
     if len(models) > 1:
         settings = {key: value for key, value in settings.items() if not key.startswith("model.")}
@@ -48,6 +47,8 @@ def metrics(summary: Row, entries: Sequence[Entry]) -> Metrics:
     add(summary["results"], _result)
     add(summary["perf"], _perf)
     add(summary.get("capacity", []), lambda row: _numbers(row, "capacity"))
+    add(summary.get("cost", []), lambda row: _numbers(row, "cost"))
+    found |= {(_name(*parts), 0): value for parts, value in _numbers(summary.get("server"), "server")}
     add(summary.get("under_load", []), lambda row: _change(row, "under_load"))
     add(summary.get("baseline", {}).get("accuracy", []), lambda row: _change(row, "baseline"))
     return found
