@@ -54,6 +54,7 @@ _TOLD_PROMPT = re.compile(
     r"(\d+) (?:input tokens|in the messages|in your prompt|of text input)"
     r"|(\d+) (?:tokens from the input|`inputs` tokens)|(\d+) \+ \d+ >"
 )
+_ABOUT_SCHEMA = re.compile(r"schema|response_format|grammar|output_config\.format", re.IGNORECASE)
 # The body fields that stand for a setting, which is never dropped in silence if the user gave it.
 _SETTINGS = {"temperature": "temperature", "top_p": "top_p", "top_k": "top_k", "logprobs": "top_logprobs"}
 _SETTINGS |= {"top_logprobs": "top_logprobs", "reasoning_effort": "reasoning_effort"}
@@ -91,6 +92,7 @@ class ApiModel(Model, ABC):
     # False for a protocol whose streams simply stop.
     marks_stream_end: ClassVar[bool] = True
     carries_tools: ClassVar[bool] = False
+    carries_json_schema: ClassVar[bool] = False
     # Any answer there shows that the server is up.
     health_path: ClassVar[str] = "/health"
 
@@ -108,7 +110,7 @@ class ApiModel(Model, ABC):
         self._most_room = self.max_reasoning_len  # that the server allows for reasoning
         self._stops_doubted = self._asked_again = 0
         self._longest_out_len = self.max_out_len or 0
-        self._has_answered = False
+        self._has_answered = self._sends_schema = False
         self._resent = 0
         self._connection: ServerConnection | None = None
 
@@ -155,6 +157,14 @@ class ApiModel(Model, ABC):
             f"The dataset has {media.type} files, and {type(self).__name__} carries only text. "
             "Use model=vllm_api or model=openai."
         )
+
+    def check_json_schema(self) -> None:
+        """Raise `InputError` if the server cannot be asked to hold a reply to a JSON schema."""
+        if not self.carries_json_schema:
+            raise InputError(
+                f"{type(self).__name__} cannot ask the server to follow a JSON schema. "
+                "Use a chat protocol, such as model=vllm_api, or unset dataset.json_schema."
+            )
 
     async def loglikelihood(self, pairs: Sequence[Pair]) -> list[Likelihood] | Reply:
         """How probable each (context, continuation) is, in order; or the reply of a request that failed."""
@@ -370,6 +380,9 @@ class ApiModel(Model, ABC):
                     f"The dataset sends tools, which {type(self).__name__} cannot carry. "
                     "Use model=vllm_api or model=openai."
                 )
+        if any(request.json_schema is not None for request in requests):
+            self.check_json_schema()
+            self._sends_schema = True
         if self.temperature and None in (self.top_p, self.top_k):
             self._note(
                 "Engines sample differently where top_p or top_k is unset: llama.cpp and Ollama keep 40 "
@@ -424,6 +437,10 @@ class ApiModel(Model, ABC):
             self._refused.add(name)
             sampled = " Replies are sampled, so they vary from run to run." if "temperature" in name else ""
             self._note(f"The server refuses {name}, so it was left out.{sampled}")
+        # Every request would fail alike. One that was sent before a field was dropped is not to blame.
+        stale = any(name.rpartition(".")[2] in words for name in self._refused)
+        if self._sends_schema and not (self._has_answered or stale) and _ABOUT_SCHEMA.search(error):
+            raise RunError(f"The server refuses dataset.json_schema ({error}). Change or unset it.")
         return bool(named)
 
     def encode(self, request: Request) -> bytes:

@@ -36,17 +36,7 @@ _SCHEMA = {
     "required": ["zq"],
     "additionalProperties": False,
 }
-_NAMED_SCHEMA = {"name": "answer", "strict": True, "schema": _SCHEMA}
-# Runs send neither of these fields, so the codecs do not know them. By a part of the request's path.
-_SCHEMA_FIELDS: dict[str, dict[str, Any]] = {
-    "/completions": {"response_format": {"type": "json_schema", "json_schema": _NAMED_SCHEMA}},
-    "/responses": {"text": {"format": {"type": "json_schema", **_NAMED_SCHEMA}}},
-    "/messages": {"output_config": {"format": {"type": "json_schema", "schema": _SCHEMA}}},
-    "/api/chat": {"format": _SCHEMA},
-    "generatecontent": {
-        "generationConfig": {"responseMimeType": "application/json", "responseJsonSchema": _SCHEMA}
-    },
-}
+# Runs do not send this field, so the codecs do not know it. By a part of the request's path.
 _FORCED_CALL_FIELDS: dict[str, dict[str, Any]] = {
     "/completions": {"tool_choice": "required"},
     "/responses": {"tool_choice": "required"},
@@ -232,9 +222,9 @@ class Probes:
         return Finding("works", f"The model's reasoning {how}. model.reasoning_effort=none {switch}.")
 
     def _json_schema(self) -> Finding:
-        if (model := self._with_fields(_SCHEMA_FIELDS)) is None:
+        if not self._prober.model.carries_json_schema:
             return Finding("unknown", "hbench knows no field for it in this protocol.")
-        reply = self._prober.ask(self._prober.request(f"{QUESTION} Answer in JSON.", 32), model)
+        reply = self._prober.ask(self._prober.request(f"{QUESTION} Answer in JSON.", 32, json_schema=_SCHEMA))
         try:
             if json.loads(reply.text) == _ONLY_VALID:
                 return Finding("works", "The reply followed a schema that the prompt did not mention.")

@@ -1,10 +1,14 @@
 """Against real llama.cpp and Ollama servers. They are slow here, so prompts and replies are short."""
 
+import asyncio
 import json
 from pathlib import Path
 
 import pytest
 
+from hbench.errors import InputError
+from hbench.models import Anthropic, Ollama, OpenAIChat, OpenAICompletions, OpenAIResponses
+from hbench.records import Request
 from tests.support import free_port, write_jsonl
 from tests.support.engines import TOOL_TEMPLATE, llama_server, ollama
 
@@ -151,3 +155,18 @@ def test_a_prompt_that_ollama_would_cut(hbench, ollama_url):
     assert kinds(through_v1) == ["prompt_cut"] and "counted 256 tokens" in through_v1.stdout
     assert too_small.predictions[0]["error_kind"] == "context" and "model.max_seq_len" in too_small.stderr
     assert kinds(widened) == [] and widened.predictions[0]["input_tokens"] > 560
+
+
+def test_a_json_schema_is_followed_or_refused(llama_url, ollama_url):
+    schema = {"type": "object", "properties": {"zq": {"type": "integer"}}, "required": ["zq"]}
+    request = Request(id="1", prompt="Hello", max_out_len=10, json_schema=schema)
+    ignoring = {llama_url: [Anthropic], ollama_url: [Anthropic, OpenAICompletions]}
+    for url, own in {llama_url: OpenAICompletions, ollama_url: Ollama}.items():
+        for kind in (OpenAIChat, OpenAIResponses, own, *ignoring[url]):
+            model = kind(url=url, max_seq_len=256)
+            model.check()
+            if kind in ignoring[url]:
+                with pytest.raises(InputError, match="a JSON schema"):
+                    model.plan([request], None)
+            else:
+                assert '"zq"' in asyncio.run(model.ask(request)).text, (url, kind)

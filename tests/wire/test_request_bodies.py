@@ -5,9 +5,19 @@ from base64 import b64encode
 
 import pytest
 
-from hbench.errors import InputError
-from hbench.models import TGI, MindIE, OpenAIChat, OpenAICompletions, Triton
-from hbench.records import Media, Message, Request
+from hbench.errors import InputError, RunError
+from hbench.models import (
+    TGI,
+    Anthropic,
+    Gemini,
+    MindIE,
+    Ollama,
+    OpenAIChat,
+    OpenAICompletions,
+    OpenAIResponses,
+    Triton,
+)
+from hbench.records import Media, Message, Reply, Request
 
 REQUEST = Request(id="1", prompt="Hi", max_out_len=9, seed=5, stop=("\n",))
 SAMPLING = {"temperature": 0.7, "top_p": 0.9, "top_k": 40}
@@ -124,3 +134,69 @@ def test_mindie_takes_media_by_the_servers_own_path():
 def test_what_a_protocol_cannot_carry_is_refused(kind, asked):
     with pytest.raises(InputError, match="model=vllm_api"):
         kind().plan([REQUEST, asked], None)
+
+
+def closed(**properties):
+    return {
+        "type": "object",
+        "properties": properties,
+        "required": [*properties],
+        "additionalProperties": False,
+    }
+
+
+SHAPED = REQUEST.replace(json_schema=closed(city={"type": "string", "default": None}))
+
+
+@pytest.mark.parametrize(
+    ("kind", "path"),
+    [
+        (OpenAIChat, "response_format.json_schema.schema"),
+        (OpenAICompletions, "response_format.json_schema.schema"),
+        (OpenAIResponses, "text.format.schema"),
+        (Anthropic, "output_config.format.schema"),
+        (Gemini, "generationConfig.responseJsonSchema"),
+        (Ollama, "format"),
+        (TGI, "parameters.grammar.value"),
+    ],
+)
+def test_a_json_schema_travels_whole(kind, path):
+    model = kind(name="m", url="http://127.0.0.1:9")
+    sent = body(model, model.plan([SHAPED], None)[0])
+    for name in path.split("."):
+        sent = sent[name]
+
+    assert sent == SHAPED.json_schema and not model.notes()
+
+
+@pytest.mark.parametrize("kind", [MindIE, Triton])
+def test_a_protocol_without_schemas_refuses_one(kind):
+    with pytest.raises(InputError, match="cannot ask the server to follow a JSON schema"):
+        kind().plan([REQUEST, SHAPED], None)
+
+
+@pytest.mark.parametrize(
+    ("schema", "strict"),
+    [
+        (closed(rows={"type": "array", "items": closed(properties={"type": "string"})}), True),
+        (closed(rows={"type": "array", "items": {"type": "object"}}), False),
+        (closed(a={"type": "string"}) | {"required": []}, False),
+        (closed(a={"$ref": "#/$defs/a"}) | {"$defs": {"a": {"properties": {"b": {}}}}}, False),
+        ({"type": "array"}, False),
+    ],
+)
+def test_a_schema_is_strict_only_if_openai_would_take_it_so(schema, strict):
+    model = OpenAIChat()
+
+    assert (
+        body(model, REQUEST.replace(json_schema=schema))["response_format"]["json_schema"]["strict"] is strict
+    )
+    assert bool(model.notes()) is not strict
+
+
+def test_a_refused_schema_stops_the_run():
+    model = OpenAIChat()
+    model.plan([SHAPED], None)
+
+    with pytest.raises(RunError, match=r"refuses dataset\.json_schema"):
+        model.adapt_to(Reply(error="HTTP 400: Invalid schema for response_format", error_kind="request"))

@@ -20,6 +20,7 @@ TOOLS = (
     },
     {"name": "now"},
 )
+SCHEMA = {"type": "object", "properties": {"sum": {"type": "integer"}}}
 CALLS = (("math_add", {"a": 1}), ("now", {}))
 SCRIPTS = [
     *(
@@ -31,12 +32,13 @@ SCRIPTS = [
 
 
 def conversations(wire, folder):
-    """A plain question, then an agent's second call after each kind of reasoning."""
+    """A plain question, one with a schema, then an agent's second call after each kind of reasoning."""
     (picture := folder / "a.png").write_bytes(b"\x89PNG....")
     media = (Media("image", str(picture)), Media("image", "http://127.0.0.1:9/b.jpg"))
     prompt = [Message("system", "Be brief."), Message("user", "Add.", media=media)]
     first = Request(id="1", prompt=prompt, max_out_len=2048, tools=TOOLS, seed=7, stop=("\nQ:",))
     yield Request(id="0", prompt="Hello", max_out_len=64)
+    yield Request(id="0", prompt="Hello", max_out_len=64, json_schema=SCHEMA)
     for script in SCRIPTS[:4]:
         reply = wire.model().decode(wire.exchange(script), first)
         one, other = reply.tool_calls
@@ -140,6 +142,7 @@ def test_ollama(tmp_path):
             "stream",
             "options",
             "tools",
+            "format",
             "think",
             "logprobs",
             "top_logprobs",
@@ -150,6 +153,7 @@ def test_ollama(tmp_path):
 def test_chat_and_completions(tmp_path):
     from openai.types import CompletionCreateParams
     from openai.types.chat import CompletionCreateParams as ChatParams
+    from openai.types.shared_params import ResponseFormatJSONSchema
 
     for stream, request in product([True, False], list(conversations(WIRES[0], tmp_path))):
         shared = {
@@ -162,4 +166,7 @@ def test_chat_and_completions(tmp_path):
         for kind in (OpenAIChat, AzureOpenAI):
             check(json.loads(kind(**shared, reasoning_effort="low").encode(request)), ChatParams)
         plain = request.replace(prompt="Hello", tools=())
-        check(json.loads(OpenAICompletions(**shared).encode(plain)), CompletionCreateParams)
+        body = json.loads(OpenAICompletions(**shared).encode(plain))
+        if request.json_schema:  # vLLM and SGLang take chat's field here, and OpenAI has none
+            check(body.pop("response_format"), ResponseFormatJSONSchema)
+        check(body, CompletionCreateParams)

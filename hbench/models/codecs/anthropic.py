@@ -88,6 +88,10 @@ class Anthropic(VendorChat, OpenAIStyle):
     def check_media(self, media: Media) -> None:
         require_image(media, "Anthropic's API")
 
+    def check_json_schema(self) -> None:
+        if own := {"llamacpp": "llama_cpp", "library": "ollama", "ollama": "ollama"}.get(self._engine):
+            raise InputError(f"This server ignores a JSON schema in Anthropic's API. Use model={own}.")
+
     def plan(self, requests: list[Request], dataset: Dataset) -> list[Request]:
         planned = super().plan(requests, dataset)
         budget = self._thinking().get("budget_tokens")
@@ -109,6 +113,11 @@ class Anthropic(VendorChat, OpenAIStyle):
             | {"input_schema": NO_PARAMETERS | (schema.get("parameters") or {})}
             for name, schema in self.wire_tools(request).items()
         ]
+        schema = request.json_schema
+        output = {
+            "effort": self.reasoning_effort if thinking.get("type") == "adaptive" else None,
+            "format": None if schema is None else {"type": "json_schema", "schema": schema},
+        }
         temperature = self.temperature
         if temperature == 0 and self._is_claude and self.reasoning_effort in _EFFORTS:
             temperature = None
@@ -129,9 +138,7 @@ class Anthropic(VendorChat, OpenAIStyle):
             "chat_template_kwargs": template_switches(self.reasoning_effort)
             if self._engine == "llamacpp"
             else None,
-            "output_config": {"effort": self.reasoning_effort}
-            if thinking.get("type") == "adaptive"
-            else None,
+            "output_config": without_none(output) or None,
         }
 
     def parse_response(self, body: Any, headers: Mapping[str, str]) -> Reply:

@@ -111,6 +111,8 @@ class Gemini(VendorChat):
             "thinkingConfig": self._thinking(),
             "responseLogprobs": self.top_logprobs is not None or None,
             "logprobs": self.top_logprobs or None,
+            "responseMimeType": None if request.json_schema is None else "application/json",
+            "responseJsonSchema": request.json_schema,
         }
         return {
             "contents": _contents(messages, own_ids),

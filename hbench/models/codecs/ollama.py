@@ -107,6 +107,7 @@ class Ollama(VendorChat):
             "truncate": False,
             "shift": False,
             "tools": tools or None,
+            "format": request.json_schema,
             "think": False if self.reasoning_effort == "none" else self.reasoning_effort,
             "logprobs": self.top_logprobs is not None or None,
             "top_logprobs": self.top_logprobs,

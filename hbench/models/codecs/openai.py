@@ -31,6 +31,7 @@ _MOST_MODELS_TO_PICK_FROM = 8  # more is a provider's catalogue, whose first ent
 _NO_SUCH_MODEL = re.compile(r"model\b.*(does not exist|not found)|(unknown|invalid) model|is pinned", re.I)
 
 _OLLAMA = ("library", "ollama")  # whom its models are `owned_by`
+_OWN_ENGINES = ("llamacpp", "vllm", "sglang", *_OLLAMA)
 
 _PROTOCOL = "openai_chat"
 # Reasoning goes back in the field in which it came, since a server may refuse any other.
@@ -67,6 +68,21 @@ def weights_and_window(model: ApiModel, row: dict[str, Any]) -> tuple[str | None
     return well_formed(weights) if isinstance(weights, str) else None, window
 
 
+def _is_closed(schema: Any) -> bool:
+    """Whether OpenAI takes a schema as strict: each object requires all its properties, and has no others."""
+    if not isinstance(schema, dict):
+        return True
+    properties, kind = schema.get("properties") or {}, schema.get("type")
+    if (properties or "object" in (kind if isinstance(kind, list) else [kind])) and (
+        schema.get("additionalProperties") is not False
+        or set(schema.get("required") or ()) != set(properties)
+    ):
+        return False
+    named = [*properties.values(), *(schema.get("$defs") or schema.get("definitions") or {}).values()]
+    inner = [*named, schema.get("items"), *(schema.get("anyOf") or ())]
+    return not schema.keys() & {"allOf", "oneOf", "not", "if"} and all(map(_is_closed, inner))
+
+
 @dataclass(kw_only=True)
 class OpenAIStyle(ApiModel):
     limit_field: Literal["max_tokens", "max_completion_tokens"] = "max_tokens"
@@ -79,6 +95,7 @@ class OpenAIStyle(ApiModel):
         "temperature",
         "seed",
     )
+    carries_json_schema = True
     health_path = "/v1/models"
 
     def __post_init__(self) -> None:
@@ -131,7 +148,22 @@ class OpenAIStyle(ApiModel):
             "seed": request.seed if self.temperature != 0 else None,
             "stop": self.wire_stops(request) or None,
             "ignore_eos": request.ignore_eos or None,
+            "response_format": self._response_format(request),
         }
+
+    def _response_format(self, request: Request) -> dict[str, Any] | None:
+        if request.json_schema is None:
+            return None
+        return {"type": "json_schema", "json_schema": self._named_schema(request.json_schema)}
+
+    def _named_schema(self, schema: dict[str, Any]) -> dict[str, Any]:
+        strict = schema.get("type") == "object" and _is_closed(schema)
+        if not strict and self._engine not in _OWN_ENGINES:
+            self._note(
+                "OpenAI enforces only a schema whose objects require every property and allow no others, "
+                "so this one was sent without `strict`."
+            )
+        return {"name": "answer", "schema": schema, "strict": strict}
 
     def parse_response(self, body: Any, headers: Mapping[str, str]) -> Reply:
         if not {"message", "text"} & body["choices"][0].keys():
@@ -301,12 +333,18 @@ class OpenAICompletions(PromptLogprobs, OpenAIStyle):
     def request_path(self) -> str:
         return "/v1/completions"
 
+    def check_json_schema(self) -> None:
+        if self._engine in _OLLAMA:
+            raise InputError("Ollama's completions ignore a JSON schema. Use model=ollama.")
+
     def request_body(self, request: Request) -> dict[str, Any]:
         if self._engine in _OLLAMA:
             self._note("Ollama applies the chat template to completions too, so the prompt is not as shown.")
         return self.shared_fields(request) | {
             "prompt": self.as_text(request.prompt),
             "logprobs": self.top_logprobs,
+            # llama.cpp reads response_format only in chat.
+            "json_schema": request.json_schema if self._engine == "llamacpp" else None,
         }
 
     async def ask_logprobs(self, text: str) -> Reply:

@@ -68,6 +68,11 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
             else None,
             "include": include or None,
             "top_logprobs": self.top_logprobs,
+            "text": None
+            if request.json_schema is None
+            else {"format": {"type": "json_schema"} | self._named_schema(request.json_schema)},
+            # llama.cpp ignores `text`, and hands chat's fields on.
+            "response_format": self._response_format(request) if self._engine == "llamacpp" else None,
         }
 
     def parse_response(self, body: Any, headers: Mapping[str, str]) -> Reply:

@@ -71,6 +71,7 @@ class TGIStyle(ApiModel):
 
 class TGI(PromptLogprobs, TGIStyle):
     fingerprint_id = "TGI"
+    carries_json_schema = True
 
     def describe(self) -> None:
         super().describe()
@@ -83,6 +84,8 @@ class TGI(PromptLogprobs, TGIStyle):
         parameters = self.parameters(request) | {"return_full_text": False}
         if stops := self.wire_stops(request):
             parameters["stop"] = stops[:_MOST_STOPS]
+        if request.json_schema is not None:
+            parameters["grammar"] = {"type": "json", "value": request.json_schema}
         return {"inputs": self.as_text(request.prompt), "parameters": parameters}
 
     async def ask_logprobs(self, text: str) -> Reply:

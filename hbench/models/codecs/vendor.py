@@ -54,7 +54,7 @@ class UsualKey(ApiModel, ABC):
 class VendorChat(UsualKey, ABC):
     """A vendor's own chat protocol, whose whole reply reads as the events of its stream do."""
 
-    carries_tools = True
+    carries_tools = carries_json_schema = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
