@@ -21,3 +21,7 @@ class GateError(HbenchError):
     """A comparison showed a loss over the allowed limit."""
 
     exit_status = 3
+
+
+class MissingDataError(InputError):
+    """A dataset's files are not there, as opposed to being wrong."""

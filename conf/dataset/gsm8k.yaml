@@ -1,6 +1,14 @@
 # Grade-school maths word problems (Cobbe et al. 2021).
 defaults: [_benchmark, _self_]
 name: gsm8k
+about:
+  source: Cobbe et al. 2021
+  licence: MIT
+  style: Zero-shot, step by step, `\boxed{}`
+  metric: accuracy, by value
+  checked: "Four GPT-3 systems' solutions: all 5,276 labels"
+data_place: gsm8k
+full_size: 1319
 hub: {id: openai/gsm8k, config: main}
 splits: {test: test, examples: train}
 files: "{split}.jsonl"

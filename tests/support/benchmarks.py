@@ -17,6 +17,5 @@ def _settings(option):
 
 
 def dataset(option, seed=0, **settings):
-    if "path" in settings:
-        settings["path"] = str(settings["path"])
+    settings |= {key: str(settings[key]) for key in ("path", "data_root") if key in settings}
     return instantiate(_settings(option) | settings, "dataset", seed)

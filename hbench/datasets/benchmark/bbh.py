@@ -9,7 +9,7 @@ from msgspec import convert
 
 from hbench.datasets.benchmark.loader import Benchmark
 from hbench.datasets.benchmark.sources import Hub, Origin, Wanted
-from hbench.errors import InputError
+from hbench.errors import InputError, MissingDataError
 from hbench.files import Row, read_json, read_rows, read_text
 from hbench.records import Sample
 
@@ -54,7 +54,7 @@ class BigBenchHard(Benchmark):
         return sample.replace(fields=sample.fields | {"worked": self._worked[task], "cue": cue})
 
     def _prompt_file(self, task: str) -> str:
-        if path := self.file(f"cot-prompts/{task}.txt"):
+        if path := self.file(f"cot-prompts/{task}.txt", f"lib_prompt/{task}.txt"):
             return read_text(path).replace("\r\n", "\n")
         remedy = f"Put the authors' cot-prompts/{task}.txt in dataset.path."
         try:
@@ -62,10 +62,11 @@ class BigBenchHard(Benchmark):
         except KeyError:
             raise InputError(f"No worked examples were found for {task}. {remedy}") from None
         except InputError as error:
-            if not self.path:
+            if not self.local_path:
                 raise
             cause = str(error).partition(". ")[0]
-            raise InputError(f"{self.path} has no worked examples for {task}. {cause}. {remedy}") from None
+            problem = f"{self.local_path} has no worked examples for {task}"
+            raise MissingDataError(f"{problem}. {cause}. {remedy}") from None
 
     @cached_property
     def _hub_prompts(self) -> dict[str, str]:

@@ -14,15 +14,16 @@ from typing import Any
 
 from msgspec import Struct, convert
 
-from hbench._settings import derive_seed
+from hbench._settings import as_list, derive_seed
 from hbench._text import suggest
 from hbench.datasets.base import Dataset
 from hbench.datasets.benchmark.sources import Hub, Origin, Wanted
-from hbench.errors import InputError
+from hbench.errors import InputError, MissingDataError
 from hbench.files import Row, read_rows
 from hbench.records import Sample
 
 Column = str | list[str]  # of several names, the first that the row has
+Size = int | list[int]  # several, where editions differ
 
 _EVERY_SUBSET = "all"  # the hub's usual name for a config that joins the others
 
@@ -82,7 +83,7 @@ def shuffled(sample: Sample, seed: int) -> Sample:
 
 @dataclass(kw_only=True)
 class Benchmark(Dataset):
-    """A public benchmark, from the hub or from `path`. docs/benchmarks.md describes each setting.
+    """A public benchmark, from `path`, the data folder or the hub. docs/benchmarks.md has the settings.
 
     What its YAML cannot say goes in a `convert` function, or else in a subclass's `sample`, `read` or `rows`.
     """
@@ -101,6 +102,10 @@ class Benchmark(Dataset):
     shuffle_options: bool = False
     examples_optional: bool = False
     groups: dict[str, Any] = field(default_factory=dict)
+    data_root: str | None = None
+    data_place: str | list[str] | None = None  # in `data_root`; by default the benchmark's name
+    full_size: Size | dict[str, Size] | None = None  # in all, or by subset or hub config; `*` is any other
+    about: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # A library's caller may give these as the YAML does.
@@ -124,15 +129,18 @@ class Benchmark(Dataset):
             part: samples for part in parts if (samples := self._split(self._test_split, part)) is not None
         }
         # A local copy may hold some of the subsets. What was asked for by name must be there.
-        if not found or (len(found) < len(parts) and (self.subsets or not self.path)):
+        if not found or (len(found) < len(parts) and (self.subsets or not self.local_path)):
             raise self._absent(self._test_split, next(part for part in parts if part not in found))
         samples = [sample for part in found.values() for sample in part]
-        held = len({sample.subset for sample in samples})
-        if not self.subsets and held < len(self.all_subsets):
-            self._note(
-                f"{self.path or 'The hub'} holds {held} of {self.label}'s {len(self.all_subsets)} subsets."
-            )
+        if shortfall := self._shortfall(Counter(sample.subset for sample in samples)):
+            source = self.local_path or "The hub"
+            self._note(f"{source} holds {shortfall}, so the score is not comparable with published ones.")
         return samples
+
+    @property
+    def local_path(self) -> str | None:
+        """The file or folder that is read; None for the hub."""
+        return self.path or next(map(str, self._places), None)
 
     def examples(self, subset: str | None) -> list[Sample] | None:
         split = self.splits.get("examples")
@@ -188,6 +196,30 @@ class Benchmark(Dataset):
         options = options_of(row, self.options)
         gold = self.gold.of(row, len(options)) if self.gold else None
         return Sample(id=id, fields=fields, gold=gold, options=options, subset=subset)
+
+    def _shortfall(self, held: Counter[str | None]) -> str | None:
+        """How the questions that were found, by subset, fall short of the whole benchmark."""
+        if not self.subsets and len(held) < len(self.all_subsets):
+            return f"{len(held)} of {self.label}'s {len(self.all_subsets)} subsets"
+        if not self.local_path or not self.full_size:
+            return None
+        sizes = self.full_size
+        if not isinstance(sizes, dict):
+            some_unread = self.subsets and self._file_per_subset and len(held) < len(self.all_subsets)
+            pairs = [] if some_unread else [(held.total(), as_list(sizes))]
+        else:
+            config = self.hub.config if self.hub else None
+            pairs = [
+                (count, as_list(size))
+                for subset, count in held.items()
+                if subset in (self.subsets or [subset])
+                and (size := sizes.get(subset or config or "*", sizes.get("*")))
+            ]
+        if all(count in editions for count, editions in pairs):
+            return None
+        found = sum(count for count, _ in pairs)
+        whole = sum(count if count in editions else editions[0] for count, editions in pairs)
+        return f"{found:,} questions where {self.label} has {whole:,}"
 
     def _read_once(self, path: Path) -> list[Row]:
         if self._last_read[0] != path:
@@ -278,14 +310,35 @@ class Benchmark(Dataset):
     def _absent(self, split: str, subset: str | None, remedy: str | None = None) -> InputError:
         wanted = self._wanted(split, subset)
         expected = " or ".join([*wanted.patterns[:1], f"{wanted.config or 'data'}/{split}-*.parquet"])
-        return InputError(
+        usual = "Set dataset.path to the authors' folder, a download from the hub, or one file."
+        return MissingDataError(
             f"{self._origin.label} has no {split} split of {subset or self.label} (such as {expected}). "
-            + (remedy or "Set dataset.path to the authors' folder, a download from the hub, or one file.")
+            + (remedy or (self._how_to_fill() if self._places else usual))
         )
+
+    def _how_to_fill(self) -> str:
+        place = Path(self.data_root or "", as_list(self.data_place or self.label)[0])
+        if self.hub and self.hub.id:
+            return f"Get it with `hbench fetch {self.label} data_root={self.data_root}`, or set dataset.path."
+        return f"Put the authors' files in {place}, or set dataset.path."
 
     def _note(self, text: str) -> None:
         self._notes[text] = None
 
     @cached_property
     def _origin(self) -> Origin:
-        return Origin(self.path, self.hub, [self._test_split, _EVERY_SUBSET, *self.all_subsets])
+        inner_folders = [self._test_split, _EVERY_SUBSET, *self.all_subsets]
+        return Origin(self.local_path, self.hub, inner_folders, self._places[1:])
+
+    @cached_property
+    def _places(self) -> list[Path]:
+        """The benchmark's folders in the data folder, if that is where it is read from."""
+        if self.path or not self.data_root:
+            return []
+        from hbench.datasets.root import found_in
+
+        places = self.data_place or self.label
+        if not (found := found_in(self.data_root, places)):
+            names = " or ".join(as_list(places))
+            raise MissingDataError(f"{self.data_root} has no {names}. {self._how_to_fill()}")
+        return found

@@ -258,10 +258,20 @@ class Wanted(NamedTuple):
 
 
 class Origin:
-    def __init__(self, path: str | None, hub: Hub | None, inner_folders: Collection[str] = ()) -> None:
-        """`inner_folders` are the names of folders that hold only a part of the benchmark."""
-        self._arguments = path, hub, inner_folders
+    def __init__(
+        self,
+        path: str | None,
+        hub: Hub | None,
+        inner_folders: Collection[str] = (),
+        further: Sequence[Path] = (),
+    ) -> None:
+        """`inner_folders` are the names of folders that hold only a part of the benchmark.
+
+        The `further` folders are searched for what `path` lacks.
+        """
+        self._arguments = path, hub, inner_folders, further
         self._hub, self._inner_folders = hub, inner_folders
+        self._further = [_SplitFinder(_Folder(folder)) for folder in further]
         self._path = Path(path).expanduser() if path else None
         if self._path and not self._path.exists():
             raise InputError(f"{path} does not exist. Correct dataset.path, or leave it out to use the hub.")
@@ -300,6 +310,7 @@ class Origin:
         yield self._main
         if not self.file and self._unpacked:
             yield self._unpacked
+        yield from self._further
         if climb and self._folder:
             yield _SplitFinder(_Folder(self._folder.parent, depth=1))
 
