@@ -38,9 +38,9 @@ def _at_step(experiment: Experiment, step: Mapping[str, Any], path: Path) -> Exp
     settings = {each.name: getattr(traffic.load, each.name) for each in fields(Load)}
     a_turn = round(step["rate"] * _SECONDS_A_TURN) if step["rate"] else _WAVES_A_TURN * step["concurrency"]
     requests = 2 * experiment.rounds * max(a_turn, _WAVES_A_TURN)
-    load = Load(**settings | {**step, "requests": requests, "duration_s": None, "speed": None})
+    settings |= {**step, "requests": requests, "duration_s": None, "speed": None}
     return Experiment(
-        jobs=[replace(traffic, load=load)],
+        jobs=[replace(traffic, load=Load(**settings))],
         run_dir=path,
         runner=experiment.runner,
         server=experiment.server,

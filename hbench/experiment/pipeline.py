@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -145,8 +146,7 @@ class Experiment:
         self, stack: ExitStack, finisher: Finisher, server: Server, *, if_unfinished: bool
     ) -> _Claim:
         """As `_claim`. The folder comes first here, since a server that does not start is a result."""
-        settings = served_settings(server, self.jobs, self.load, self._loads)
-        settings = digest([settings, self.recommend, self._rounds])
+        settings = self._served_settings
         folder = stack.enter_context(RunFolder.claim(Path(self.run_dir).expanduser()))
         check_same_server(folder, server)
         record = folder.manifest.server
@@ -224,6 +224,13 @@ class Experiment:
             Side(folder, job, plan, job.load or self.load, self.runner, serving)
             for job, plan in zip(self.jobs, planned, strict=True)
         ]
+
+    @cached_property
+    def _served_settings(self) -> str:
+        """A digest of all that decides a served run's replies, from before the server tells its own."""
+        assert self.server
+        settings = served_settings(self.server, self.jobs, self.load, self._loads)
+        return digest([settings, self.recommend, self._rounds])
 
     @property
     def _rounds(self) -> int:

@@ -164,7 +164,7 @@ class Serving:
         """The HTTP status and text of a GET, or of a POST with `body`. The status is 0 if there is none."""
         with closing(http.client.HTTPConnection(HOST, self._port, timeout=timeout_s)) as connection:
             try:
-                connection.request("POST" if body else "GET", path, body and json.dumps(body))
+                connection.request("POST" if body else "GET", path, json.dumps(body) if body else None)
                 response = connection.getresponse()
                 return response.status, response.read().decode(errors="replace")
             except (OSError, http.client.HTTPException) as error:
