@@ -109,6 +109,8 @@ class Sample(_Record, kw_only=True):
     fields: dict[str, Any]  # what a prompt template's placeholders are filled from
     gold: Any = None  # None: inferred and timed, but not scored. With options, the right one's letter
     options: tuple[str, ...] = ()  # the texts of options A, B, C, ...
+    select_all: bool = False  # a reply must choose every option that `gold` lists, and no other
+    messages: tuple[Message, ...] = ()  # the conversation that ends in the question, as its file has it
     subset: str | None = None
     max_out_len: int | None = None
     media: tuple[Media, ...] = ()
