@@ -46,6 +46,20 @@ def test_it_is_started_asked_recorded_and_stopped(hbench):
     assert "server.args was" in refused.stderr and len(starts()) == 1
 
 
+@pytest.mark.parametrize("model", ["weights.gguf", "."])
+def test_weights_made_again_under_their_old_name_are_not_resumed(hbench, model):
+    Path("weights.gguf").write_bytes(bytes(3_000_000))
+    command = [*COMMAND, f"server.model={model}", write_sums(2), "run_dir=run"]
+    hbench(*command)
+
+    Path("weights.gguf").touch()
+    hbench(*command)
+    Path("weights.gguf").write_bytes(bytes(2_000_000) + b"\1" * 1_000_000)
+
+    assert "the files of server.model have changed" in hbench(*command, status=2).stderr
+    assert len(starts()) == 1
+
+
 def test_its_flags_are_among_the_settings_that_differ_and_in_mlflow(hbench):
     from mlflow import MlflowClient
 

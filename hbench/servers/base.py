@@ -1,10 +1,12 @@
 """A server's settings, and the command line and environment that they become."""
 
+import hashlib
 import json
 import os
 import shlex
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,6 +16,8 @@ from hbench._settings import PositiveFloat, settings_of
 from hbench.errors import InputError
 
 HOST = "127.0.0.1"
+_MODEL_FILES = {".bin", ".gguf", ".jinja", ".json", ".model", ".onnx", ".pt", ".safetensors"}
+_BLOCKS, _BLOCK_BYTES = 64, 1 << 14
 
 # POSTs a JSON body to a path of the running server, and gives its HTTP status and reply.
 Post = Callable[[str, dict[str, Any]], tuple[int, str]]
@@ -88,7 +92,11 @@ class Server:
 
     def identity(self) -> dict[str, Any]:
         """All that decides what is served, and how."""
-        return settings_of(self, {"start_timeout_s"})
+        return settings_of(self, {"start_timeout_s"}) | {"weights": _files_digest(self.weights)}
+
+    @property
+    def weights(self) -> Path:
+        return Path(self.model or os.devnull).expanduser()
 
     def _given(self, port: int) -> dict[str, str]:
         return {
@@ -107,6 +115,21 @@ class Server:
         if "{model}" in text and self.model is None:
             raise InputError("The server's settings hold {model}, and there is none. Set server.model.")
         return text.replace("{port}", str(port)).replace("{model}", self.model or "")
+
+
+def _files_digest(path: Path) -> str | None:
+    """A digest of blocks from all over a model's files, which would take minutes to read whole."""
+    inside = sorted(path.glob("*")) if os.path.isdir(path) else []  # noqa: PTH112 (a name may be too long)
+    files = [file for file in inside if file.suffix in _MODEL_FILES] if inside else [path]
+    running, found = hashlib.sha256(), False
+    for file in filter(os.path.isfile, files):
+        with suppress(OSError), file.open("rb") as opened:
+            size, found = opened.seek(0, os.SEEK_END), True
+            running.update(str(size).encode())
+            for start in range(0, size, max(_BLOCK_BYTES, size // _BLOCKS)):
+                opened.seek(start)
+                running.update(opened.read(_BLOCK_BYTES))
+    return running.hexdigest()[:16] if found else None
 
 
 def _text(value: Any) -> str:

@@ -32,10 +32,6 @@ class _Engine(Server):
         return {}
 
     @property
-    def weights(self) -> Path:
-        return Path(self.model or "").expanduser()
-
-    @property
     def path_or_name(self) -> str:
         return str(self.weights) if str(self.model).startswith("~") else str(self.model)
 
