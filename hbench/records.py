@@ -175,6 +175,16 @@ class Timings(_Record, kw_only=True):
     queued_ms: float | None = None  # from the scheduled time to sending, in a paced run
 
 
+class ServerTimings(_Record, kw_only=True):
+    """A server's own account of one reply, as llama.cpp and Ollama give it."""
+
+    prefill_ms: float
+    decode_ms: float
+    load_ms: float = 0.0  # getting the model ready
+    draft_tokens: int | None = None  # of speculative decoding
+    accepted_tokens: int | None = None
+
+
 class TokenLogprobs(_Record, array_like=True):
     """One generated token, and the likeliest tokens in its place, each with its log-probability."""
 
@@ -202,6 +212,7 @@ class _Response(_Record, kw_only=True):
     logprobs: list[float] | None = None  # one per option
     top_logprobs: list[TokenLogprobs] = []  # one per generated token, with model.top_logprobs
     served_model: str | None = None  # the model that the reply names
+    server_timings: ServerTimings | None = None
     ran_on: bool = False  # a stop string ended the text, but the model wrote on to its output limit
     attempts: int = 1
     context_cut: bool = False  # the prompt was shortened to fit the window
