@@ -31,6 +31,8 @@ class Dataset(ABC):
     stop: list[str] = field(default_factory=list)
     seed: int = 0
 
+    only_inferencer: ClassVar[str | None] = None  # the option that plays it, if it is made of episodes
+
     @abstractmethod
     def load(self) -> Iterable[Sample]:
         """Every sample, in order. Subsets that `subsets` does not name may be left out."""

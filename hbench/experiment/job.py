@@ -36,6 +36,7 @@ class Job:
     def __post_init__(self) -> None:
         if isinstance(self.dataset, AgentDataset) and not isinstance(self.inferencer, AgentInferencer):
             raise InputError(f"{self.dataset.label} is played in episodes. Use inferencer=agent.")
+        self.inferencer, self.model, self.dataset = self.inferencer.parts_for(self.model, self.dataset)
         # A dataset brings the evaluator for its usual inferencer, and the other one needs the other kind.
         likelihoods = isinstance(self.inferencer, PPLInferencer)
         built_in = type(self.evaluator).__module__.startswith("hbench.")

@@ -12,6 +12,7 @@ from typing import Any
 
 from hbench._process import epoch_s, run_async
 from hbench._settings import PositiveInt, derive_seed, overrides, settings_of
+from hbench.datasets import Dataset
 from hbench.errors import InputError, RunError
 from hbench.load import Load
 from hbench.load.pacer import Pacer, watching
@@ -29,6 +30,14 @@ class BaseInferencer(ABC):
     @abstractmethod
     def get_data_list(self, retriever: Retriever) -> list[Request]:
         """One request for each of `retriever.samples`."""
+
+    def parts_for(self, model: Model, dataset: Dataset) -> "tuple[BaseInferencer, Model, Dataset]":
+        """The inferencer, model and dataset that a job uses, given those that it was made with."""
+        if dataset.only_inferencer:
+            raise InputError(
+                f"{dataset.label} is played in episodes. Use inferencer={dataset.only_inferencer}."
+            )
+        return self, model, dataset
 
     def identity(self) -> dict[str, Any]:
         return settings_of(self, {"save_every"})
