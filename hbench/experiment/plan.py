@@ -1,6 +1,5 @@
 """Plans a run before any request: checks each job, and gives it a fingerprint, labels and groups."""
 
-import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -102,10 +101,7 @@ def served_settings(server: Server, jobs: Sequence[Job], paced: Load, loads: Seq
     unasked = [replace(job, model=deepcopy(job.model)) for job in jobs]  # planning teaches a model things
     fingerprints = [entry.fingerprint for entry in plan_entries(unasked, paced, loads)]
     labels = [(job.model_label, job.dataset_label) for job in jobs]
-    weights = Path(server.model or "").expanduser()
-    files = sorted(weights.glob("*")) if server.model and weights.is_dir() else [weights]
-    stamps = [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if os.path.isfile(file)]  # noqa: PTH113
-    return digest([server_fingerprint(server), fingerprints, labels, stamps])
+    return digest([server_fingerprint(server), fingerprints, labels])
 
 
 def model_and_data(job: Job) -> dict[str, Any]:

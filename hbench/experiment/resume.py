@@ -16,6 +16,7 @@ from hbench.servers import Server
 from hbench.store import RunFolder
 
 _DIGESTS = {
+    "server.weights": "the files of server.model have changed",
     "data": "the dataset's rows changed",
     "answers": "the dataset's answers changed (mode=eval scores against the new ones)",
     "prompts": "the prompts or their generation settings changed",
