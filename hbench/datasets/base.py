@@ -41,6 +41,10 @@ class Dataset(ABC):
         """The rows that in-context examples come from; None to draw on the other samples."""
         return None
 
+    def usual_out_len(self, sample: Sample) -> int | None:
+        """The limit of this sample's answer, unless its row or the model sets one."""
+        return self.max_out_len
+
     def check(self, *, load_run: bool) -> None:  # noqa: B027 (optional to override)
         """Raise `InputError` now if this data cannot serve this kind of run."""
 

@@ -108,7 +108,8 @@ class Retriever(ABC):
     def asking(self, sample: Sample, prompt: Prompt) -> Request:
         """The sample's request, with this prompt."""
         dataset = self.dataset
-        limit = sample.max_out_len or self._binding.max_out_len or dataset.max_out_len or _FALLBACK_OUT_LEN
+        usual = dataset.usual_out_len(sample) or _FALLBACK_OUT_LEN
+        limit = sample.max_out_len or self._binding.max_out_len or usual
         return Request(
             id=sample.id,
             dataset=dataset.label,
