@@ -11,9 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hbench.cli import main
+from hbench.config.command import SUBCOMMANDS
 from tests.support import ROOT, read_jsonl
-
-_SUBCOMMANDS = ("check", "compare", "list", "ui")
 
 
 @dataclass
@@ -89,7 +88,7 @@ class Hbench:
 
     def _completed(self, arguments):
         arguments = [str(argument) for argument in arguments]
-        if arguments and arguments[0] in _SUBCOMMANDS:
+        if arguments and arguments[0] in SUBCOMMANDS:
             return arguments, self.folder
         given = dict(argument.split("=", 1) for argument in arguments if "=" in argument)
         if "run_dir" not in given:

@@ -122,6 +122,21 @@ class MlflowLogger:
         except Exception as error:
             raise InputError(f"Cannot read MLflow run {run_id} ({_brief(str(error))}). {remedy}") from None
 
+    def id_starting(self, start: str) -> str | None:
+        """The id of the logged run that starts so, if there is one."""
+        if (database := database_of(resolve_uri(self.tracking_uri))) and not database.exists():
+            return None
+        ids: list[str] = []
+        with suppress(Exception), self._connect() as client:  # then the user is told that no run has this id
+            experiment = client.get_experiment_by_name(self.experiment)
+            runs = (
+                _search(client, experiment.experiment_id, f"tags.`{_KEY_TAG}` LIKE '%'") if experiment else []
+            )
+            ids = [run.info.run_id for run in runs if run.info.run_id.startswith(start)]
+        if len(ids) > 1:
+            raise InputError(f"{start} starts the ids of {len(ids)} MLflow runs. Give more of it.")
+        return ids[0] if ids else None
+
     def how_to_view(self) -> str:
         uri = resolve_uri(self.tracking_uri)
         if uri.startswith("http"):
@@ -202,6 +217,14 @@ def _content(folder: RunFolder, summary: dict[str, Any], entries: Sequence[Entry
 
 def _data_of(entry: Entry) -> list[Any]:
     return [entry.fingerprint.get(name) for name in ("dataset.version", "data", "answers")]
+
+
+def _search(client: "MlflowClient", experiment: str, condition: str) -> Iterator["Run"]:
+    page = client.search_runs([experiment], condition)
+    yield from page
+    while page.token:
+        page = client.search_runs([experiment], condition, page_token=page.token)
+        yield from page
 
 
 def _find(client: "MlflowClient", experiment: str, key: str) -> "Run | None":
