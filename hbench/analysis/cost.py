@@ -7,6 +7,7 @@ from hbench.analysis.scores import draws
 from hbench.records import Entry, Score
 
 PRICES = "prices"  # in an entry's `details`: `hour`, or `input`, `output` and `cached` for a million tokens
+CACHED = "cache"  # likewise: its `hits` among its `calls` of the model, if there were any
 
 
 def cost_row(entry: Entry, perf: Mapping[str, Any], scores: Sequence[Score]) -> dict[str, Any]:
@@ -16,7 +17,7 @@ def cost_row(entry: Entry, perf: Mapping[str, Any], scores: Sequence[Score]) -> 
     figures = {
         "total": total,
         "per_million_tokens": _share(total, (perf["output_tokens"] or 0) / 1e6),
-        "per_right_answer": _share(total, right),
+        "per_right_answer": None if CACHED in entry.details else _share(total, right),  # hits were free
     }
     by = "hour" if "hour" in entry.details[PRICES] else "token"
     return entry.place | {"by": by} | {name: cost and float(f"{cost:.4g}") for name, cost in figures.items()}

@@ -3,13 +3,13 @@
 import asyncio
 import re
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Protocol
 
 from hbench._settings import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, settings_of
 from hbench.datasets import Dataset
@@ -38,6 +38,19 @@ LATER_SETTINGS = {"reasoning_effort": None, "top_logprobs": None, "max_reasoning
 
 # Where a model lists its replies for the sample that is being answered.
 CALLS: ContextVar[list[Reply] | None] = ContextVar("calls", default=None)
+
+
+class Cache(Protocol):
+    """The reply cache, as a model and a task see it."""
+
+    async def ask(self, model: "Model", request: Request, send: "Send") -> Reply: ...
+
+    def notes(self, under_test: Sequence[object]) -> list[Note]: ...
+
+
+Send = Callable[[Request], Awaitable[Reply]]
+# Set while a task of a run with `cache` is carried out, and so never in a load run.
+CACHE: ContextVar[Cache | None] = ContextVar("cache", default=None)
 
 
 class _LengthEstimator:
@@ -234,6 +247,10 @@ class LocalModel(Model, ABC):
 
     async def ask(self, request: Request) -> Reply:
         """Requests that are asked at the same time share a batch."""
+        cache = CACHE.get()
+        return await (cache.ask(self, request, self._ask_anew) if cache else self._ask_anew(request))
+
+    async def _ask_anew(self, request: Request) -> Reply:
         loop = asyncio.get_running_loop()
         if self._batcher is None or self._batcher.loop is not loop:
             self._batcher = Batcher(self.generate, self.batch_size, lambda traffic: None)

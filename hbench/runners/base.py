@@ -8,6 +8,7 @@ from typing import Any
 
 from hbench.errors import HbenchError, RunError
 from hbench.loadgen.run import LoadRun
+from hbench.models.base import CACHE, Cache
 from hbench.records import Emit, Note
 
 Share = tuple[int, int]  # a worker's index, and how many run at once
@@ -34,6 +35,7 @@ class ShardTask(ABC):
     """Inference or scoring, as done to the items of a shard. A worker keeps one copy for each job."""
 
     _source = ""  # set once this copy has begun
+    cache: Cache | None = None  # for every model that the task asks
 
     @abstractmethod
     def do(self, items: Sequence[Any], emit: Emit, share: Share) -> None:
@@ -58,7 +60,11 @@ class ShardTask(ABC):
     def __call__(self, items: Sequence[Any], emit: Emit, share: Share = (0, 1)) -> None:
         if not self._source:
             self._source, self._inherited = secrets.token_hex(8), self._notes()
-        self.do(items, emit, share)
+        outer = CACHE.set(self.cache)
+        try:
+            self.do(items, emit, share)
+        finally:
+            CACHE.reset(outer)
         emit(TaskNotes(self._source, [note for note in self._notes() if note not in self._inherited]))
 
     def release(self) -> None:
@@ -67,7 +73,8 @@ class ShardTask(ABC):
             release(*self.parts())
 
     def _notes(self) -> list[Note]:
-        return [Note.of(note) for part in self.parts() for note in getattr(part, "notes", list)()]
+        notes = [Note.of(note) for part in self.parts() for note in getattr(part, "notes", list)()]
+        return notes + (self.cache.notes(self.parts()) if self.cache else [])
 
 
 def release(*parts: object) -> None:
