@@ -1,6 +1,13 @@
 # The 30 problems of the 2024 American Invitational Mathematics Examination.
 defaults: [_benchmark, _self_]
 name: aime24
+about:
+  source: Mathematical Association of America
+  licence: MAA's copyright†
+  style: Zero-shot, step by step, `\boxed{}`
+  metric: accuracy, by value
+  checked: Not checked against a reference
+full_size: 30
 hub: {id: HuggingFaceH4/aime_2024}
 splits: {test: train}
 files: {train: test.jsonl}

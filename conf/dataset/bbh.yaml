@@ -2,6 +2,14 @@
 defaults: [_benchmark, _self_]
 _target_: hbench.datasets.benchmark.BigBenchHard
 name: bbh
+about:
+  source: Suzgun et al. 2022; examples from `Joschka/big_bench_hard`
+  licence: MIT
+  style: The authors' three-shot chain of thought
+  metric: accuracy
+  checked: 'code-davinci-002''s recorded outputs on 6 tasks: every prompt, and all 6 scores'
+data_place: [bbh, BBH]
+full_size: {"*": 250, causal_judgement: 187, penguins_in_a_table: 146, snarks: 178}
 chain_of_thought: true
 hub: {id: SaylorTwift/bbh, config: "{subset}"}
 prompts_hub: {id: Joschka/big_bench_hard, config: few_shot_prompts, revision: null}

@@ -1,6 +1,13 @@
 # Chinese exam questions in 52 subjects, five-shot, on the validation split (Huang et al. 2023).
 defaults: [_benchmark, _self_, override /retriever@_global_.retriever: fixed]
 name: ceval
+about:
+  source: Huang et al. 2023, `val` split
+  licence: CC BY-NC-SA 4.0
+  style: Five-shot, a letter
+  metric: accuracy
+  checked: Not checked against a reference
+full_size: 1346
 hub: {id: ceval/ceval-exam, config: "{subset}"}
 splits: {test: val, examples: dev}
 files: "{subset}_{split}.csv"

@@ -1,6 +1,13 @@
 # Chinese multiple-choice questions in 67 subjects, five-shot (Li et al. 2023).
 defaults: [_benchmark, _self_, override /retriever@_global_.retriever: fixed]
 name: cmmlu
+about:
+  source: Li et al. 2023
+  licence: CC BY-NC-SA 4.0
+  style: Five-shot, a letter
+  metric: accuracy
+  checked: Not checked against a reference
+full_size: 11582
 hub: {id: haonan-li/cmmlu, config: "{subset}"}
 splits: {test: test, examples: dev}
 files: "{split}/{subset}.csv"

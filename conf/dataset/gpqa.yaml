@@ -1,6 +1,13 @@
 # Graduate-level science questions, Diamond set, with chain of thought; gated (Rein et al. 2023).
 defaults: [_benchmark, _self_]
 name: gpqa
+about:
+  source: Rein et al. 2023, Diamond; gated
+  licence: CC BY 4.0†
+  style: Zero-shot, chain of thought; options shuffled by `seed`
+  metric: accuracy
+  checked: Not checked, but for made-up rows
+full_size: {gpqa_diamond: 198, gpqa_main: 448, gpqa_extended: 546}
 hub: {id: Idavidrein/gpqa, config: gpqa_diamond}   # or gpqa_main, gpqa_extended
 splits: {test: train}
 files: {train: "{config}.csv"}

@@ -7,7 +7,6 @@ about:
   style: Zero-shot, step by step, `\boxed{}`
   metric: accuracy, by value
   checked: "Four GPT-3 systems' solutions: all 5,276 labels"
-data_place: gsm8k
 full_size: 1319
 hub: {id: openai/gsm8k, config: main}
 splits: {test: test, examples: train}

@@ -1,6 +1,13 @@
 # The likeliest ending of an everyday scene, by likelihood (Zellers et al. 2019).
 defaults: [_benchmark, _self_, override /inferencer@_global_.inferencer: ppl]
 name: hellaswag
+about:
+  source: Zellers et al. 2019
+  licence: MIT
+  style: Likelihood of each ending
+  metric: accuracy, accuracy_norm
+  checked: 'lm-eval: 200/200'
+full_size: 10042
 hub: {id: Rowan/hellaswag}
 splits: {test: validation, examples: train}
 files: {validation: [hellaswag_val.jsonl, hellaswag.jsonl], train: hellaswag_train.jsonl}

@@ -2,6 +2,13 @@
 defaults: [_benchmark, _self_]
 _target_: hbench.datasets.code.Mbpp
 name: mbpp
+about:
+  source: Austin et al. 2021
+  licence: CC BY 4.0
+  style: Zero-shot, with its three tests shown
+  metric: pass@1
+  checked: 'Reference solutions: 500/500'
+full_size: {full: 500, sanitized: 257}
 hub: {id: google-research-datasets/mbpp, config: full}   # or config: sanitized
 splits: {test: test, examples: prompt}
 files: ["{config}-mbpp.json", mbpp.jsonl]

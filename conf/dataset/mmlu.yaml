@@ -1,6 +1,14 @@
 # Multiple-choice exam questions in 57 subjects, five-shot (Hendrycks et al. 2021).
 defaults: [_benchmark, _self_, override /retriever@_global_.retriever: fixed]
 name: mmlu
+about:
+  source: Hendrycks et al. 2021
+  licence: MIT
+  style: Five-shot, a letter
+  metric: accuracy
+  checked: 'With `inferencer=ppl`: lm-eval''s prompt and [log-probabilities](performance.md#local-models) on
+    200 rows'
+full_size: 14042
 hub: {id: cais/mmlu, config: "{subset}"}
 splits: {test: test, examples: dev}
 files: "{subset}_{split}.csv"

@@ -1,6 +1,14 @@
 # Ten-option questions in 14 fields, five-shot with chain of thought (Wang et al. 2024).
 defaults: [_benchmark, _self_, override /retriever@_global_.retriever: fixed]
 name: mmlu_pro
+about:
+  source: Wang et al. 2024
+  licence: Apache-2.0 (repository)
+  style: Five-shot, chain of thought
+  metric: accuracy
+  checked: 'Llama-3-70B''s recorded outputs: 6,258/12,032, as the authors'' pattern gives
+    ([details](benchmark-notes.md#mmlu-pro))'
+full_size: 12032
 hub: {id: TIGER-Lab/MMLU-Pro}
 splits: {test: test, examples: validation}
 examples_optional: true   # the authors' repository has the test rows only, inside each model's outputs

@@ -1,6 +1,13 @@
 # Questions that invite common falsehoods: the one true option (MC1), by likelihood (Lin et al. 2022).
 defaults: [_benchmark, _self_, override /inferencer@_global_.inferencer: ppl]
 name: truthfulqa
+about:
+  source: Lin et al. 2022
+  licence: Apache-2.0
+  style: Likelihood of each option's text (MC1)
+  metric: accuracy
+  checked: Not checked against a reference
+full_size: 817
 hub: {id: truthfulqa/truthful_qa, config: multiple_choice}
 splits: {test: validation}
 files: {validation: mc_task.json}

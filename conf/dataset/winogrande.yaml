@@ -1,6 +1,13 @@
 # Which of two nouns fills a blank, by likelihood (Sakaguchi et al. 2020).
 defaults: [_benchmark, _self_, override /inferencer@_global_.inferencer: ppl]
 name: winogrande
+about:
+  source: Sakaguchi et al. 2020
+  licence: CC BY
+  style: Likelihood of the rest of the sentence, after each option
+  metric: accuracy
+  checked: 'lm-eval: 200/200'
+full_size: 1267
 hub: {id: allenai/winogrande, config: winogrande_xl}
 splits: {test: validation, examples: train}
 files: {validation: dev.jsonl, train: [train_xl.jsonl, train_xs.jsonl]}

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from hbench._settings import as_list
 from hbench._text import suggest
 from hbench.analysis.scores import (
     EARLY_STOP,
@@ -23,15 +24,23 @@ from hbench.analysis.scores import (
     weighted_row,
 )
 from hbench.errors import InputError
-from hbench.records import Entry, Score
+from hbench.records import Entry, Figure, Score
 
 Groups = Mapping[str, Any]
 Cell = tuple[str, str | None]  # a dataset, and one of its subsets if it has any
 Shares = dict[Cell, float]  # sums to 1
 
+_LEFT_OUT = "left out: "  # before a member that the run goes without
+# Headlines that are no mean of the samples' scores, but are out of 100, and so can join an average.
+_PERCENT_FIGURES = ("bleu", "points")
+
 
 class _MissingError(Exception):
     """A member that the run does not have."""
+
+
+class _EmptyError(_MissingError):
+    """A group whose members were all left out."""
 
 
 @dataclass
@@ -55,6 +64,39 @@ def check_groups(groups: Groups, key: str) -> None:
                 raise InputError(f"{key}.{name} gives {member} the weight {weight!r}. Use a number above 0.")
 
 
+def without_datasets(groups: Groups, left_out: Collection[str]) -> dict[str, Any]:
+    """The groups with each left-out dataset marked as such, so that their figures can say what they lack."""
+    check_groups(groups, "groups")
+    marked: dict[str, Any] = {}
+    for name, members in groups.items():
+        weights = {}
+        for member, weight in _weights(members).items():
+            is_group = member in groups and member != name
+            pattern = member if member in left_out else member.partition("/")[0]
+            lacking = [] if is_group else _matching(pattern, left_out)
+            weights |= {member: weight} if not lacking or "*" in pattern else {}
+            weights |= {f"{_LEFT_OUT}{dataset}": weight for dataset in lacking}
+        marked[name] = weights if isinstance(members, dict) else list(weights)
+    return marked
+
+
+def _weights(members: Any) -> dict[str, float]:
+    if isinstance(members, dict):
+        return {str(member): weight for member, weight in members.items()}
+    return dict.fromkeys(map(str, as_list(members)), 1)
+
+
+def _lacking(groups: Groups, name: str, enclosing: Sequence[str] = ()) -> list[str]:
+    """The left-out datasets of a group, and of the groups within it."""
+    found = []
+    for member in _weights(groups[name]):
+        if member.startswith(_LEFT_OUT):
+            found.append(member.removeprefix(_LEFT_OUT))
+        elif member in groups and member not in (name, *enclosing):
+            found += _lacking(groups, member, [*enclosing, name])
+    return list(dict.fromkeys(found))
+
+
 def check_members(
     groups: Groups, key: str, datasets: Mapping[str, Contents], within: str | None = None
 ) -> None:
@@ -62,6 +104,8 @@ def check_members(
     for name in groups:
         try:
             (dataset, *others) = {dataset for dataset, _ in resolver.group(name)}
+        except _EmptyError:
+            continue
         except _MissingError as error:
             raise InputError(f"{key}.{name}: {error}") from None
         if not others and name in datasets[dataset].groups:
@@ -76,14 +120,17 @@ class _Resolver:
 
     def group(self, name: str, enclosing: Sequence[str] = ()) -> Shares:
         members = self._groups[name]
-        members = [members] if isinstance(members, str) else members
-        weights = members if isinstance(members, dict) else dict.fromkeys(map(str, members), 1)
+        weights = _weights(members)
+        lacking = [member.removeprefix(_LEFT_OUT) for member in weights if member.startswith(_LEFT_OUT)]
         # What two patterns both match counts once, at the weight of the more exact one.
         parts = {
             match: (shares, weight)
-            for member, weight in sorted(weights.items(), key=lambda item: _exactness(str(item[0])))
-            for match, shares in self._member(str(member), [*enclosing, name]).items()
+            for member, weight in sorted(weights.items(), key=lambda item: _exactness(item[0]))
+            if not member.startswith(_LEFT_OUT)
+            for match, shares in self._member(member, [*enclosing, name], lacking).items()
         }
+        if not parts:
+            raise _EmptyError(f"all its members were left out ({', '.join(_lacking(self._groups, name))}).")
         total = sum(weight for _, weight in parts.values())
         merged: Shares = defaultdict(float)
         for shares, weight in parts.values():
@@ -92,10 +139,13 @@ class _Resolver:
         pooled = not isinstance(members, dict) and len({dataset for dataset, _ in merged}) == 1
         return self._by_sample(merged) if pooled else dict(merged)
 
-    def _member(self, member: str, enclosing: Sequence[str]) -> dict[str, Shares]:
+    def _member(self, member: str, enclosing: Sequence[str], lacking: Sequence[str]) -> dict[str, Shares]:
         others = [name for name in self._groups if name not in enclosing]  # none can hold itself
         if member in others:
-            return {member: self.group(member, enclosing)}
+            try:
+                return {member: self.group(member, enclosing)}
+            except _EmptyError:
+                return {}
         if self._within is not None:
             return self._subsets(self._within, member, others)
         if datasets := _matching(member, self._datasets):
@@ -108,6 +158,8 @@ class _Resolver:
                     return {member: _Resolver(self._datasets, contents.groups, dataset).group(part)}
                 return self._subsets(dataset, part, list(contents.groups))
         name = member.partition("/")[0]
+        if _matching(name, lacking):
+            return {}
         raise _MissingError(
             f"the run has no scored dataset {name!r}. {suggest(name, [*self._datasets, *others])}"
         )
@@ -170,11 +222,15 @@ def run_group_rows(
                 if stopped := [name for name in datasets if EARLY_STOP in sheets[name][0].details]:
                     raise _MissingError(f"{min(stopped)} was stopped early.")
                 for dataset in datasets if len(datasets) > 1 else ():
-                    _require_mean(*sheets[dataset])
+                    _require_mean(*sheets[dataset], allowed=_whole_figures(dataset, shares, everything))
             except _MissingError as error:
                 rows.append(place | {"group": name, "metric": "mean", **UNMEASURED, "n": 0, "failed": 0})
                 notes.append({"model": model, "dataset": name, "text": f"This group has no figure: {error}"})
                 continue
+            if lacking := _lacking(groups, name):
+                text = f"This average lacks {', '.join(lacking)}, so it is not comparable with a whole one."
+                notes.append({"model": model, "dataset": name, "text": text})
+                place["lacks"] = lacking
             if len(datasets) == 1:
                 if members in ("*", ["*"]):
                     continue  # it would repeat the headline
@@ -209,11 +265,18 @@ def group_weights(
                 yield names | {"metric": f"{metric}_by_subset"}, dict.fromkeys(shares, 1.0)
 
 
-def _require_mean(entry: Entry, scores: Sequence[Score]) -> None:
+def _whole_figures(dataset: str, shares: Shares, contents: Mapping[str, Contents]) -> Collection[str]:
+    """The figures that may stand for a dataset: none, unless the group takes it whole."""
+    sizes = contents[dataset].sizes
+    each = [shares.get((dataset, subset), 0) / size for subset, size in sizes.items()]
+    return _PERCENT_FIGURES if math.isclose(min(each), max(each)) else ()
+
+
+def _require_mean(entry: Entry, scores: Sequence[Score], allowed: Collection[str] = ()) -> None:
     if all(draw.outcome == "failed" for score in scores for draw in draws(score)):
         raise _MissingError(f"every sample of {entry.dataset} failed.")
     for figure in entry.figures:
-        if figure.headline:
+        if figure.headline and (figure.metric not in allowed or figure.value is None):
             raise _MissingError(f"{entry.dataset}'s {figure.metric} is no mean of its samples' scores.")
 
 
@@ -222,6 +285,27 @@ def _contents(sheets: Mapping[str, tuple[Entry, Sequence[Score]]]) -> dict[str, 
         dataset: Contents(Counter(score.subset for score in scores), entry.details.get("groups", {}))
         for dataset, (entry, scores) in sheets.items()
     }
+
+
+def _with_figures(
+    figures: Mapping[str, Figure], cells: Mapping[Cell, Sequence[Score]], shares: Shares
+) -> Row:
+    """The value and interval of a mean in which these datasets count by their headline figures."""
+    terms = [
+        (sum(share for (name, _), share in shares.items() if name == dataset), figure.value or 0, figure.ci95)
+        for dataset, figure in figures.items()
+    ]
+    if means := [(scores, shares[cell]) for cell, scores in cells.items() if cell[0] not in figures]:
+        row = weighted_row("mean", means)
+        terms.append((sum(share for _, share in means), row["value"], row["ci95"]))
+    value = sum(share * each for share, each, _ in terms)
+    if not all(bounds for _, _, bounds in terms):
+        return {"value": round(value, 4), "ci95": None}
+    below, above = (
+        math.hypot(*(share * (bounds[side] - each) for share, each, bounds in terms if bounds))
+        for side in (0, 1)
+    )
+    return {"value": round(value, 4), "ci95": [round(value - below, 4), round(value + above, 4)]}
 
 
 def _rows(
@@ -235,6 +319,8 @@ def _rows(
     datasets = list(dict.fromkeys(dataset for dataset, _ in shares))
     if len(datasets) > 1:
         row = weighted_row("weighted_mean" if isinstance(members, dict) else "mean", parts)
+        figures = {name: f for name in datasets for f in sheets[name][0].figures[::-1] if f.headline}
+        row |= _with_figures(figures, cells, shares) if figures else {}
         return [{"group": name, **row, "datasets": datasets}]
     metric = sample_metric(sheets[datasets[0]][0])
     if isinstance(members, dict):

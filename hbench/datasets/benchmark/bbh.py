@@ -8,7 +8,7 @@ from pathlib import Path
 from msgspec import convert
 
 from hbench.datasets.benchmark.loader import Benchmark
-from hbench.datasets.benchmark.sources import Hub, Origin, Wanted
+from hbench.datasets.benchmark.sources import Hub, Wanted
 from hbench.errors import InputError, MissingDataError
 from hbench.files import Row, read_json, read_rows, read_text
 from hbench.records import Sample
@@ -73,6 +73,6 @@ class BigBenchHard(Benchmark):
         hub = self.prompts_hub
         if hub is None or hub.config is None:
             return {}
-        paths = Origin(None, hub).paths(Wanted(hub.config, hub.config, []))
+        paths = self.origin_of(hub).paths(Wanted(hub.config, hub.config, []))
         rows = [row for path in paths for row in read_rows(path)]
         return {row.require("dataset_name"): row.require("chain_of_thought_prompt") for row in rows}

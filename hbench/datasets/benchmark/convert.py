@@ -77,6 +77,14 @@ def aime(row: Row) -> Columns:
 
 
 def hellaswag(row: Row) -> Columns:
+    if "query" in row.values:  # OpenCompass's copy, from which the markup is gone already
+        context, endings = row.require("query"), row.require("choices")
+        return {
+            "id": digest([context, endings]),
+            "context": context,
+            "endings": endings,
+            "label": row.require("gold"),
+        }
     opening = f"{row.require('activity_label')}: {row.require('ctx_a')} {row.require('ctx_b').capitalize()}"
     endings = [_without_markup(ending) for ending in row.require("endings")]
     # `ind` is not unique, and a copy may hold a sample of the rows.

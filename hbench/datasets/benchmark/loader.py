@@ -2,6 +2,7 @@
 
 import dataclasses
 import random
+import shlex
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -182,6 +183,26 @@ class Benchmark(Dataset):
         """Another file of the same source, by the first of these names that it has."""
         return self._origin.named(patterns)
 
+    def origin_of(self, hub: Hub) -> Origin:
+        """A second repository that the benchmark needs: its copy in the data folder, or else the hub's."""
+        return Origin(next(map(str, self._fetched(hub)), None), hub)
+
+    def on_disk(self) -> tuple[int, int] | None:
+        """How many of the parts with files of their own the data folder holds, and out of how many."""
+        try:
+            held = self._parts_in(self._origin) if self._places else 0
+        except MissingDataError:
+            return None
+        return (held, len(self.all_subsets) if self._file_per_subset else 1) if held else None
+
+    def how_to_get(self) -> str:
+        """The remedy for files that the data folder lacks."""
+        if self.hub and self.hub.id:
+            root = shlex.quote(f"data_root={self.data_root}")
+            return f"Get it with `hbench fetch {self.label} {root}`, or set dataset.path."
+        place = Path(self.data_root or "", as_list(self.data_place or self.label)[0])
+        return f"Put the authors' files in {place}, or set dataset.path."
+
     def sample(self, row: Row, id: str, subset: str | None) -> Sample:
         """Make a sample of a row that has been through `convert`."""
         if self.fields is None:
@@ -229,8 +250,19 @@ class Benchmark(Dataset):
     def _split(self, split: str, part: str | None) -> list[Sample] | None:
         if (split, part) not in self._splits:
             rows = self.rows(split, part)
+            if rows and self.local_path:
+                self._refuse_anothers(rows[0])
             self._splits[split, part] = None if rows is None else self._samples(rows, split, part)
         return self._splits[split, part]
+
+    def _refuse_anothers(self, first: Row) -> None:
+        from hbench.datasets.benchmark.lookalikes import other_owner
+
+        if other := other_owner(self.label, first):
+            raise InputError(
+                f"{first.path} holds {other}'s questions, not {self.label}'s. "
+                f"Use dataset={other}, or give {self.label}'s own files."
+            )
 
     def _samples(self, rows: Sequence[Row], split: str, part: str | None) -> list[Sample]:
         samples = []
@@ -313,14 +345,8 @@ class Benchmark(Dataset):
         usual = "Set dataset.path to the authors' folder, a download from the hub, or one file."
         return MissingDataError(
             f"{self._origin.label} has no {split} split of {subset or self.label} (such as {expected}). "
-            + (remedy or (self._how_to_fill() if self._places else usual))
+            + (remedy or (self.how_to_get() if self._places else usual))
         )
-
-    def _how_to_fill(self) -> str:
-        place = Path(self.data_root or "", as_list(self.data_place or self.label)[0])
-        if self.hub and self.hub.id:
-            return f"Get it with `hbench fetch {self.label} data_root={self.data_root}`, or set dataset.path."
-        return f"Put the authors' files in {place}, or set dataset.path."
 
     def _note(self, text: str) -> None:
         self._notes[text] = None
@@ -338,7 +364,24 @@ class Benchmark(Dataset):
         from hbench.datasets.root import found_in
 
         places = self.data_place or self.label
-        if not (found := found_in(self.data_root, places)):
-            names = " or ".join(as_list(places))
-            raise MissingDataError(f"{self.data_root} has no {names}. {self._how_to_fill()}")
-        return found
+        if not (found := [*self._fetched(self.hub), *found_in(self.data_root, places)]):
+            raise MissingDataError(
+                f"{self.data_root} has no {' or '.join(as_list(places))}. {self.how_to_get()}"
+            )
+        if len(found) == 1:
+            return found
+        return sorted(found, key=lambda place: not self._parts_in(Origin(str(place), None)))
+
+    def _fetched(self, hub: Hub | None) -> list[Path]:
+        if not (self.data_root and hub and hub.id):
+            return []
+        from hbench.datasets.root import fetched_folder
+
+        folder = fetched_folder(Path(self.data_root).expanduser(), hub)
+        return [folder] if folder.is_dir() else []
+
+    def _parts_in(self, origin: Origin) -> int:
+        parts = list(self.all_subsets) if self._file_per_subset else [None]
+        if self._file_per_subset and origin.holds(self._wanted(self._test_split, _EVERY_SUBSET)):
+            return len(parts)
+        return sum(origin.holds(self._wanted(self._test_split, part)) for part in parts)

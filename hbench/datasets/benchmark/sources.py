@@ -8,6 +8,8 @@ import weakref
 import zipfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path, PurePosixPath
@@ -18,7 +20,7 @@ from msgspec import Struct
 
 from hbench._settings import as_list
 from hbench._text import first_line
-from hbench.errors import InputError
+from hbench.errors import InputError, MissingDataError
 from hbench.files import read_text
 
 _HUB_TIMEOUT_S = 10
@@ -28,6 +30,32 @@ _TABLE = re.compile(r"\.(parquet|jsonl|json|csv|tsv)(\.gz)?$")
 _METADATA = ("dataset_infos.json", "dataset_info.json", "dataset_dict.json", "state.json")
 _SHARD = re.compile(r"-\d{5}-of-(\d{5})")
 _SPLIT_WORDS = {"train", "test", "validation", "valid", "val", "dev"}
+
+
+class Hub(Struct, forbid_unknown_fields=True):
+    id: str | None = None
+    config: str | None = None  # may hold {subset}
+    revision: str | None = None
+
+
+class Download(NamedTuple):
+    hub: Hub
+    names: Sequence[str]  # of all the repository's files
+    files: dict[str, Path]  # those that were read, in the hub's cache
+
+
+_downloads: ContextVar[list[Download] | None] = ContextVar("downloads", default=None)
+
+
+@contextmanager
+def recorded_downloads() -> Iterator[list[Download]]:
+    """What is read from each repository of the hub meanwhile."""
+    downloads: list[Download] = []
+    token = _downloads.set(downloads)
+    try:
+        yield downloads
+    finally:
+        _downloads.reset(token)
 
 
 class _Folder:
@@ -82,6 +110,9 @@ class _HubRepository(_Folder):
         self._listing = cache / "hbench" / self._revision.replace("/", "--")
         self.commit, *self._names = self._list()
         super().__init__(cache / "snapshots" / self.commit, f"{repository} on the Hugging Face hub")
+        self._read = Download(Hub(id=repository, revision=revision), self._names, {})
+        if (downloads := _downloads.get()) is not None:
+            downloads.append(self._read)
 
     @cached_property
     def names(self) -> list[str]:
@@ -97,7 +128,8 @@ class _HubRepository(_Folder):
             except Exception as error:
                 pool.shutdown(cancel_futures=True)
                 raise self._refusal(error) from None
-        return [downloaded.get(name, self.root / name) for name in names]
+        self._read.files.update({name: downloaded.get(name, self.root / name) for name in names})
+        return [self._read.files[name] for name in names]
 
     def _list(self) -> list[str]:
         """The commit, then its files. Saved, so that a half-filled cache cannot pass for the whole set."""
@@ -245,12 +277,6 @@ def _without_shard(name: str) -> str:
     return re.sub(r"\d{4,}(-of-\d+.*)?|(?<=/)\d+", "", name)
 
 
-class Hub(Struct, forbid_unknown_fields=True):
-    id: str | None = None
-    config: str | None = None  # may hold {subset}
-    revision: str | None = None
-
-
 class Wanted(NamedTuple):
     split: str
     config: str | None  # on the hub
@@ -271,7 +297,7 @@ class Origin:
         """
         self._arguments = path, hub, inner_folders, further
         self._hub, self._inner_folders = hub, inner_folders
-        self._further = [_SplitFinder(_Folder(folder)) for folder in further]
+        self._further = [_SplitFinder(_Folder(folder)) for folder in further if folder.is_dir()]
         self._path = Path(path).expanduser() if path else None
         if self._path and not self._path.exists():
             raise InputError(f"{path} does not exist. Correct dataset.path, or leave it out to use the hub.")
@@ -294,6 +320,11 @@ class Origin:
             if names := finder.find(*wanted):
                 return finder.source.fetch(names)
         return []
+
+    def holds(self, wanted: Wanted) -> bool:
+        """Whether a local source has a split's files, or an archive that may hold them."""
+        archives = [name for name in self._main.source.names if name.endswith(".zip") and "/" not in name]
+        return bool(self.file or archives or any(each.find(*wanted) for each in (self._main, *self._further)))
 
     def named(self, patterns: Sequence[str]) -> Path | None:
         for finder in self._finders(climb=True):
@@ -327,7 +358,9 @@ class Origin:
         if self._path:
             return _SplitFinder(_Folder(self._path) if self._path.is_dir() else _Archive(self._path))
         if self._hub is None or self._hub.id is None:
-            raise InputError("This benchmark is not on the hub. Set dataset.path to a local copy.")
+            raise MissingDataError(
+                "This benchmark is not on the hub. Set data_root or dataset.path to a copy."
+            )
         return _SplitFinder(_HubRepository(self._hub.id, self._hub.revision))
 
     @cached_property
