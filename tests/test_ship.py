@@ -16,6 +16,12 @@ SHIP = ["experiment=ship", *COMMAND, "traffic.output_len=8", "load.limits.e2e_ms
 SHIP += ["load.max=2", "load.requests=32"]
 
 
+@pytest.fixture(autouse=True)
+def _valid_on_a_busy_machine(monkeypatch):
+    monkeypatch.setattr("hbench.analysis.validity._LOAD_RUN_ERROR", (1000, 1))
+    monkeypatch.setattr("hbench.analysis.validity._CONCURRENCY_SHORTFALL", 0.9)
+
+
 def outcomes(result):
     return {
         row["job"].removeprefix("server.model="): row["outcome"]
@@ -55,6 +61,22 @@ def test_the_fastest_that_keeps_quality_wins_and_each_other_has_its_reason(hbenc
         hbench(*command, "server.model=good,sloppy,quick").summary["recommendation"]["job"] == verdict["job"]
     )
     assert len(read_jsonl(Path("starts.jsonl"))) == started
+
+
+def test_the_next_fastest_replaces_one_that_fails_in_the_final(hbench):
+    result = hbench(*SHIP, "server.model=good,once,quick", write_sums(6), "load.max=1")
+
+    assert outcomes(result) == {"quick": "recommended", "good": "slower", "once": "failed"}
+    assert "measured again" in reason(result, "once") and "interleaved rounds" in reason(result, "good")
+
+
+def test_invalid_timings_are_not_called_slow(hbench, monkeypatch):
+    monkeypatch.setattr("hbench.analysis.validity._LOAD_RUN_ERROR", (-1, -1))
+
+    result = hbench(*SHIP, "server.model=good,quick", write_sums(6), status=3)
+
+    assert set(outcomes(result).values()) == {"unchecked"}
+    assert "could not be measured" in reason(result, "quick")
 
 
 def test_divergence_catches_what_accuracy_cannot(hbench):

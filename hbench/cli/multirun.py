@@ -3,6 +3,7 @@
 import json
 import re
 import secrets
+import shutil
 import sys
 from collections import defaultdict
 from contextlib import suppress
@@ -187,15 +188,18 @@ def _measure_finalists(multirun: "Multirun", jobs: list[_MultirunJob]) -> None:
     """Measure the two fastest again, in rounds, since the best of many noisy figures flatters."""
     from hbench.comparison.recommendation import finalists
 
-    pair = finalists(multirun.candidates())
-    if len(pair) < 2:
-        return
-    print(
-        f"\n== {pair[0].job} and {pair[1].job} again, in interleaved rounds ==", file=sys.stderr, flush=True
-    )
-    experiments = [next(job for job in jobs if job.label == each.job).experiment() for each in pair]
-    steps = [(each.best or {})["load"] for each in pair]
-    measure_at_steps(experiments, steps, [multirun.final_path(each.job) for each in pair])
+    for job in jobs:
+        if multirun.final_error(job.label):  # the same command gives it another try
+            shutil.rmtree(multirun.final_path(job.label))
+    by_label = {job.label: job for job in jobs}
+    while len(pair := finalists(multirun.candidates())) == 2:
+        labels = [each.job for each in pair]
+        print(f"\n== {' and '.join(labels)} again, in interleaved rounds ==", file=sys.stderr, flush=True)
+        experiments = [by_label[label].experiment() for label in labels]
+        steps = [(each.best or {})["load"] for each in pair]
+        measure_at_steps(experiments, steps, list(map(multirun.final_path, labels)))
+        if not any(map(multirun.final_error, labels)):  # else the next fastest takes its place
+            break
 
 
 def _in_rounds(experiments: list[Experiment], launcher: Launcher) -> bool:

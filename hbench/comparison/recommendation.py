@@ -26,6 +26,7 @@ class Candidate:
     outcome: str | None = None  # failed, unchecked, worse, too slow, slower, tied or recommended
     reason: str = ""
     quality: str = ""  # what its quality was found to be
+    caveat: str = ""  # why its speed may be higher than was measured
     rested_on: list[str] = field(default_factory=list)
     figures: Row = field(default_factory=dict)
     best: Row | None = None  # the `perf` row of its fastest step within the limits
@@ -33,7 +34,7 @@ class Candidate:
 
     def lose(self, outcome: str, reason: str) -> None:
         if self.outcome is None:
-            self.outcome, self.reason = outcome, reason
+            self.outcome, self.reason = outcome, reason + (self.caveat if outcome == "slower" else "")
 
 
 def assess(
@@ -168,10 +169,21 @@ def _check_speed(candidate: Candidate) -> None:
     capacity = next(iter(candidate.summary["capacity"]), None)
     if not capacity:
         return candidate.lose("unchecked", "Its capacity was not measured.")
+    steps = {row["step"]: row for row in candidate.summary["perf"] if row["step"]}
+    ending = next((steps[step["step"]] for step in capacity["steps"] if not step["met"]), None)
+    invalid = ending is not None and not ending["valid"]
     if capacity["capacity"] is None:
+        if ending and invalid:
+            return candidate.lose(
+                "unchecked", f"Its speed could not be measured. {' '.join(ending['faults'])}"
+            )
         return candidate.lose("too slow", capacity["text"])
+    if invalid:
+        candidate.caveat = " Its timings at the next load were invalid, so it may do more."
+    elif not ending:
+        candidate.caveat = " It met the limits at every load tried, so it may do more."
     held = {step["step"] for step in capacity["steps"] if step["level"] <= capacity["capacity"]}
-    rows = [row for row in candidate.summary["perf"] if row["step"] in held]
+    rows = [row for step, row in steps.items() if step in held]
     # More load within the limits need not mean more work done.
     candidate.best = max(rows, key=lambda row: row["goodput"]["output_tokens_per_s"] or row["requests_per_s"])
     candidate.goodput = candidate.best["goodput"]
@@ -184,9 +196,7 @@ def _run_off(pair: Sequence[Candidate], remeasured: Mapping[str, RunFolder], uni
     sides = []
     for each in pair:
         folder = remeasured.get(each.job)
-        if folder and (error := folder.manifest.server.get("error")):
-            each.lose("failed", f"It failed when it was measured again. {error}")
-        elif folder and folder.entries and folder.entries[0].finished:
+        if folder and folder.entries and folder.entries[0].finished:
             sides.append(RunEntry(each.job, folder, folder.entries[0]))
     rows = [
         side.perf

@@ -82,7 +82,16 @@ class Multirun:
 
     def candidates(self) -> list[Candidate]:
         summary, folders = self.gather()
-        return assess(summary["jobs"], folders, summary, self.limits or Limits())
+        candidates = assess(summary["jobs"], folders, summary, self.limits or Limits())
+        for each in candidates:
+            if error := self.final_error(each.job):
+                each.lose("failed", f"It failed when it was measured again. {error}")
+        return candidates
+
+    def final_error(self, label: str) -> str | None:
+        """Why a job's server failed in the final, if it did."""
+        path = self.final_path(label)
+        return RunFolder.open(path).manifest.server.get("error") if (path / "run.json").exists() else None
 
     def final_path(self, label: str) -> Path:
         return self.path / FINALS / next(str(job["folder"]) for job in self.jobs if job["job"] == label)
@@ -121,9 +130,8 @@ class Multirun:
         statuses = [job["status"] for job in summary["jobs"] if "cause" not in job]
         if paths.keys() - finals.keys() and len(paths) > 1:
             statuses.append(NOT_RUN)
-        statuses += [each.manifest.status for each in finals.values()]
-        broken = any("error" in each.manifest.server for each in finals.values())
-        if {NOT_RUN, "interrupted", "running"} & set(statuses) and not broken:
+        statuses += [each.manifest.status for each in finals.values() if len(paths) > 1]
+        if {NOT_RUN, "interrupted", "running"} & set(statuses):
             text = "The sweep is unfinished, so nothing is recommended. Resume it."
             return {"job": None, "tied": [], "text": text, "reasons": [text], "candidates": []}
         return recommend(candidates, finals)

@@ -102,6 +102,8 @@ if __name__ == "__main__":
     start = {"model": MODEL, "pids": pids, "argv": sys.argv[1:], "greeting": os.environ.get("GREETING")}
     with Path("starts.jsonl").open("a") as starts:
         print(json.dumps(start), file=starts)
+    if MODEL == "once" and Path("starts.jsonl").read_text().count('"once"') > 1:
+        sys.exit("The GPU has fallen off the bus")
     if MODEL == "huge":
         sys.exit("torch.OutOfMemoryError: CUDA out of memory. Tried to allocate 20.00 GiB")
     if MODEL == "deaf":
