@@ -21,6 +21,7 @@ mode: all             # all, infer, eval, viz or perf
 run_dir: null         # default: a new folder under outputs/. An existing one is resumed
 seed: 0
 repeats: 1            # draws for each question
+cache: false          # true reuses the replies of earlier runs; refresh asks again and replaces them
 dry_run: false        # print the first prompts and the request count, and send nothing
 groups: null          # your own roll-ups of subsets and datasets: see docs/groups.md
 max_failed: 0         # more failed samples than this give exit status 1

@@ -215,6 +215,7 @@ class _Response(_Record, kw_only=True):
     server_timings: ServerTimings | None = None
     ran_on: bool = False  # a stop string ended the text, but the model wrote on to its output limit
     attempts: int = 1
+    from_cache: bool = False  # an earlier run's reply, and so without timings
     context_cut: bool = False  # the prompt was shortened to fit the window
     details: dict[str, Any] = {}  # an inferencer's own, saved with the prediction
 

@@ -75,6 +75,7 @@ class Experiment:
     recommend: bool = False
     server: Server | None = None
     cost_per_hour: NonNegativeFloat | None = None
+    cache: bool | str = False  # or "refresh"
     name: str | None = None
     tags: list[str] = field(default_factory=list)
     mlflow: MlflowLogger | None = None
@@ -98,6 +99,8 @@ class Experiment:
                 return self._dry_run()
             if self.junit:
                 begin_junit(self.junit)
+            if self.cache and self.mode != "viz":
+                self._use_cache(stack)
             finisher = self._finisher(stack)
             start_mlflow = finisher.mlflow.start if finisher.mlflow else lambda: None
             folder, planned, serving = self._claim(stack, finisher, if_unfinished=True)
@@ -113,6 +116,20 @@ class Experiment:
                     serving.stop()
             record_prices(folder, self.jobs, self.cost_per_hour)
             return finisher.finish(folder, ran=self.mode != "viz")
+
+    def _use_cache(self, stack: ExitStack) -> None:
+        from hbench.experiment.caching import CachingRunner, cache_folder
+
+        if self.cache not in (True, "refresh"):
+            raise InputError(f"cache={self.cache} is not known. Choose from: true, false, refresh.")
+        stack.callback(setattr, self, "runner", self.runner)
+        self.runner = CachingRunner(
+            inner=self.runner,
+            path=cache_folder(),
+            refresh=self.cache == "refresh",
+            jobs=self.jobs,
+            server=self.server,
+        )
 
     def _dry_run(self) -> dict[str, Any]:
         if self.server:
@@ -278,7 +295,8 @@ class Experiment:
         return planned
 
     def _finisher(self, stack: ExitStack) -> Finisher:
-        baselines = stack.enter_context(open_runs([self.baseline], self.mlflow)) if self.baseline else [None]
+        named = [self.baseline] if self.baseline else []
+        baselines = stack.enter_context(open_runs(named, self.mlflow, but=self.run_dir)) if named else [None]
         if len(baselines) > 1:
             raise InputError(f"baseline={self.baseline} is a sweep. Choose the folder of one of its jobs.")
         logger = self.mlflow
