@@ -14,4 +14,5 @@ client_cert: null     # PEM file
 client_key: null      # PEM file, unless the key is in client_cert
 verify_tls: true
 prices: null          # of a million tokens: {input: 0.4, output: 1.6, cached: 0.1}
+server_metrics: null  # whether a load run reads /metrics, or their URL; default: unless the API looks hosted
 allow_other_models: false  # go on when replies name another model, as behind a gateway that routes

@@ -1,7 +1,7 @@
 """One run's timings to its `perf` row: latencies, throughput and goodput. See docs/load-figures.md."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,15 +19,22 @@ from hbench.analysis.timings import (
 from hbench.analysis.validity import overloaded, stamp_error_ms, validity
 from hbench.records import ClientHealth, Entry, Prediction
 
+if TYPE_CHECKING:
+    from hbench.load.readings import ServerReading
+
 LATENCIES = ("ttft_ms", "ttfa_ms", "tpot_ms", "itl_ms", "e2e_ms", "queued_ms")
 
 
-def perf_row(entry: Entry, predictions: Iterable[Prediction]) -> dict[str, Any] | None:
+def perf_row(
+    entry: Entry, predictions: Iterable[Prediction], readings: "Sequence[ServerReading]" = ()
+) -> dict[str, Any] | None:
     """An entry's row under `perf`; None if nothing was timed, as with replayed outputs."""
-    return perf_row_of(entry, request_columns(predictions))
+    return perf_row_of(entry, request_columns(predictions), readings)
 
 
-def perf_row_of(entry: Entry, columns: TimingColumns) -> dict[str, Any] | None:
+def perf_row_of(
+    entry: Entry, columns: TimingColumns, readings: "Sequence[ServerReading]" = ()
+) -> dict[str, Any] | None:
     """As `perf_row`, from columns that have been read already."""
     if not len(columns):
         return None
@@ -39,7 +46,7 @@ def perf_row_of(entry: Entry, columns: TimingColumns) -> dict[str, Any] | None:
     concurrency = float((columns.ended_s - columns.sent_s).sum()) / duration_s
     traced = not entry.load.get("rate") and len(measured(columns.queued_ms)) > 0
     level = not (traced or entry.load.get("ramp_to"))
-    row = {
+    row: dict[str, Any] = {
         "model": entry.model,
         "dataset": entry.dataset,
         "step": entry.step,
@@ -54,6 +61,7 @@ def perf_row_of(entry: Entry, columns: TimingColumns) -> dict[str, Any] | None:
             name: _total(columns, name)
             for name in ("input_tokens", "output_tokens", "cached_tokens", "reasoning_tokens")
         },
+        "cached_percent": _cached_percent(columns),
         "token_source": columns.token_source,
         "achieved_rate": _achieved_rate(columns) if len(spans_s) == 1 else None,
         "achieved_concurrency": round(concurrency, 2),
@@ -63,8 +71,15 @@ def perf_row_of(entry: Entry, columns: TimingColumns) -> dict[str, Any] | None:
         "steady": _steady(columns, entry) if entry.load_run and level else None,
         "overloaded": overloaded(columns) if entry.load.get("rate") and level else None,
         "client": _client(entry.client, columns),
+        "server": None,
     }
     faults, cautions = validity(entry, columns)
+    if entry.load_run and entry.endpoint:
+        from hbench.analysis.bottleneck import server_figures  # other runs have no use for it
+
+        row["server"], of_the_server = server_figures(entry, columns, readings, row)
+        row["cached_percent"] = _cached_percent(columns, row["server"]["prefix_hit_percent"])
+        cautions += of_the_server
     return row | {"valid": not faults, "faults": faults, "warnings": [*faults, *cautions]}
 
 
@@ -80,6 +95,11 @@ def _total(columns: TimingColumns, name: str) -> int | None:
     known = measured(counts)
     complete = len(known) == len(counts) or name == "cached_tokens"
     return int(known.sum()) if len(known) and complete else None
+
+
+def _cached_percent(columns: TimingColumns, otherwise: float | None = None) -> float | None:
+    cached, whole = _total(columns, "cached_tokens"), _total(columns, "input_tokens")
+    return round(100 * cached / whole, 2) if cached is not None and whole else otherwise
 
 
 def _throughput(
@@ -135,7 +155,8 @@ def within_limit(columns: TimingColumns, name: str, limit_ms: float) -> Mask:
     """Which calls met a limit on one latency."""
     values_ms: Floats = getattr(columns, name)
     if name == "tpot_ms":  # a reply of one token has no pace to miss
-        return (values_ms <= limit_ms) | (columns.output_tokens <= 1) | (columns.paced_tokens == 0)
+        unpaced: Mask = (columns.output_tokens <= 1) | (columns.paced_tokens == 0)
+        return (values_ms <= limit_ms) | unpaced
     return values_ms + np.nan_to_num(columns.queued_ms) <= limit_ms  # a user waits from when it was due
 
 

@@ -40,7 +40,12 @@ class RunEntry:
         """Its row under `perf` in a summary."""
         from hbench.analysis.latency import perf_row_of
 
-        row = perf_row_of(self.entry, self.timings)
+        readings = []
+        if self.entry.load_run:
+            from hbench.load.readings import readings_of
+
+            readings = readings_of(self.folder, self.entry)
+        row = perf_row_of(self.entry, self.timings, readings)
         if row and ROUNDS in self.entry.details:
             from hbench.analysis.rounds import turn_by_turn
 

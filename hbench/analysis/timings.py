@@ -46,6 +46,11 @@ class TimingColumns:
     reasoning_hidden: Floats  # 1 or 0
     asked_input_tokens: Floats
     asked_output_tokens: Floats
+    server_prefill_ms: Floats  # these five by the server's own account
+    server_decode_ms: Floats
+    server_load_ms: Floats
+    draft_tokens: Floats
+    accepted_tokens: Floats
     failed: Mask
     opens: Mask  # the first call for its sample
     gap_counts: NDArray[np.int64]  # how many of `itl_ms` are each call's
@@ -109,12 +114,16 @@ _OF_ANSWERED_CALLS: dict[str, _Reader] = {
     "asked_input_tokens": lambda call, timings: getattr(call, "asked_input_len", None),
     "asked_output_tokens": _asked_output_tokens,
 }
+# The columns that are fields of a call's `server_timings`. Few servers give those.
+_OF_THE_SERVER = {f"server_{name}": name for name in ("prefill_ms", "decode_ms", "load_ms")}
+_OF_THE_SERVER |= {name: name for name in ("draft_tokens", "accepted_tokens")}
 
 
 def request_columns(predictions: Iterable[Prediction]) -> TimingColumns:
     """The columns of these predictions' calls. Empty if nothing was timed, as with replayed outputs."""
     readers = _OF_EVERY_CALL | _OF_ANSWERED_CALLS
-    cells = {name: array("d") for name in (*readers, "failed", "opens", "gap_counts", "opened_s")}
+    names = (*readers, *_OF_THE_SERVER)
+    cells = {name: array("d") for name in (*names, "failed", "opens", "gap_counts", "opened_s")}
     gaps_ms, sources = array("d"), set()
     for prediction in predictions:
         calls: list[Reply] | list[Prediction] = prediction.turns or [prediction]
@@ -123,6 +132,9 @@ def request_columns(predictions: Iterable[Prediction]) -> TimingColumns:
             failed = call.error is not None
             for name, read in readers.items():
                 value = None if failed and name in _OF_ANSWERED_CALLS else read(call, timings)
+                cells[name].append(math.nan if value is None else value)
+            for name, field in _OF_THE_SERVER.items():
+                value = getattr(call.server_timings, field) if call.server_timings else None
                 cells[name].append(math.nan if value is None else value)
             cells["failed"].append(failed)
             cells["opens"].append(place == 0)
@@ -135,7 +147,7 @@ def request_columns(predictions: Iterable[Prediction]) -> TimingColumns:
     order, gap_counts = np.argsort(columns["opened_s"], kind="stable"), columns["gap_counts"].astype(np.int64)
     gaps = np.split(np.frombuffer(gaps_ms), np.cumsum(gap_counts))
     return TimingColumns(
-        **{name: columns[name][order] for name in readers},
+        **{name: columns[name][order] for name in names},
         failed=columns["failed"][order] > 0,
         opens=columns["opens"][order] > 0,
         gap_counts=gap_counts[order],

@@ -3,8 +3,8 @@
 import secrets
 import sys
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from glob import escape
@@ -21,7 +21,7 @@ from hbench.http.endpoint import allow_connections
 from hbench.load import Load, Search
 from hbench.load.series import Series, shortfall
 from hbench.loadgen.clocked import parse_spool, remove_spool
-from hbench.loadgen.run import LoadRun, draws_new_prompts
+from hbench.loadgen.run import LoadRun, WarmedUp, draws_new_prompts
 from hbench.models import ApiModel, Model, Replay
 from hbench.records import Entry, Prediction
 from hbench.runners import Runner
@@ -29,6 +29,11 @@ from hbench.store import RunFolder
 from hbench.store.jsonl import encode_line, write_atomically
 
 _USUAL_WAVES = 4  # requests for each unit of concurrency, when synthetic prompts are given no count
+_METRICS_SWITCHES = {
+    "llamacpp": "with --metrics",
+    "sglang": "with --enable-metrics",
+    "vllm": "without --disable-log-stats, or set model.server_metrics to their URL",
+}
 
 
 def check_load(jobs: Sequence[Job], load: Load) -> None:
@@ -36,6 +41,7 @@ def check_load(jobs: Sequence[Job], load: Load) -> None:
     steps = [step for _, step in load.known_steps()]
     for model in (job.model for job in jobs):
         if isinstance(model, ApiModel):
+            model.metrics_source()
             allow_connections(max(step.concurrency or 0 for step in steps))
             if not model.stream and (needy := sorted(load.limits.keys() - {"e2e_ms"})):
                 raise InputError(f"load.limits.{needy[0]} needs streamed replies. Set model.stream=true.")
@@ -132,6 +138,12 @@ def begin_step(folder: RunFolder, entry: Entry, job: Job, load: Load) -> None:
     entry.load, entry.client, entry.started_s, entry.finished = settings_of(load), [], [time.time()], False
     entry.details["stream"] = isinstance(job.model, ApiModel) and job.model.stream
     entry.details.pop(ROUNDS, None)
+    if isinstance(job.model, ApiModel):
+        from hbench.load.readings import readings_path
+
+        readings_path(folder, entry).unlink(missing_ok=True)
+        if facts := job.model.server_facts():
+            entry.details["server"] = facts
     folder.scores_path(entry).unlink(missing_ok=True)
     folder.save()
 
@@ -152,13 +164,35 @@ def send(
 ) -> int:
     """Send the load and save the replies. Returns how many requests repeated an earlier one."""
     try:
-        with closing(folder.append_predictions(entry, job.inferencer.save_every)) as appender:
+        with (
+            closing(folder.append_predictions(entry, job.inferencer.save_every)) as appender,
+            _reading_metrics(folder, entry, job.model) as on_warmed_up,
+        ):
             recorder = Recorder(entry, appender, progress)
-            runner.measure(load_run, recorder)
+            runner.measure(
+                load_run, lambda record: on_warmed_up() if isinstance(record, WarmedUp) else recorder(record)
+            )
     except KeyboardInterrupt:
         _recover_spools(folder, entry, job.model)
         raise
     return recorder.repeated
+
+
+@contextmanager
+def _reading_metrics(folder: RunFolder, entry: Entry, model: Model) -> Iterator[Callable[[], None]]:
+    """Yields what to call as the clock starts. The metrics are read here, wherever the load is sent from."""
+    if not (isinstance(model, ApiModel) and (source := model.metrics_source())):
+        yield lambda: None
+        return
+    from hbench.load.readings import readings_path
+    from hbench.loadgen.monitor import MetricsMonitor
+
+    with MetricsMonitor(*source, model.name, readings_path(folder, entry)) as monitor:
+        yield monitor.begin
+    switch = _METRICS_SWITCHES.get(model.server_facts().get("engine", ""))
+    if monitor.absent and (switch or model.server_metrics):
+        remedy = "Check model.server_metrics" if model.server_metrics else f"Start the server {switch}"
+        entry.note(f"The server's metrics could not be read ({monitor.absent.rstrip('.')}). {remedy}.")
 
 
 def end_step(folder: RunFolder, entry: Entry, job: Job, repeated: int) -> None:

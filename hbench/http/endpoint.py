@@ -26,6 +26,7 @@ _AZURE_DEPLOYMENT = re.compile(r"/openai/deployments/([^/]+)$")
 _VERSION_SEGMENT = re.compile(r"/v\d+(alpha|beta)?\d*(/|$)")
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _HEADER_VALUE = re.compile(r"[\t -~]*")
+_PRIVATE_NAMES = (".local", ".localhost", ".internal", ".lan", ".svc")
 
 _OTHER_FILES = 64
 _PLENTY = 1 << 20
@@ -116,6 +117,14 @@ class Endpoint:
         """The model that an Azure URL names."""
         found = _AZURE_DEPLOYMENT.search(self.url)
         return unquote(found[1]) if found else None
+
+    @property
+    def looks_self_hosted(self) -> bool:
+        """Whether the address is unlike a hosted API's, which has TLS, a public name and the usual port."""
+        address = urlsplit(self.url)
+        host = address.hostname or ""
+        named = "." in host and not host.replace(".", "").isdecimal()
+        return not (self.tls and named and address.port in (None, 443) and not host.endswith(_PRIVATE_NAMES))
 
     def target(self, path: str) -> str:
         """The request line's path and query."""

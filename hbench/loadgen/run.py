@@ -33,6 +33,10 @@ _SPARES_EVERY_S = 0.02
 _PIECE = re.compile(r"\S{1,12}\s*|\s+")  # a word, or a few characters of a script without spaces
 
 
+class WarmedUp:
+    """Emitted when a process is about to start the clock on a server, with nothing in flight."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class LoadRun:
     """One step of a load run.
@@ -132,6 +136,7 @@ class LoadRun:
         started = asyncio.Event()
 
         def start() -> None:
+            emit(WarmedUp())
             before_start()
             started.set()
 

@@ -5,7 +5,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Literal
 
@@ -14,11 +14,12 @@ import msgspec
 from hbench._process import elapsed_ms, epoch_s, now_ns
 from hbench._secrets import register_secrets_in
 from hbench._settings import NonNegativeFloat, NonNegativeInt, PositiveFloat, flattened, overrides
+from hbench._text import one_line, well_formed
 from hbench.datasets import Dataset
 from hbench.errors import InputError, RunError
 from hbench.files.tokenizer import count_tokens
 from hbench.http.aiohttp import AiohttpTransport
-from hbench.http.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls
+from hbench.http.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls, split_url
 from hbench.http.exchange import Exchange, Transport
 from hbench.http.thin import ThinTransport
 from hbench.models.base import CALLS, Model, Pair, framing_tokens
@@ -42,6 +43,9 @@ from hbench.records import (
 
 _REPLY_BYTES_PER_TOKEN = 1024
 _RETRIED: frozenset[ErrorKind] = frozenset({"connection", "rate_limit", "server", "timeout"})
+
+_ENGINES_WITH_METRICS = ("vllm", "sglang", "llamacpp")
+_LONGEST_VERSION = 80
 
 _BYTES_A_TOKEN = 2.5  # on the safe side for prose, and about right for maths
 _RESENT = "requests met a connection that the server was closing, and were sent again."
@@ -82,10 +86,12 @@ class ApiModel(Model, ABC):
     verify_tls: bool = True
     allow_other_models: bool = False  # for a gateway that routes among models
     prices: dict[Literal["input", "output", "cached"], NonNegativeFloat] | None = None  # of a million tokens
+    server_metrics: bool | str | None = None  # whether a load run reads them, or their URL
 
     _OPERATIONAL = frozenset(
         {"url", "stream", "timeout_s", "retries", "batch_size", "api_key_env", "headers", "proxy"}
         | {"ca_cert", "client_cert", "client_key", "verify_tls", "allow_other_models", "prices"}
+        | {"server_metrics"}
     )
     # Body fields, with dots between levels, that are left out once a server refuses them.
     optional_fields: ClassVar[tuple[str, ...]] = ()
@@ -106,6 +112,7 @@ class ApiModel(Model, ABC):
         self._weights: str | None = None  # likewise, for the files that it loaded
         self._replying: str | None = None  # the model that the replies have named
         self._stated_window: int | None = None
+        self._told: dict[str, Any] = {}  # the server's engine, version and slots
         self._reasons = self._restates = False  # as its replies have shown
         self._most_room = self.max_reasoning_len  # that the server allows for reasoning
         self._stops_doubted = self._asked_again = 0
@@ -178,6 +185,47 @@ class ApiModel(Model, ABC):
     @stated_window.setter
     def stated_window(self, tokens: object) -> None:
         self._stated_window = tokens if type(tokens) is int and tokens > 0 else None
+
+    def server_facts(self) -> dict[str, Any]:
+        """The `engine`, `version`, `window` and `slots`, as far as the server has told them."""
+        return self._told | ({"window": self.stated_window} if self.stated_window else {})
+
+    def metrics_source(self) -> tuple[Endpoint, str] | None:
+        """The endpoint and path of the Prometheus metrics that a load run reads; None to read none."""
+        endpoint = self.endpoint()
+        if not isinstance(self.server_metrics, str):
+            wanted = self._may_have_metrics if self.server_metrics is None else self.server_metrics
+            return (endpoint, "/metrics") if wanted else None
+        address = split_url("server_metrics", self.server_metrics)
+        tls = Tls(self.ca_cert, self.client_cert, self.client_key, self.verify_tls)
+        own = Endpoint.parse(
+            address._replace(path="").geturl(), timeout_s=self.timeout_s, proxy=self.proxy, tls=tls
+        )
+        if own.origin == endpoint.origin and address.username is None:  # a key goes to no other address
+            own = replace(own, headers=endpoint.headers)
+        return own, address.path if address.path.strip("/") else "/metrics"
+
+    @property
+    def _may_have_metrics(self) -> bool:
+        """Whether this looks like an engine of the user's own. A hosted API must not be polled."""
+        if engine := self._told.get("engine"):
+            return engine in _ENGINES_WITH_METRICS
+        # A model with a client of its own may have nothing to do with `url`.
+        return self.only_encodes_and_decodes and self.endpoint().looks_self_hosted
+
+    def _tell(self, *, engine: str, version: object, slots: object = None) -> None:
+        self._told = {"engine": engine}
+        if isinstance(version, str) and version:
+            self._told["version"] = one_line(well_formed(version))[:_LONGEST_VERSION]
+        if type(slots) is int and slots > 0:
+            self._told["slots"] = slots
+
+    def _optional(self, path: str) -> dict[str, Any]:
+        """A document that a run can do without, and that a gateway may hide. Empty if there is none."""
+        with suppress(InputError):
+            if isinstance(document := self.fetch(path), dict):
+                return document
+        return {}
 
     def wire_stops(self, request: Request) -> list[str]:
         """The stop strings to send. A dataset's would end a chat model's reasoning, so are left to `tidy`."""

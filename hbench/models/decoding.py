@@ -16,7 +16,7 @@ from hbench._text import well_formed
 from hbench.http.exchange import Exchange
 from hbench.models.base import CUT_OFF_REASONS
 from hbench.models.reasoning import answer_start, find_pace
-from hbench.records import ErrorKind, ReasoningBlock, Reply, Timings, TokenLogprobs, ToolCall
+from hbench.records import ErrorKind, ReasoningBlock, Reply, ServerTimings, Timings, TokenLogprobs, ToolCall
 
 _MAX_DEPTH = 100
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
@@ -115,10 +115,26 @@ class Delta(Struct, kw_only=True):
     reasoning_hidden: bool = False  # the reply's reasoning is omitted, encrypted or only summarised
     top_logprobs: Sequence[TokenLogprobs] = ()
     model: str | None = None  # the one that the server says is replying
+    server_timings: ServerTimings | None = None
 
     def as_reply(self) -> Reply:
         """The reply of which this is the only event."""
         return assemble([(0, self)], 0, Timings(sent_s=0, e2e_ms=0)).replace(timings=None)
+
+
+def server_timings(
+    prefill: Any, decode: Any, load: Any = 0, *, unit_ms: float = 1, draft: Any = None, accepted: Any = None
+) -> ServerTimings | None:
+    """A server's account of a reply, from the numbers as it sent them. None if they are no times."""
+    if not all(type(time) in (int, float) and 0 <= time < 2**63 for time in (prefill, decode, load)):
+        return None
+    return ServerTimings(
+        prefill_ms=round(prefill * unit_ms, 3),
+        decode_ms=round(decode * unit_ms, 3),
+        load_ms=round(load * unit_ms, 3),
+        draft_tokens=_count(draft, least=0),
+        accepted_tokens=_count(accepted, least=0),
+    )
 
 
 class _StrayText(ValueError):
@@ -210,6 +226,7 @@ def assemble(deltas: Iterable[tuple[int, Delta]], sent_ns: int, timings: Timings
             reply.top_logprobs += delta.top_logprobs
         hidden = hidden or delta.reasoning_hidden
         reply.served_model = delta.model or reply.served_model
+        reply.server_timings = delta.server_timings or reply.server_timings
         reply.finish_reason = delta.finish_reason or reply.finish_reason
         if delta.output_tokens is not None:
             reply.output_tokens = delta.output_tokens

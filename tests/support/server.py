@@ -41,6 +41,10 @@ class Server:
             self._thread.join()
             self._loop.close()
 
+    def routes(self):
+        """Further routes to serve."""
+        return []
+
     async def handle(self, request, body):
         reply = self.answer(body)
         reply = await reply if inspect.isawaitable(reply) else reply
@@ -70,6 +74,7 @@ class Server:
     async def _start(self, port, tls):
         app = web.Application(client_max_size=1 << 28)
         app.router.add_get("/v1/models", self._list_models)
+        app.add_routes(self.routes())
         app.router.add_post("/{path:.*}", self._receive)
         self._runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.1)
         await self._runner.setup()

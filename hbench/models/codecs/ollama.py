@@ -19,7 +19,7 @@ from hbench.models.codecs.vendor import (
     require_image,
     rows_of,
 )
-from hbench.models.decoding import Delta, without_none
+from hbench.models.decoding import Delta, server_timings, without_none
 from hbench.records import ErrorKind, Media, Message, ReasoningBlock, Reply, Request
 
 _PROTOCOL = "ollama"
@@ -57,6 +57,7 @@ class Ollama(VendorChat):
         if listing is not None and tag is None and shown is None:
             have = f", or set model.name to one of: {', '.join(list(installed)[:20])}" if installed else ""
             raise InputError(f"Ollama has no model {self.name}. Run `ollama pull {self.name}`{have}.")
+        self._tell(engine="ollama", version=self._optional("/api/version").get("version"))
         self._served = (tag or {}).get("digest")
         shown = shown if isinstance(shown, dict) else {}
         self._abilities = shown.get("capabilities")
@@ -134,6 +135,9 @@ class Ollama(VendorChat):
         if event["done"]:
             delta.finish_reason, delta.model = event.get("done_reason") or "stop", event.get("model")
             delta.input_tokens, delta.output_tokens = event.get("prompt_eval_count"), event.get("eval_count")
+            if event.keys() & {"prompt_eval_duration", "eval_duration"}:  # a time of 0 is left out
+                times_ns = (event.get(f"{part}_duration", 0) for part in ("prompt_eval", "eval", "load"))
+                delta.server_timings = server_timings(*times_ns, unit_ms=1e-6)
         return delta
 
     def classify_error(self, status: int, body: Any) -> ErrorKind | None:

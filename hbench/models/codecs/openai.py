@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -14,7 +15,7 @@ from hbench.models.api import ApiModel
 from hbench.models.codecs.media import content_part
 from hbench.models.codecs.prompt_logprobs import NoLogprobs, PromptLogprobs, PromptToken, checked
 from hbench.models.codecs.vendor import rows_of, template_switches
-from hbench.models.decoding import Delta
+from hbench.models.decoding import Delta, server_timings
 from hbench.records import (
     Media,
     Message,
@@ -119,6 +120,22 @@ class OpenAIStyle(ApiModel):
             self._served = well_formed(root)
         self._engine = str(row.get("owned_by"))
         self._weights, self.stated_window = weights_and_window(self, row)
+        self._describe_engine()
+
+    def _describe_engine(self) -> None:
+        if self._engine == "llamacpp":
+            props = self._optional("/props")
+            self._tell(engine="llamacpp", version=props.get("build_info"), slots=props.get("total_slots"))
+        elif self._engine == "vllm":
+            self._tell(engine="vllm", version=self._optional("/version").get("version"))
+        elif self._engine == "sglang":
+            info = self._optional("/server_info") or self._optional("/get_server_info")
+            slots = info.get("max_running_requests")
+            with suppress(LookupError, TypeError):  # what each data-parallel rank has settled on
+                slots = sum(rank["effective_max_running_requests_per_dp"] for rank in info["internal_states"])
+            self._tell(engine="sglang", version=info.get("version"), slots=slots)
+        elif self._engine in _OLLAMA:
+            self._tell(engine="ollama", version=self._optional("/api/version").get("version"))
 
     def adapt_to(self, reply: Reply) -> bool:
         # A name that is not listed may still work, so it is tried first.
@@ -185,6 +202,8 @@ class OpenAIStyle(ApiModel):
                     delta.top_logprobs = token_logprobs(logprobs)
         if usage := event.get("usage"):
             _read_usage(usage, delta)
+        if isinstance(timings := event.get("timings"), dict):
+            _read_timings(timings, delta)
         return delta
 
     @property
@@ -263,6 +282,18 @@ def _read_usage(usage: dict[str, Any], delta: Delta) -> None:
         output += thought
     delta.input_tokens, delta.output_tokens, delta.reasoning_tokens = prompt, output, thought
     delta.cached_tokens = (usage.get("prompt_tokens_details") or {}).get("cached_tokens")
+
+
+def _read_timings(timings: dict[str, Any], delta: Delta) -> None:
+    """llama.cpp's. Older builds give the cached count only here."""
+    delta.server_timings = server_timings(
+        timings.get("prompt_ms"),
+        timings.get("predicted_ms"),
+        draft=timings.get("draft_n"),
+        accepted=timings.get("draft_n_accepted"),
+    )
+    if delta.cached_tokens is None:
+        delta.cached_tokens = timings.get("cache_n")
 
 
 def token_logprobs(given: dict[str, Any]) -> list[TokenLogprobs]:

@@ -25,6 +25,7 @@ class TGIStyle(ApiModel):
         info = self.fetch("/info")
         if isinstance(info, dict) and isinstance(model_id := info.get("model_id"), str):
             self.name, self.stated_window = self.name or well_formed(model_id), info.get("max_total_tokens")
+            self._tell(engine="tgi", version=info.get("version"), slots=info.get("max_batch_size"))
             self._served = well_formed(
                 f"{model_id}@{info['model_sha']}" if info.get("model_sha") else model_id
             )

@@ -45,6 +45,10 @@ class UsualKey(ApiModel, ABC):
         host_name = self.url and split_url("url", self.url).hostname
         return f".{host_name}".endswith(tuple(f".{host}" for host in self.hosts))
 
+    @property
+    def _may_have_metrics(self) -> bool:
+        return not self._hosted and super()._may_have_metrics
+
     def _key_refused(self, reply: Reply) -> str:
         if self.api_key_env:
             return super()._key_refused(reply)
