@@ -22,7 +22,7 @@ from hbench.http.aiohttp import AiohttpTransport
 from hbench.http.endpoint import MIN_REPLY_LIMIT_BYTES, Endpoint, Tls, split_url
 from hbench.http.exchange import Exchange, Transport
 from hbench.http.thin import ThinTransport
-from hbench.models.base import CALLS, Model, Pair, framing_tokens
+from hbench.models.base import CACHE, CALLS, Model, Pair, framing_tokens
 from hbench.models.connection import ServerConnection, ask_before_run, asked_wait_s, backoff_s, transport_to
 from hbench.models.decoding import Delta, decode_exchange, merged_body, parse_json_or_text, refusal
 from hbench.models.reasoning import shows_reasoning
@@ -255,6 +255,10 @@ class ApiModel(Model, ABC):
             )
 
     async def ask(self, request: Request) -> Reply:
+        cache = CACHE.get()
+        return await (cache.ask(self, request, self._ask_anew) if cache else self._ask_anew(request))
+
+    async def _ask_anew(self, request: Request) -> Reply:
         began_ns, listed = now_ns(), len(CALLS.get() or [])
         reply = await self.generate(request)
         # An override that goes through a client of its own gives no timings.
