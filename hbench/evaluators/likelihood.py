@@ -77,20 +77,28 @@ class LogLikelihood(Evaluator):
         self, pairs: Sequence[tuple[Sample, Prediction]], scores: Sequence[Score], folder: Path
     ) -> list[Figure]:
         plain = all(sample.gold is None for sample, _ in pairs)
-        texts = [each for _, each in pairs if each.repeat == 0 and each.details.get("labels") == [None]]
-        losses = [-each.logprobs[0] for each in texts if each.logprobs]
+        texts = [pair for pair in pairs if pair[1].repeat == 0 and pair[1].details.get("labels") == [None]]
+        losses = [-each.logprobs[0] for _, each in texts if each.logprobs]
         if not losses:
             return [Figure(metric="perplexity", value=None, headline=True)] if plain else []
         if not plain:  # of the answer as one unit, as LAMBADA is reported
             return [_perplexity("perplexity", losses, [1] * len(losses), False)]
-        written = [str(each.details["continuations"][0] or each.prompt) for each in texts]
-        mean, low, high = _mean_loss(losses, [len(text.encode()) for text in written])
+        sizes = [_size(*pair) for pair in texts]
+        mean, low, high = _mean_loss(losses, [size["bytes"] for size in sizes])
         bits = (low / log(2), high / log(2)) if len(losses) > 1 else None
         return [
-            _perplexity("perplexity", losses, [each.details["tokens"][0] for each in texts], True),
-            _perplexity("word_perplexity", losses, [len(text.split()) for text in written], False),
+            _perplexity("perplexity", losses, [each.details["tokens"][0] for _, each in texts], True),
+            _perplexity("word_perplexity", losses, [size["words"] for size in sizes], False),
             Figure(metric="bits_per_byte", value=mean / log(2), ci95=bits),
         ]
+
+
+def _size(sample: Sample, prediction: Prediction) -> dict[str, int]:
+    """The text's words and bytes. A dataset that tidies its texts gives those of the original."""
+    if isinstance(size := sample.fields.get("original_size"), dict) and size.keys() == {"words", "bytes"}:
+        return size
+    text = str(prediction.details["continuations"][0] or prediction.prompt)
+    return {"words": len(text.split()), "bytes": len(text.encode())}
 
 
 def _best(labels: Sequence[str], values: Sequence[float]) -> str:
