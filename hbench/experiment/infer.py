@@ -3,7 +3,7 @@
 import sys
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,13 +12,14 @@ from msgspec.structs import astuple
 from tqdm import tqdm
 
 from hbench._settings import derive_seed
+from hbench.analysis.cost import CACHED
 from hbench.analysis.scores import EARLY_STOP
 from hbench.experiment.job import Job
 from hbench.inferencers import BaseInferencer
 from hbench.load import Load
 from hbench.load.shape import share_of
 from hbench.models import ApiModel, Model
-from hbench.records import ClientHealth, Emit, Entry, Note, Prediction, Request, Traffic
+from hbench.records import ClientHealth, Emit, Entry, Note, Prediction, Reply, Request, Traffic
 from hbench.runners import Runner, Shard
 from hbench.runners.base import ShardTask, Share, TaskNotes, merged_notes
 from hbench.store import RunFolder
@@ -28,6 +29,11 @@ _BAR_EVERY_S = 0.25
 _LINE_EVERY_S = 5.0
 
 _NEARLY_ALL = 0.9
+_FROM_CACHE = (
+    "replies came from the cache, and are in no timing or cost. "
+    "After a change that the server does not report, use cache=refresh."
+)
+OLDEST_HIT = "The oldest cached reply is from"
 
 Requests = Mapping[str, Sequence[Request]]  # by the file of their entry
 
@@ -88,6 +94,7 @@ class Recorder:
     predictions: Appender
     progress: Progress
     repeated: int = 0  # predictions for a sample that already had one
+    hits: int = 0  # predictions with a reply from the cache
 
     def __call__(self, record: Prediction | Traffic | ClientHealth) -> None:
         if isinstance(record, Traffic):
@@ -96,12 +103,13 @@ class Recorder:
             self.predictions.add(record)
             self.progress.saved += 1
             self.repeated += record.repeat > 0
+            self.hits += any(call.from_cache for call in _calls(record))
         else:
             self.entry.client.append(record)
 
 
 @dataclass
-class _InferenceTask(ShardTask):
+class InferenceTask(ShardTask):
     model: Model
     inferencer: BaseInferencer
     load: Load
@@ -170,12 +178,32 @@ def infer(
 
     `batches` chooses which of them are sent, and is asked for more once those are saved.
     """
+    if outdated := _send_missing(folder, jobs, planned, load, runner, batches, trust_hits=True):
+        for entry in outdated:
+            entry.note(
+                "The cache held replies of another model than the server now names, so they were asked again."
+            )
+        _send_missing(folder, jobs, planned, load, runner, batches, trust_hits=False)
+    on_answered()
+
+
+def _send_missing(
+    folder: RunFolder,
+    jobs: Sequence[Job],
+    planned: Sequence[Entry],
+    load: Load,
+    runner: Runner,
+    batches: Callable[[Requests], Iterable[Requests]] | None,
+    *,
+    trust_hits: bool,
+) -> list[Entry]:
+    """Returns the entries that lost cached replies, because new ones named another model."""
     begun = {entry.job for entry in folder.entries}
     for entry in planned:
         if entry.job not in begun:
             folder.add_entry(entry)
     entries = [entry for entry in folder.entries if not entry.load_run]
-    pending = {entry.file: _compact(folder, entry, jobs[entry.job]) for entry in entries}
+    pending = {entry.file: _compact(folder, entry, jobs[entry.job])[0] for entry in entries}
     unfinished = [entry for entry in entries if pending[entry.file]]
     for entry in entries:
         entry.finished = not pending[entry.file]
@@ -187,30 +215,29 @@ def infer(
             )
     folder.save()
     if not unfinished:
-        return
+        return []
 
     missing = {file: len(requests) for file, requests in pending.items()}
     notes: dict[str, list[TaskNotes]] = {file: [] for file in pending}
     total = sum(len(jobs[entry.job].requests) for entry in entries)
+    recorders: dict[str, Recorder] = {}
+    outdated = []
     try:
         with ExitStack() as stack:
             progress = stack.enter_context(Progress(total, already=total - sum(missing.values())))
-            recorders: dict[str, Recorder] = {}
             tasks = {}
             for entry in unfinished:
                 job, requests = jobs[entry.job], pending[entry.file]
-                tasks[entry.file] = _InferenceTask(
-                    job.model, job.inferencer, load, requests[0], len(requests)
-                )
+                tasks[entry.file] = InferenceTask(job.model, job.inferencer, load, requests[0], len(requests))
                 stack.callback(tasks[entry.file].release)
                 for prediction in folder.predictions(entry):
-                    _expect_same_model(job.model, prediction)
+                    _expect_same_model(job.model, prediction, trust_hits)
 
             def record(shard: Shard, item: Any) -> None:
                 if isinstance(item, TaskNotes):
                     return notes[shard.entry].append(item)
                 if isinstance(item, Prediction):  # each worker knows only its own replies
-                    _expect_same_model(tasks[shard.entry].model, item)
+                    _expect_same_model(tasks[shard.entry].model, item, trust_hits)
                 recorders[shard.entry](item)
                 missing[shard.entry] -= isinstance(item, Prediction)
                 return None
@@ -227,20 +254,27 @@ def infer(
                         shards.append(Shard(entry.file, tasks[entry.file], batch[entry.file]))
                     folder.save()
                     runner.run(shards, record)
-        on_answered()
     finally:  # one job's failure does not undo the others
         for entry in unfinished:
-            if missing[entry.file] <= 0 or EARLY_STOP in entry.details:
-                _compact(folder, entry, jobs[entry.job])
-                entry.finished = True
             entry.note(*jobs[entry.job].model.notes(), *merged_notes(notes[entry.file]))
+            if missing[entry.file] <= 0 or EARLY_STOP in entry.details:
+                entry.finished = not _compact(folder, entry, jobs[entry.job])[1]
+                outdated += [] if entry.finished else [entry]
+            elif recorders.get(entry.file) and recorders[entry.file].hits:
+                _count_hits(entry, folder.predictions(entry))
     folder.save()
+    return outdated
 
 
-def _expect_same_model(model: Model, prediction: Prediction) -> None:
+def _calls(prediction: Prediction) -> Sequence[Reply | Prediction]:
+    return prediction.turns or [prediction]
+
+
+def _expect_same_model(model: Model, prediction: Prediction, trust_hits: bool) -> None:
     if isinstance(model, ApiModel):
-        for call in prediction.turns or [prediction]:
-            model.expect_replies_from(call.served_model)
+        for call in _calls(prediction):
+            if not (call.from_cache and trust_hits):
+                model.expect_replies_from(call.served_model)
 
 
 def saved_predictions(folder: RunFolder, entry: Entry, requests: Sequence[Request]) -> Iterator[Prediction]:
@@ -252,12 +286,44 @@ def saved_predictions(folder: RunFolder, entry: Entry, requests: Sequence[Reques
         yield prediction
 
 
-def _compact(folder: RunFolder, entry: Entry, job: Job) -> list[Request]:
-    """Rewrite the file with one line for each sample, in order. Returns the requests still to be sent."""
+def _compact(folder: RunFolder, entry: Entry, job: Job) -> tuple[list[Request], bool]:
+    """Rewrite the file with one line for each sample, in order.
+
+    Returns the requests still to be sent, and whether cached replies of another model were dropped.
+    """
     latest: dict[tuple[str, int], Prediction] = {}
     for prediction in saved_predictions(folder, entry, job.requests):
         if prediction.key not in latest or latest[prediction.key].error is not None:
             latest[prediction.key] = prediction
+    outdated = _outdated_hits(job.model, latest.values())
+    for key in outdated:
+        del latest[key]
+    _count_hits(entry, latest.values())
     if folder.predictions_path(entry).exists():
         folder.write_predictions(entry, (latest[r.key] for r in job.requests if r.key in latest))
-    return [r for r in job.requests if r.key not in latest or latest[r.key].error is not None]
+    return [r for r in job.requests if r.key not in latest or latest[r.key].error is not None], bool(outdated)
+
+
+def _outdated_hits(model: Model, predictions: Collection[Prediction]) -> list[tuple[str, int]]:
+    """The predictions with a cached reply that names another model than the new replies do."""
+    if not isinstance(model, ApiModel) or model.allow_other_models:
+        return []
+    named = {call.served_model for each in predictions for call in _calls(each) if not call.from_cache}
+    if not named - {None}:
+        return []
+    return [
+        each.key
+        for each in predictions
+        if any(call.from_cache and call.served_model not in named | {None} for call in _calls(each))
+    ]
+
+
+def _count_hits(entry: Entry, predictions: Iterable[Prediction]) -> None:
+    hits = [call.from_cache for each in predictions for call in _calls(each)]
+    entry.details.pop(CACHED, None)
+    entry.notes = [text for text in entry.notes if not text.endswith(_FROM_CACHE)]
+    if not any(hits):
+        entry.notes = [text for text in entry.notes if not text.startswith(OLDEST_HIT)]
+    else:
+        entry.details[CACHED] = {"hits": sum(hits), "calls": len(hits)}
+        entry.notes.insert(0, f"{sum(hits):,} of {len(hits):,} {_FROM_CACHE}")
