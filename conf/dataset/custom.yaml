@@ -10,6 +10,7 @@ columns:              # what your file calls them; null leaves one unread
   answer: answer
   subset: subset
   max_tokens: max_tokens
+skip_assertions: []   # types of promptfoo assertions to leave out, such as javascript
 meta_path: null       # default: <path>.meta.json, if it is there
 ignore_eos: null      # in a load run; default: only where .meta.json sets the lengths
 evaluator: {_target_: hbench.evaluators.Auto}

@@ -23,7 +23,7 @@ from hbench.analysis.rounds import between_rounds
 from hbench.analysis.scores import EARLY_STOP, Row, draws, sample_metric
 from hbench.analysis.speed import decide_speeds, latency_rows, throughput_rows
 from hbench.analysis.timings import TimingColumns, measured, request_columns
-from hbench.store.folder import FORMAT, NOT_OF_THE_RUN, config_of
+from hbench.store.folder import FORMAT, NOT_OF_THE_RUN, WORDING, config_of, further_entries
 
 _BOOKKEEPING = {*NOT_OF_THE_RUN, "max_failed", "sandbox", "early_stop", "dataset_load"}
 _DIGESTS = {"data", "answers", "prompts", "load.salt"}
@@ -49,6 +49,7 @@ def compare_matches(matches: Sequence[Match]) -> dict[str, Any]:
     comparison: dict[str, Any] = {"format": FORMAT} | {
         name: [] for name in ("accuracy", "perf", "divergence", "settings", "notes", "refused", "unchecked")
     }
+    comparison["prompts"] = []
     headlines, parts = [], []
     alongside: dict[tuple[str | None, ...], list[Match]] = defaultdict(list)
     for match in matches:
@@ -66,6 +67,12 @@ def compare_matches(matches: Sequence[Match]) -> dict[str, Any]:
         comparison["settings"] += [
             row for change in _differing(match) if (row := names | change) not in comparison["settings"]
         ]
+        if match.a.entry.details.get(WORDING) != match.b.entry.details.get(WORDING):
+            from hbench.comparison.wording import wording_changes
+
+            names["dataset"] = match.b.entry.dataset
+            rows = [names | change for change in wording_changes(match)]
+            comparison["prompts"] += [row for row in rows if row not in comparison["prompts"]]
         if found.headlines and not _stopped_early(match):
             alongside[tuple((place | {"dataset": ""}).values())].append(match)
     for together in alongside.values():
@@ -148,6 +155,7 @@ def _compare_scores(match: Match, found: _Findings) -> None:
         found.parts[:0] = vote_rows(match.pairs) if whole["delta"] is not None else []
     if not stopped and (groups := b.entry.details.get("groups")):
         found.parts += _group_rows(groups, [match], b.entry.dataset)
+    _compare_further_scores(match, found)
     if prompts := match.changed_percent("prompt"):
         found.notes.append(f"{prompts:.3g}% of the prompts differ between {a.name} and {b.name}.")
     for side, scores in zip((a, b), zip(*match.pairs, strict=True), strict=True):
@@ -165,6 +173,23 @@ def _compare_scores(match: Match, found: _Findings) -> None:
             if b.entry.metric == "completed":  # which says nothing of how well an episode went
                 why = "Only whether each episode completed is known. Set dataset.evaluator.score_key."
                 found.refusals.append((["scores"], why))
+
+
+def _compare_further_scores(match: Match, found: _Findings) -> None:
+    """Test each further evaluator that both runs have."""
+    sides = match.a, match.b
+    a, b = (further_entries(side.entry) for side in sides)
+    for name in dict.fromkeys([*a, *b]):
+        if name not in a or name not in b or a[name].metric != b[name].metric:
+            found.notes.append(f"The scores of the evaluator {name} are not compared: the runs differ in it.")
+            continue
+        own = Match(*(RunEntry(side.name, side.folder, side.entry) for side in sides))
+        own.a.scores, own.b.scores = match.a.folder.scores(a[name]), match.b.folder.scores(b[name])
+        if own.pairs:
+            whole, parts = accuracy_rows(sample_metric(b[name]), own.pairs)
+            found.parts += [
+                row | {"metric": f"{name}.{row['metric']}", "evaluator": name} for row in (whole, *parts)
+            ]
 
 
 def _stopped_early(match: Match) -> RunEntry | None:

@@ -43,6 +43,7 @@ _SILENT = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_lo
 _SIDES = ("model", "dataset")
 _PARTS = ("inferencer", "retriever", "evaluator", "load")  # which an entry may choose for itself
 _OF_THE_QUESTIONS = ("dataset", "inferencer", "retriever", "evaluator", "judge", "model@judge", "repeats")
+_JUDGE = "model@judge"
 _USUAL_LIMITS = {"ttft_ms": 2000, "tpot_ms": 100}  # of a recommendation that is given none
 
 
@@ -119,6 +120,43 @@ class Composer:
 
     def compose(self, overrides: Sequence[str]) -> Composed:
         """Compose the config for overrides that choose options or set Hydra's own keys."""
+        typed = Command(tuple(overrides)).text("evaluator")
+        if typed and typed.startswith("["):
+            return self._with_evaluators(overrides, read_value(typed))
+        if typed is None and any(key_of(each) == "experiment" for each in overrides):
+            # A judge may be chosen for a list that brings one.
+            plain = self._compose([each for each in overrides if key_of(each) != _JUDGE])
+            if listed := plain.settings.get("evaluators"):
+                return self._with_evaluators(overrides, listed)
+        composed = self._compose(overrides)
+        composed.settings.pop("evaluators", None)
+        return composed
+
+    def _with_evaluators(self, overrides: Sequence[str], listed: Any) -> Composed:
+        """The config with `evaluators`, by name. `listed` lists options, or maps each to its settings."""
+        names = [str(name) for name in listed] if isinstance(listed, list | dict) else []
+        if not names or len(set(names)) < len(names) or "None" in names:
+            raise InputError("List each evaluator once, as in evaluator=[json,judge].")
+        others = [each for each in overrides if key_of(each) not in ("evaluator", _JUDGE)]
+        judge = [each for each in overrides if key_of(each) == _JUDGE]
+        whole, nodes = self._compose(others), {}
+        for name in names:
+            node = (listed[name] if isinstance(listed, dict) else None) or {}
+            if not isinstance(node, dict):
+                raise InputError(f"evaluators.{name} is {node!r}. Write a mapping of its settings.")
+            if "_target_" not in node:
+                own = self._compose([*others, f"evaluator={name}"])
+                if judge and "judge" in own.settings:
+                    own = self._compose([*others, f"evaluator={name}", *judge])
+                whole.settings.update({key: own.settings[key] for key in own.settings.keys() & {"judge"}})
+                node = own.settings["evaluator"] | node
+            nodes[name] = node
+        if judge and "judge" not in whole.settings:
+            raise InputError(f"{_JUDGE} is no part of this run. {NO_JUDGE}")
+        whole.settings.update(evaluator=None, evaluators=nodes)
+        return whole
+
+    def _compose(self, overrides: Sequence[str]) -> Composed:
         chosen = tuple({key_of(each): self._checked(each) for each in overrides}.values())
         if chosen not in self._composed:
             plain: Any = OmegaConf.to_container(self.load(chosen))
@@ -321,6 +359,9 @@ def _spelled_out(override: str, composer: Composer) -> list[str]:
         return ["dataset=custom", f"dataset.path={text}"]
     if key in _SIDES and (len(split_outside_brackets(text)) > 1 or text.startswith("[")):
         return [f"{key}s={text}"]
+    if key in ("evaluator", "evaluators"):
+        several = len(split_outside_brackets(text)) > 1
+        return [f"evaluator=[{text}]" if several else f"evaluator={text}"]
     if composer.is_group(key) and len(split_outside_brackets(text)) > 1:
         raise InputError(f"{key} takes one option, not {text}. Add -m to run once with each.")
     return [override]
@@ -411,6 +452,8 @@ def _list_item(side: str, item: Any, composer: Composer, *, typed: bool) -> _Lis
         if name == "label":
             entry.label = str(value)
         elif name in (side, *_PARTS) and not isinstance(value, dict):
+            if name == "evaluator" and isinstance(value, list):
+                value = f"[{','.join(map(str, value))}]"
             entry.choices[name] = "null" if value is None else str(value)
         else:
             entry.settings[_whole_key(side, name)] = value

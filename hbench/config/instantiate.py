@@ -34,6 +34,7 @@ _DATASET_SIDE = (
     "inferencer",
     "retriever",
     "evaluator",
+    "evaluators",
     "repeats",
     "dataset_load",
 )
@@ -53,7 +54,7 @@ _READ_HERE = (
     "datasets",
     "traffic",
 )
-_MODEL_READS = re.compile(r"(.*_)?(prompt|template)|stop")
+_MODEL_READS = re.compile(r"(.*_)?(prompt|template)|stop|system|(json_)?schema")
 _ONE_INTERPOLATION = re.compile(r"\$\{[\w.:,]+\}")
 
 _TYPE_WORDS = {
@@ -160,7 +161,10 @@ def _job(settings: dict[str, Any], datasets: dict[str, Dataset]) -> Job:
     parts = {key: instantiate(settings[key], key, seed) for key in ("model", "inferencer", "retriever")}
     if "dataset_load" in settings:
         parts["load"] = instantiate(settings["dataset_load"], "load", seed)
-    if settings.get("evaluator"):
+    if several := settings.get("evaluators"):
+        named = {name: instantiate(node, f"evaluator.{name}", seed) for name, node in several.items()}
+        parts["evaluator"], parts["further_evaluators"] = named.pop(next(iter(named))), named
+    elif settings.get("evaluator"):
         parts["evaluator"] = instantiate(settings["evaluator"], "evaluator", seed)
     elif usual_evaluator:
         parts["evaluator"] = instantiate(usual_evaluator, "dataset.evaluator", seed)

@@ -22,7 +22,7 @@ from hbench._text import first_line
 from hbench.config.command import Command, key_of, text_of
 from hbench.config.compose import Composer, NoJobHasSetting, compose
 from hbench.config.hydra_adapter import launcher_context
-from hbench.config.overrides import in_quotes, is_path, split_outside_brackets
+from hbench.config.overrides import in_quotes, is_path, names_files, split_outside_brackets
 from hbench.errors import InputError, RunError
 
 _FUNCTION = re.compile(r"(choice|range|glob|sort|shuffle|interval|tag|int|float|str|bool)\(.*\)")
@@ -85,8 +85,10 @@ def _axis(override: str, composer: Composer) -> list[str]:
 
 
 def _is_one_value(key: str, text: str, pieces: list[str]) -> bool:
-    if key.endswith(("prompt", "pattern")):
-        return not all(piece[0] in "'\"" for piece in pieces)
+    if key.endswith(("prompt", "system")) and names_files(text):
+        return False
+    if key.endswith(("prompt", "system", "pattern")):
+        return not all(piece[0] in "'\"" or piece == "null" for piece in pieces)
     return is_path(text)
 
 

@@ -16,8 +16,10 @@ from typing import Any, get_origin
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
+from hbench._text import suggest
 from hbench.config.command import Command, key_of, text_of
 from hbench.config.instantiate import kinds_of, parameters
+from hbench.datasets.base import FILE_NAME
 from hbench.errors import InputError
 
 _OPENING, _CLOSING = "[{(", "]})"
@@ -80,6 +82,14 @@ def is_path(text: str, test: Callable[[Path], bool] = Path.exists) -> bool:
     return False
 
 
+def names_files(text: str) -> bool:
+    """Whether `text` lists several prompt files, perhaps beside null, and is no prompt with commas in it."""
+    pieces = [piece.strip() for piece in split_outside_brackets(text)]
+    named = [piece for piece in pieces if piece != "null"]
+    are_files = all(FILE_NAME.fullmatch(piece) and (" " not in piece or is_path(piece)) for piece in named)
+    return len(pieces) > 1 and are_files and not is_path(text)
+
+
 def quoted(text: str) -> str:
     """`text` in a form that reads back as itself, even in a sweep."""
     return text if "," not in text and read_text_value(text) == text else in_quotes(text)
@@ -113,7 +123,27 @@ class UnknownKey(InputError):
 
 
 def apply_override(settings: dict[str, Any], override: str, command: Command) -> None:
-    key, text = key_of(override), text_of(override)
+    for key in _keys_meant(settings, key_of(override)):
+        _apply(settings, key, override, command)
+
+
+def _keys_meant(settings: dict[str, Any], key: str) -> list[str]:
+    """With several evaluators, `evaluator.KEY` is for each that has it, `evaluator.NAME.KEY` for one."""
+    group, _, rest = key.partition(".")
+    if group != "evaluator" or not rest or not (several := settings.get("evaluators")):
+        return [key]
+    name = rest.partition(".")[0]
+    if name in several and name != rest:
+        return [f"evaluators.{rest}"]
+    takes = {own: parameters(node["_target_"], f"evaluator.{own}") for own, node in several.items()}
+    if keys := [f"evaluators.{own}.{rest}" for own in several if name in takes[own]]:
+        return keys
+    remedy = suggest(name, {each for names in takes.values() for each in names})
+    raise UnknownKey(f"{key} is no setting of {' or '.join(several)}. {remedy}")
+
+
+def _apply(settings: dict[str, Any], key: str, override: str, command: Command) -> None:
+    text = text_of(override)
     node, name, hint = _find(settings, key, adding=override.startswith("+"))
     if override.startswith("~"):
         if _has(node, name):
@@ -126,8 +156,9 @@ def apply_override(settings: dict[str, Any], override: str, command: Command) ->
 
 def assign_value(settings: dict[str, Any], key: str, value: Any) -> None:
     """Set `key` to a value that has been read already."""
-    node, name, _ = _find(settings, key, adding=False)
-    _put(node, name, value)
+    for each in _keys_meant(settings, key):
+        node, name, _ = _find(settings, each, adding=False)
+        _put(node, name, value)
 
 
 def _put(node: Any, name: Any, value: Any) -> None:
@@ -211,6 +242,8 @@ def _typed_value(key: str, text: str, hint: Any, old: Any, command: Command) -> 
     pieces = [piece.strip() for piece in split_outside_brackets(text)]
     several = len(pieces) > 1 and all(pieces)
     listed = isinstance(old, list) or any(get_origin(kind) in (list, tuple) for kind in kinds)
+    if name in ("prompt", "system") and names_files(text):
+        raise InputError(_commas(key, text, command, may_be_text=False))
     if name == "prompt":
         prompt = read_value(text)
         return prompt if isinstance(prompt, dict) or _is_dialogue(prompt) else read_text_value(text)

@@ -1,5 +1,8 @@
 """The base classes of datasets: any source of samples, and those that read a user's own file."""
 
+import json
+import os
+import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -9,12 +12,18 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any, ClassVar
 
-from hbench._settings import PositiveInt
-from hbench._text import suggest
+from hbench._settings import PositiveInt, as_list
+from hbench._text import suggest, unbroken
 from hbench.datasets.meta import MetaFile, read_meta
 from hbench.errors import InputError
-from hbench.files import ColumnLayout, Row, as_text, listed, read_table, shown, split_suffix
-from hbench.records import Sample
+from hbench.files import ColumnLayout, Row, as_text, listed, read_json, read_table, shown, split_suffix
+from hbench.records import Message, Sample
+
+FILE_NAME = re.compile(r"[^{}\n]+\.(txt|md|ya?ml|json)")
+# The key of a gold answer that is a list of checks on the reply, as promptfoo's tests are.
+ASSERTIONS = "__assert"
+# The notes that do not hold for an evaluator that needs no answers.
+NO_ANSWER = re.compile("without an answer: asked and timed|has no answers, so it is timed")
 
 
 @dataclass(kw_only=True)
@@ -30,6 +39,8 @@ class Dataset(ABC):
     max_out_len: PositiveInt | None = None  # used when neither the row nor the model sets one
     stop: list[str] = field(default_factory=list)
     seed: int = 0
+    system: str | None = None  # a system prompt, or its .txt or .md file
+    json_schema: Any = None  # the shape that the server is asked to hold each reply to, or its file
 
     only_inferencer: ClassVar[str | None] = None  # the option that plays it, if it is made of episodes
 
@@ -73,6 +84,24 @@ class Dataset(ABC):
     @property
     def label(self) -> str:
         return self.name or type(self).__name__.lower()
+
+    @property
+    def prompt_template(self) -> Any:
+        """`prompt` as it is filled in, which differs where it is written in another tool's syntax."""
+        return self.prompt
+
+    @cached_property
+    def system_prompt(self) -> str | None:
+        # A sentence may end in a file's name.
+        if self.system is None or (" " in self.system and not os.path.isfile(self.system)):  # noqa: PTH113
+            return self.system
+        if not isinstance(text := from_file(self.system, "dataset.system"), str):
+            raise InputError(f"dataset.system={self.system} holds no text. Give a .txt or .md file.")
+        return text
+
+    @cached_property
+    def reply_schema(self) -> dict[str, Any] | None:
+        return schema_at(self.json_schema, "dataset.json_schema")
 
     @cached_property
     def unlimited_samples(self) -> list[Sample]:
@@ -223,6 +252,38 @@ class QuestionFile(FileDataset):
         return read_meta(self._meta_file) if self._meta_file else MetaFile()
 
 
+def from_file(value: Any, key: str) -> Any:
+    """What the file holds, if `value` is the name of one."""
+    if not (isinstance(value, str) and FILE_NAME.fullmatch(value)):
+        return value
+    import yaml
+
+    path = Path(value).expanduser()
+    try:
+        text = path.read_text("utf-8-sig")
+        # An editor ends a file with a line break, which is no part of the prompt.
+        return text.removesuffix("\n") if path.suffix in (".txt", ".md") else yaml.safe_load(text)
+    except (OSError, UnicodeError, yaml.YAMLError) as error:
+        cause = unbroken(getattr(error, "strerror", None) or error)
+        raise InputError(f"Cannot read {key}={value} ({cause}). Give a UTF-8 text or YAML file.") from None
+
+
+def schema_at(value: Any, key: str) -> dict[str, Any] | None:
+    """The JSON Schema that a setting holds, or whose file it names."""
+    if value is None:
+        return None
+    from hbench.files.schemas import checked_schema  # slow to import
+
+    if isinstance(value, str) and value.lower().endswith(".json"):
+        return checked_schema(read_json(Path(value).expanduser()), f"{key}={value}")
+    return checked_schema(from_file(value, key), key)
+
+
+def question_place(messages: Sequence[Message]) -> int:
+    """Which message of a conversation is its question: the user's last, or else the last of all."""
+    return max((at for at, each in enumerate(messages) if each.role == "user"), default=len(messages) - 1)
+
+
 def row_ids(rows: Sequence[Row]) -> list[str]:
     """The `id` column, or else each row's place from 0."""
     ids = [row.text("id") for row in rows]
@@ -238,12 +299,14 @@ def row_ids(rows: Sequence[Row]) -> list[str]:
     return ids
 
 
-def open_answer(row: Row) -> str | list[str] | None:
-    """The gold answer of an open question. A list holds several acceptable ones."""
+def open_answer(row: Row) -> Any:
+    """The gold answer of an open question: a text, a list of acceptable ones, or a JSON value."""
     answer = row.values.get("answer")
+    if any(isinstance(each, dict | list) for each in as_list(answer)):
+        return json.loads(as_text(answer))
     if not isinstance(answer, list):
         return row.text("answer") or None
-    if any(isinstance(each, list | dict) or not as_text(each).strip() for each in answer):
+    if any(not as_text(each).strip() for each in answer):
         raise row.error(f"{shown(answer)} is not a list of answers. Write strings or numbers.", "answer")
     return [as_text(each).strip() for each in answer] or None
 

@@ -4,16 +4,19 @@ import json
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 from string import ascii_uppercase
 from typing import Any, Literal
 
-from hbench.datasets.base import QuestionFile, open_answer, row_ids, row_limit
+from hbench.datasets.base import QuestionFile, from_file, open_answer, question_place, row_ids, row_limit
 from hbench.errors import InputError
 from hbench.files import SUFFIXES, Doubtful, Row, as_text, listed, parse_whole, shown, split_suffix
-from hbench.records import Sample
+from hbench.files.rows import MissingColumnError
+from hbench.records import Message, Sample
 
 _SAMPLE_SET = Path(__file__).parent / "bundled" / "sample.jsonl"
 _LETTER = re.compile(r"\(?([A-Z])[).]?")
@@ -24,6 +27,11 @@ _LIKE_AN_OPTION = re.compile(
 _NAMES_OPTION_B = re.compile(r"(?<![A-Za-z])B(?![A-Za-z])|\bb\)")
 _DECIMAL_COMMA = re.compile(r"-?(?:0,\d+|\d[\d.]*,(?:\d\d?|\d{4,}))")
 _LISTS = ("options", "choices")
+_BETWEEN_ANSWERS = re.compile(r"\s*(?:[,;、，&|+]|\band\b|\s)[\s,]*(?:and\b\s*)?")
+_LIKE_AN_ASSERTION = re.compile(r"(?:not-)?(?:i?contains(?:-any|-all)?|equals|regex|starts-with|llm-rubric):")
+# What OpenAI evals, Inspect and chat files call the question and the answer.
+_OTHER_NAMES = {"question": ("messages", "input"), "answer": ("ideal", "target")}
+_OF_PROMPTFOO = ("vars", "assert", "tests", "__expected", "__expected1")
 
 
 @dataclass(kw_only=True)
@@ -32,14 +40,25 @@ class Custom(QuestionFile):
 
     data_type: Literal["mcq", "qa"] | None = None
     answer_format: Literal["letter", "text", "index0", "index1"] = "letter"  # how an mcq names its answer
+    skip_assertions: list[str] = field(default_factory=list)  # types to leave out of promptfoo's tests
 
     _COLUMNS = ("id", "question", "options", "answer", "subset", "max_tokens", *ascii_uppercase)
+    _is_promptfoo = False
 
     def notes(self, *, load_run: bool) -> list[str]:
         bundled = (
             "This is the bundled sample set (model-written questions). Set dataset.path to use your own."
         )
         return [*([] if self.path else [bundled]), *super().notes(load_run=load_run)]
+
+    @property
+    def prompt_template(self) -> Any:
+        _ = self.samples  # reading them tells whose file it is
+        if self._is_promptfoo and isinstance(text := from_file(self.prompt, "dataset.prompt"), str):
+            from hbench.datasets.promptfoo import as_own_template
+
+            return as_own_template(text)
+        return self.prompt
 
     def load(self) -> list[Sample]:
         if not self._file.is_dir():
@@ -69,8 +88,17 @@ class Custom(QuestionFile):
         return super()._file if self.path else _SAMPLE_SET
 
     def _samples(self, path: Path) -> list[Sample]:
-        rows = self._read(path, self._column_names(), ["question"] if self._needs_question else [])
+        if split_suffix(path)[1] in (".yaml", ".yml"):
+            return self._promptfoo_samples(path, None)
+        rows = self._rows(path)
+        if self._holds_tests(rows):
+            return self._promptfoo_samples(path, list(map(_as_written, rows)))
+        conversations = self._conversations(rows)
         samples = [self._sample(row, name) for row, name in zip(rows, row_ids(rows), strict=True)]
+        if conversations:
+            samples = self._in_conversations(rows, samples, conversations)
+        if any(sample.options and isinstance(sample.gold, list) for sample in samples):
+            samples = list(map(_as_select_all, samples))
         pairs = list(zip(rows, samples, strict=True))
         if self.data_type == "mcq" or any(sample.options for sample in samples):
             self._check_options(pairs)
@@ -86,6 +114,95 @@ class Custom(QuestionFile):
             self._notes.append(f"{path.name} has no answers, so it is timed but gets no accuracy.{hint}")
         return samples
 
+    def _rows(self, path: Path) -> list[Row]:
+        """The rows, found by the question's column or else by one that another tool's files have."""
+        names = self._column_names()
+        try:
+            rows = self._read(path, names, ["question"] if self._needs_question else [])
+        except MissingColumnError as missing:
+            others = (*_OTHER_NAMES["question"], *_OF_PROMPTFOO)
+            try:
+                rows = self._read(path, names | {name: name for name in others}, others)
+            except MissingColumnError:
+                raise missing from None
+            if not (self._holds_tests(rows) or _column_among(rows, _OTHER_NAMES["question"])):
+                raise
+        return rows
+
+    def _holds_tests(self, rows: Sequence[Row]) -> bool:
+        """Whether the rows are promptfoo's tests, and not questions with a column of answers."""
+        cells = _as_written(rows[0]).values
+        if answers := (rows[0].names or {}).get("answer"):
+            if not answers.startswith("__expected"):
+                return False
+            from hbench.datasets.promptfoo import is_assertion
+
+            return any(is_assertion(as_text(row.values.get("answer"))) for row in rows)
+        if len(rows) == 1 and "tests" in cells and cells.keys() & {"prompts", "providers", "defaultTest"}:
+            return True
+        is_test = isinstance(cells.get("vars"), dict) or isinstance(cells.get("assert"), list)
+        return is_test or any(name.lower().startswith("__expected") for name in cells)
+
+    def _promptfoo_samples(self, path: Path, rows: list[Row] | None) -> list[Sample]:
+        from hbench.datasets.promptfoo import Promptfoo
+
+        def read_table(file: Path) -> list[Row]:
+            return self._read(file, {}, [])
+
+        self._is_promptfoo = True
+        reader = Promptfoo(path, read_table, self._notes, self.prompt is not None, self.skip_assertions)
+        return reader.samples(rows)
+
+    def _conversations(self, rows: Sequence[Row]) -> list[list[Message]]:
+        """What each row sends, if the file holds whole prompts. Each row is left its question and answer."""
+        column = _column_among(rows, ["question"]) or _column_among(rows, _OTHER_NAMES["question"])
+        if column is None or (
+            column.lower() == "question" and not any(_is_chat(row, column) for row in rows)
+        ):
+            return []
+        if column != "question" and not self._needs_question and _column_among(rows, ["answer"]):
+            return []  # a template of the user's own, over columns that happen to have these names
+        from hbench.datasets.chats import read_messages
+
+        answers = _column_among(rows, ["answer"]) or _column_among(rows, _OTHER_NAMES["answer"])
+        conversations, self_answered = [], []
+        for row in rows:
+            cells, names = row.values, dict(row.names or {})
+            row.require(column)
+            if _is_chat(row, column) or column.lower() == "messages":
+                messages = read_messages(row.as_json(column), row, column)
+            else:
+                messages = [Message("user", as_text(cells[column]))]
+            if answers:
+                cells["answer"], names["answer"] = cells.pop(answers, None), names.get(answers, answers)
+            elif len(messages) > 1 and messages[-1].role == "assistant":
+                cells["answer"] = messages.pop().content
+                self_answered += [row] * bool(cells["answer"])
+            names["question"] = names.get(column, column)
+            cells[column] = cells["question"] = messages[question_place(messages)].content
+            if isinstance(choices := row.as_json("choices"), str) and choices:  # as Inspect reads a cell
+                cells["choices"] = choices.split("," if "," in choices else None)
+            if isinstance(metadata := row.as_json("metadata"), dict):
+                row.values = {k: v for k, v in metadata.items() if k not in (*self._COLUMNS, *_LISTS)} | cells
+            row.names = names
+            conversations.append(messages)
+        self._note_rows(self_answered, "whose last message, the assistant's, was taken as the answer")
+        self._note_rows(
+            [row for row in rows if any(row.values.get(name) for name in ("sandbox", "files", "setup"))],
+            "with a sandbox, files or setup, which the model was not given",
+        )
+        return conversations
+
+    def _in_conversations(
+        self, rows: Sequence[Row], samples: Sequence[Sample], conversations: Sequence[list[Message]]
+    ) -> list[Sample]:
+        from hbench.datasets.chats import read_tools
+
+        return [
+            sample.replace(messages=tuple(messages), tools=read_tools(row))
+            for row, sample, messages in zip(rows, samples, conversations, strict=True)
+        ]
+
     def _note_doubts(self, pairs: Sequence[tuple[Row, Sample]]) -> None:
         """Note the cells that are taken as they stand, although they may have been meant otherwise."""
         rows = [row for row, sample in pairs if isinstance(sample.gold, str) and not sample.options]
@@ -94,17 +211,27 @@ class Custom(QuestionFile):
             "with a comma in the answer, which is never read as a decimal point: for one, write 1.5",
         )
         self._note_rows(
-            [row for row in rows if row.looks_like_list("answer")],
+            [row for row in rows if row.looks_like_list("answer") and not self.json_schema],
             "with a list for an answer, compared as one text: for several answers, use JSON Lines",
+        )
+        self._note_rows(
+            [row for row in rows if _LIKE_AN_ASSERTION.match(as_text(row.values["answer"]))],
+            "with an assertion for an answer, compared as text: for promptfoo's, name the column __expected",
         )
         if not self._file.is_dir() and any(sample.subset for _, sample in pairs):
             unplaced = [row for row, sample in pairs if not sample.subset]
             self._note_rows(unplaced, "without a subset: in the score, but in no subset's")
 
+    @cached_property
+    def _template_text(self) -> str:
+        with suppress(InputError):  # scoring again does not need the file
+            return str(from_file(self.prompt, "dataset.prompt"))
+        return ""
+
     @property
     def _needs_question(self) -> bool:
         """Whether a question column is needed. The user's own template may use other columns."""
-        return self.prompt is None or "{question}" in str(self.prompt)
+        return self.prompt is None or "{question}" in self._template_text
 
     def _column_names(self) -> dict[str, Any]:
         names = super()._column_names()
@@ -122,7 +249,7 @@ class Custom(QuestionFile):
         return Sample(
             id=name,
             fields=self._fields(row, options),
-            gold=self._letter(row, options) if options else open_answer(row),
+            gold=self._letters(row, options) if options else open_answer(row),
             options=options,
             subset=row.text("subset") or None,
             max_out_len=row_limit(row),
@@ -133,7 +260,7 @@ class Custom(QuestionFile):
         for name, value in row.values.items():
             if name == "answer" or (options and name in _LISTS):
                 continue
-            if isinstance(value, Doubtful) and f"{{{name}}}" in str(self.prompt):
+            if isinstance(value, Doubtful) and f"{{{name}}}" in self._template_text:
                 raise row.error(value.problem, name)
             text = as_text(value)
             if isinstance(value, list | dict):
@@ -149,11 +276,33 @@ class Custom(QuestionFile):
             fields = own | fields
         return fields | dict(_lettered(options))
 
-    def _letter(self, row: Row, options: Sequence[str]) -> str | None:
-        letters = list(ascii_uppercase[: len(options)])
+    def _letters(self, row: Row, options: Sequence[str]) -> str | list[str] | None:
+        """The right option's letter, or those of several that must all be chosen."""
         answer = row.values.get("answer")
-        if isinstance(answer, list) and len(answer) == 1:
-            answer = answer[0]
+        if not isinstance(answer, list):
+            try:
+                return self._letter(row, options, answer)
+            except InputError:
+                if len(answer := self._several(row, options)) < 2:
+                    raise
+        letters = {self._letter(row, options, each) for each in answer}
+        found = sorted(letter for letter in letters if letter)
+        return found if found[1:] else next(iter(found), None)
+
+    def _several(self, row: Row, options: Sequence[str]) -> list[Any]:
+        """The answers in a cell such as `A, C`, `AC` or `["A", "C"]`; none if it is something else."""
+        if isinstance(written := row.as_json("answer"), list):
+            return written
+        text = as_text(written).strip()
+        if self.answer_format == "text" or text in options:
+            return []
+        if re.fullmatch("[A-Z]+", text) and list(text) == sorted(set(text)):
+            return list(text)
+        parts = _BETWEEN_ANSWERS.split(text)
+        return parts if all(_as_letter(part) or part.isdecimal() for part in parts) else []
+
+    def _letter(self, row: Row, options: Sequence[str], answer: Any) -> str | None:
+        letters = list(ascii_uppercase[: len(options)])
         if not (text := as_text(answer).strip()):
             return None
         if text in letters and self.answer_format == "letter":
@@ -192,6 +341,34 @@ class Custom(QuestionFile):
         self._note_rows([row for row, sample in pairs if not sample.options], "without options: asked as qa")
         gapped = [row for row, sample in pairs if sample.options and _beyond(row, sample.options)]
         self._note_rows(gapped, "with an empty option: the options after it were left out")
+
+
+def _column_among(rows: Sequence[Row], names: Sequence[str]) -> str | None:
+    """The first of these columns that the file has, in any case."""
+    present = {
+        name.lower(): name for keys in dict.fromkeys(tuple(row.values) for row in rows) for name in keys
+    }
+    return next((present[name] for name in names if name in present), None)
+
+
+def _is_chat(row: Row, column: str) -> bool:
+    value = row.values.get(column)
+    if isinstance(value, str) and '"role"' in value and row.path.suffix.lower() not in (".json", ".jsonl"):
+        value = row.as_json(column)
+    return isinstance(value, list) and any(isinstance(item, dict) for item in value)
+
+
+def _as_written(row: Row) -> Row:
+    """The row under its file's own column names."""
+    names = row.names or {}
+    return replace(row, values={names.get(k, k).strip(): v for k, v in row.values.items()}, names=None)
+
+
+def _as_select_all(sample: Sample) -> Sample:
+    """Every question of the file is asked alike, or the prompt would tell how many options are right."""
+    if not sample.options:
+        return sample
+    return sample.replace(select_all=True, gold=sample.gold and list(sample.gold))
 
 
 def _refuse_unread_options(row: Row, samples: Sequence[Sample]) -> None:

@@ -1,11 +1,13 @@
 """The base class of evaluators, which turn a sample and its prediction into a score."""
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
+from hbench.datasets import Dataset
 from hbench.records import Figure, Outcome, Prediction, Sample, Score
 
 _LONGEST_ANSWER = 1000
@@ -18,8 +20,10 @@ def shortened(answer: str) -> str:
 
 def references(sample: Sample) -> list[str]:
     """The gold answer as text, or each of several that are accepted."""
+    if sample.select_all:
+        return [", ".join(sample.gold)]
     golds = sample.gold if isinstance(sample.gold, list | tuple) else [sample.gold]
-    return [str(gold) for gold in golds]
+    return [json.dumps(g, ensure_ascii=False, default=str) if isinstance(g, dict) else str(g) for g in golds]
 
 
 def question_of(sample: Sample) -> str:
@@ -45,6 +49,10 @@ class Evaluator(ABC):
     @abstractmethod
     def score(self, sample: Sample, prediction: Prediction) -> Score:
         """Score one prediction, usually by returning `self.verdict(...)`."""
+
+    def suited_to(self, dataset: Dataset) -> "Evaluator":
+        """The evaluator to use on this dataset. Override it to return a copy that knows of the whole set."""
+        return self
 
     def check(self, samples: Sequence[Sample]) -> None:  # noqa: B027 (optional to override)
         """Raise `InputError` now, before inference, if these samples cannot be scored here."""

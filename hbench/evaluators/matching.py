@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from string import ascii_uppercase
 
+from hbench._settings import as_list
+from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.evaluators.base import Evaluator, context_of, question_of, references, shortened
 from hbench.evaluators.extract import extract_choice, extract_number, normalise, parse_number
@@ -24,6 +27,7 @@ from hbench.evaluators.extract.text import (
 from hbench.models.reasoning import split_reasoning
 from hbench.records import Prediction, Sample, Score
 
+_LIKE_JSON = re.compile(r'\s*(\[\s*)?\{\s*["}]')
 _LETTER = re.compile(r"\(?([A-Z])\)?")
 _OPTION_LABEL = re.compile(r"(?<![^\s?:。])\(?([A-Z])(?:[.):] |[.)、](?![A-Za-z]\.))")
 _IN_UNITS_OF = re.compile(r"(?:\bin|\bhow many|多少) ?(thousand|million|billion|trillion|万|亿)", re.I)
@@ -43,6 +47,13 @@ class Choice(Evaluator):
                 raise InputError(f"Sample {sample.id} has no options. Choose another evaluator.")
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
+        if sample.select_all:
+            from hbench.evaluators.extract.selections import extract_selection
+
+            chosen = extract_selection(
+                prediction.text, sample.options, cut_off=prediction.cut_off, question=question_of(sample)
+            )
+            return self.verdict(sample, prediction, chosen, chosen == sorted(sample.gold))
         options, right_letters = _as_choice(sample) or ((), [])
         letter, fuzzy = extract_choice(
             prediction.text,
@@ -145,13 +156,21 @@ class Regex(Evaluator):
 
 @dataclass(kw_only=True)
 class Auto(Evaluator):
-    """Scores each sample by its kind: an option, a number, yes or no, or else a text to match."""
+    """Scores each sample by its kind: an option, a number, yes or no, JSON, or else a text to match."""
 
     fuzzy: bool = True
 
     votes = True
 
+    def suited_to(self, dataset: Dataset) -> Evaluator:
+        golds = (sample.gold for sample in dataset.samples if sample.gold is not None)
+        first = next(golds, None)
+        is_json = dataset.json_schema if first is None else _is_json(first) and all(map(_is_json, golds))
+        return _json_match(self.metric).suited_to(dataset) if is_json and type(self) is Auto else self
+
     def score(self, sample: Sample, prediction: Prediction) -> Score:
+        if _is_json(sample.gold):  # among answers of other kinds, which have no fields to count
+            return _json_match(self.metric).score(sample, prediction).replace(metrics={})
         golds = references(sample)
         if _as_choice(sample):
             return Choice(fuzzy=self.fuzzy).score(sample, prediction)
@@ -164,6 +183,26 @@ class Auto(Evaluator):
             answer = None if says_yes is None else pair[not says_yes]
             return self.verdict(sample, prediction, answer, answer == normalise(golds[0]))
         return ExactMatch().score(sample, prediction)
+
+
+def _json_match(metric: str) -> Evaluator:
+    from hbench.evaluators.json_match import JsonMatch
+
+    return JsonMatch(metric=metric)
+
+
+def _is_json(gold: object) -> bool:
+    """Whether the gold answer is a JSON object or a nested array, or the text of one."""
+
+    def is_structured(value: object) -> bool:
+        if isinstance(value, str) and _LIKE_JSON.match(value):
+            from hbench.evaluators.extract.json_values import parse_json
+
+            with suppress(ValueError):
+                value = parse_json(value)
+        return isinstance(value, dict | list)
+
+    return bool(golds := as_list(gold)) and all(map(is_structured, golds))
 
 
 def _is_quantity(gold: str) -> bool:

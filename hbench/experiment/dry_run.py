@@ -30,7 +30,7 @@ def dry_run(jobs: Sequence[Job], loads: Sequence[Load | None]) -> dict[str, Any]
         print(f"{job.dataset.label} on {model}: {_count(job, load)}. Nothing was sent.")
         if not load_run and (dropped := sum(request.dropped_examples > 0 for request in firsts)):
             print(f"{dropped} of {len(firsts)} prompts lose in-context examples to fit the window.")
-        for note in (*job.dataset.notes(load_run=load_run), *job.notes()):
+        for note in job.notes(load_run=load_run):
             print(note)
     return {}
 
@@ -72,6 +72,8 @@ def _shown(request: Request, model: Model) -> str:
         settings.append(f"stop at {', '.join(map(_quoted, stops))}")
     if request.tools:
         settings.append(f"tools {', '.join(str(tool.get('name')) for tool in request.tools)}")
+    if request.json_schema:
+        settings.append("with a JSON schema")
     prompt = model.preview(request)
     text = prompt if isinstance(prompt, str) else "\n".join(map(_message, prompt))
     return f"=== {'; '.join(settings)}\n{text}"

@@ -140,6 +140,8 @@ def _shuffled_ids(job: Job, seed: int) -> list[str]:
 
 
 def _scoring_only(job: Job, ids: Sequence[str]) -> Job:
-    narrowed, kept = copy(job), set(ids)
-    narrowed.scored_samples = [sample for sample in job.scored_samples if sample.id in kept]
+    samples, kept = job.scored_samples, set(ids)
+    narrowed = copy(job)
+    narrowed.further_evaluators = {}  # the gate reads only the first
+    narrowed.scored_samples = [sample for sample in samples if sample.id in kept]
     return narrowed

@@ -1,5 +1,6 @@
 """Plans a run before any request: checks each job, and gives it a fingerprint, labels and groups."""
 
+import json
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -24,6 +25,7 @@ from hbench.models import ApiModel
 from hbench.records import Entry, Media, Request, Sample
 from hbench.servers import Server
 from hbench.store import RunFolder
+from hbench.store.folder import WORDING
 
 _LONGEST_VALUE = 40
 _TOP_LOGPROBS = 20
@@ -33,8 +35,8 @@ def check_jobs(jobs: Sequence[Job], *, scoring: bool) -> None:
     """Raise `InputError` for any job that cannot run. The cheap checks come before a model is reached."""
     for job in jobs:
         job.inferencer.check(job.model)
-        if job.scored_samples and scoring:
-            job.evaluator.check(job.scored_samples)
+        if scoring:
+            job.check_scoring()
     for job in jobs:
         job.model.check()
 
@@ -87,9 +89,34 @@ def plan_entries(jobs: Sequence[Job], paced: Load, loads: Sequence[Load | None])
             load=settings_of(load),
             endpoint=job.model.endpoint().url if isinstance(job.model, ApiModel) else None,
         )
-        entry.note(*job.dataset.notes(load_run=load_run), *job.notes())
+        entry.note(*job.notes(load_run=load_run))
+        entry.details[WORDING] = _wording(job)
         entries.append(entry)
     return entries
+
+
+def _wording(job: Job) -> dict[str, str]:
+    """The texts that frame the questions, since the files that they came from may be edited."""
+    dataset, tools = job.dataset, _tools(job)
+    texts = {
+        "prompt": job.bound_retriever.template.text(dataset.samples[0]),
+        "system": dataset.system_prompt,
+        "json_schema": dataset.reply_schema
+        and json.dumps(dataset.reply_schema, indent=2, ensure_ascii=False),
+        "tools": tools and f"tools/{digest([tools])}.jsonl",
+    }
+    return {part: text for part, text in texts.items() if isinstance(text, str)}
+
+
+def _tools(job: Job) -> dict[str, tuple[dict[str, Any], ...]]:
+    return {request.id: request.tools for request in job.requests if request.tools}
+
+
+def record_tools(folder: RunFolder, jobs: Sequence[Job], planned: Sequence[Entry]) -> None:
+    """Save the tools that the requests offer, which are too many for `run.json`."""
+    for entry in planned:
+        if "tools" in entry.details[WORDING]:
+            folder.write_tools(entry, _tools(jobs[entry.job]))
 
 
 def server_fingerprint(server: Server) -> dict[str, Any]:

@@ -79,8 +79,7 @@ def check_rescorable(folder: RunFolder, jobs: Sequence[Job]) -> None:
                 _refuse(folder, [f"{entry.dataset} would be scored by the answers of {owners[answers]}"])
             entry.fingerprint["answers"] = answers
             entry.note("The dataset's answers were changed after inference.")
-        if job.scored_samples:
-            job.evaluator.check(job.scored_samples)
+        job.check_scoring()
     models = {entry.job: entry.model for entry in folder.entries}
     names = [(models.get(place, ""), label) for place, label in enumerate(dataset_labels(jobs))]
     _rename(folder, names, jobs, models=False)

@@ -11,7 +11,7 @@ from hbench.analysis.scores import draws, result_rows
 from hbench.analysis.warnings import Suspicions
 from hbench.records import Prediction
 from hbench.store import RunFolder
-from hbench.store.folder import FORMAT
+from hbench.store.folder import FORMAT, further_entries
 
 
 def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
@@ -36,7 +36,14 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
             group_rows = own_group_rows(entry, scores) if entry.details.get("groups") else []
             summary["results"] += result_rows(entry, scores, group_rows)
             scored.append((entry, scores))
-        for draw in (draw for score in scores for draw in draws(score) if draw.outcome == "failed"):
+        every = list(scores)
+        for name, further in further_entries(entry).items():
+            every += (own := folder.scores(further))
+            rows = result_rows(further, own, []) if scores and own else []
+            summary["results"] += [
+                row | {"metric": f"{name}.{row['metric']}", "evaluator": name} for row in rows
+            ]
+        for draw in (draw for score in every for draw in draws(score) if draw.outcome == "failed"):
             tally.errors.setdefault((draw.id, draw.repeat), draw.note or "Scoring failed.")
         summary["notes"] += [entry.place | {"text": text} for text in [*entry.notes, *tally.notes()]]
         if tally.errors:
@@ -54,7 +61,9 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
     ):
         summary["capacity"] = capacity
     if started := {name: value for name, value in folder.manifest.server.items() if name != "settings"}:
-        told = next((entry.details["server"] for entry in folder.entries if "server" in entry.details), {})
+        told: dict[str, Any] = next(
+            (entry.details["server"] for entry in folder.entries if "server" in entry.details), {}
+        )
         summary["server"] = {"version": told.get("version")} | started
     return summary, entries
 

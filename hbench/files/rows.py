@@ -22,6 +22,10 @@ _LIST_OF_TEXTS = re.compile(r"""\[\s*["'].*["']\s*]""", re.DOTALL)
 _FILLER = re.compile("[\\s_\\-\ufeff\u200b]")
 
 
+class MissingColumnError(InputError):
+    """A file lacks a column that is needed."""
+
+
 class WrittenFloat(float):
     """A JSON number that remembers its digits, because the answer 1.50 is not the text 1.5."""
 
@@ -190,7 +194,7 @@ def no_such_column(path: Path, ours: str, present: Iterable[str], layout: Column
     remedy = f"Name the column {theirs!r}"
     if layout.group:
         remedy += f", or say which it is: {layout.group}.columns.{ours}={close[0] if close else 'NAME'}"
-    return InputError(f"{path} has no column {theirs!r}; it has {listed(names) or 'none'}. {remedy}.")
+    return MissingColumnError(f"{path} has no column {theirs!r}; it has {listed(names) or 'none'}. {remedy}.")
 
 
 def rename(rows: list[Row], layout: ColumnLayout) -> None:

@@ -13,7 +13,7 @@ from hbench.inferencers.base import BaseApiInferencer, BaseLocalInferencer
 from hbench.models import ApiModel, LocalModel, Model
 from hbench.models.base import NOT_A_NUMBER, pairs_of
 from hbench.prompts import Retriever
-from hbench.prompts.template import Candidate
+from hbench.prompts.template import Candidate, with_system
 from hbench.records import Likelihood, Prompt, Reply, Request, Sample, Timings
 
 _IMPOSSIBLE = -9999.0  # JSON has no minus infinity
@@ -81,8 +81,9 @@ class PPLInferencer(BaseApiInferencer, BaseLocalInferencer):
             "characters": [each.characters for each in candidates],
         }
         if any(context != contexts[0] for context in contexts):
-            details["contexts"] = contexts
-        return retriever.asking(sample, contexts[0]).replace(max_out_len=0, stop=(), details=details)
+            details["contexts"] = [with_system(each, retriever.dataset.system_prompt) for each in contexts]
+        request = retriever.asking(sample, contexts[0])
+        return request.replace(max_out_len=0, stop=(), json_schema=None, details=details)
 
     def _reply(
         self,

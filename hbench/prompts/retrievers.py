@@ -13,8 +13,8 @@ from typing import Any, Self
 from hbench._settings import NonNegativeInt, derive_seed
 from hbench.datasets import Dataset
 from hbench.errors import InputError
-from hbench.prompts.template import PromptTemplate
-from hbench.records import Prompt, Request, Sample
+from hbench.prompts.template import PromptTemplate, with_system
+from hbench.records import Prompt, Request, Sample, as_messages
 
 _FALLBACK_OUT_LEN = 512
 
@@ -24,7 +24,7 @@ class _Binding:
 
     def __init__(self, dataset: Dataset, max_out_len: int | None, fits: Callable[[Request], bool]) -> None:
         self.dataset, self.max_out_len, self.fits = dataset, max_out_len, fits
-        self.template = PromptTemplate(dataset.prompt, self._known_columns)
+        self.template = PromptTemplate(dataset.prompt_template, self._known_columns)
         self.fewest_examples: float = inf  # that were found for any sample so far
         self._pools: dict[str | None, list[Sample]] = {}
         # By identity, because the ids of examples and of samples may coincide. The pools keep them alive.
@@ -110,10 +110,13 @@ class Retriever(ABC):
         dataset = self.dataset
         usual = dataset.usual_out_len(sample) or _FALLBACK_OUT_LEN
         limit = sample.max_out_len or self._binding.max_out_len or usual
+        if dataset.system and sample.turns and as_messages(prompt)[0].role != "system":
+            prompt = with_system(prompt, sample.fields.get("system"))  # a conversation keeps its own
         return Request(
             id=sample.id,
             dataset=dataset.label,
-            prompt=prompt,
+            prompt=with_system(prompt, dataset.system_prompt),
+            json_schema=dataset.reply_schema,
             max_out_len=limit,
             usual_limit=not (sample.max_out_len or self._binding.max_out_len or sample.ignore_eos),
             gold=sample.gold,

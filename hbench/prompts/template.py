@@ -3,16 +3,18 @@
 Filling is one pass, so text that a sample inserts is never read as template.
 """
 
+import json
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
 from hbench._settings import as_list
-from hbench._text import suggest, unbroken
+from hbench._text import suggest
+from hbench.datasets.base import from_file as from_file
+from hbench.datasets.base import question_place
 from hbench.errors import InputError
 from hbench.records import Message, Prompt, Sample, as_messages
 
@@ -25,7 +27,6 @@ _PLACEHOLDER = re.compile(r"(?<!\\boxed)\{([^{}\n]+)\}")
 
 _SECTIONS = ("begin", "round", "end")
 _USES = ("gen", "ppl", "example", "separator")
-_FILE_NAME = re.compile(r"[^{}\n]+\.(txt|md|ya?ml|json)")
 ANSWER = re.compile(r"(?<!\\boxed)\{answer(?:_text)?\}")
 # An answer that nothing but punctuation follows: the model writes from here.
 _FINAL_ANSWER = re.compile(rf"[ \t]*{ANSWER.pattern}(?:{ANSWER.pattern}|\{{scored\}}|\W)*\Z")
@@ -38,6 +39,10 @@ _ESCAPED_BREAK = re.compile(r"\\n(?![a-z])")
 _OPEN_QUESTION = "Question: {question}\nAnswer: {answer}"
 _BY_LETTER = (
     "Question: {question}\n{options}\nAnswer with the letter of the correct option.\nAnswer: {answer}"
+)
+_SELECT_ALL = (
+    "Question: {question}\n{options}\nOne or more options are correct. Answer with all their letters, "
+    "separated by commas.\nAnswer: {answer}"
 )
 _BY_LIKELIHOOD = "Question: {question}\n{options}\nAnswer: {answer}"
 
@@ -81,22 +86,6 @@ def _parse_prompt(prompt: Any, key: str) -> tuple[dict[str, _Forms], str]:
     uses = {use: prompt[use] for use in _USES if prompt.get(use) is not None}
     separator = text_at(uses.pop("separator", "\n\n"), f"{key}.separator")
     return {use: _forms(written, f"{key}.{use}") for use, written in uses.items()}, separator
-
-
-def from_file(value: Any, key: str) -> Any:
-    """What the file holds, if `value` is the name of one."""
-    if not (isinstance(value, str) and _FILE_NAME.fullmatch(value)):
-        return value
-    import yaml
-
-    path = Path(value).expanduser()
-    try:
-        text = path.read_text("utf-8-sig")
-        # An editor ends a file with a line break, which is no part of the prompt.
-        return text.removesuffix("\n") if path.suffix in (".txt", ".md") else yaml.safe_load(text)
-    except (OSError, UnicodeError, yaml.YAMLError) as error:
-        cause = unbroken(getattr(error, "strerror", None) or error)
-        raise InputError(f"Cannot read {key}={value} ({cause}). Give a UTF-8 text or YAML file.") from None
 
 
 def check_keys(value: Any, known: Collection[str], key: str) -> None:
@@ -265,6 +254,11 @@ class PromptTemplate:
 
     def candidates(self, sample: Sample, examples: Sequence[Sample] = ()) -> list[Candidate]:
         """The texts to score: one for each option or label, else the gold answer, else the whole text."""
+        if sample.select_all:
+            raise InputError(
+                f"Sample {sample.id} may have several right options, and inferencer=ppl chooses one. "
+                "Use inferencer=gen."
+            )
         layouts = self._for("ppl", sample)
         if None not in layouts:
             return self._by_label(sample, examples, layouts)
@@ -289,7 +283,22 @@ class PromptTemplate:
         """What the template shows of a sample, without the template's own words or the answer."""
         names = [name for name in self._names if name in sample.fields and name not in _ANSWERS]
         values = [_shown(sample.fields[name]) for name in names]
+        values += [message.content for message in sample.messages]
         return "\n".join(dict.fromkeys([*values, *sample.options, *(each.source for each in sample.media)]))
+
+    def text(self, sample: Sample) -> str:
+        """The template as people read it; without one, the built-in one for a sample such as this."""
+        uses = self._layouts or {"gen": self._for("gen", sample)}
+        lines = []
+        for use, layouts in uses.items():
+            for label, layout in layouts.items():
+                form = layout.form
+                lines += [f"[{use}{'' if label is None else f' {label}'}]"] * (len(uses) + len(layouts) > 2)
+                if form.dialogue:
+                    lines += [f"[{item.role}]\n{item.text}" for item in form.items]
+                else:
+                    lines.append(_EXAMPLES.join(item.text for item in form.items if item.text))
+        return "\n".join(lines)
 
     def check(self, sample: Sample) -> None:
         """Refuse a template that would ask every sample the same thing."""
@@ -328,11 +337,13 @@ class PromptTemplate:
             return layouts
         if "question" not in sample.fields and "ppl" in self._layouts:
             return self._layouts["ppl"]
+        if sample.select_all:
+            return _built_in(_SELECT_ALL)
         if sample.options:
             return _built_in(_BY_LETTER if use == "gen" else _BY_LIKELIHOOD)
         if use == "ppl" and sample.gold is None:
             return _built_in("{text}" if "text" in sample.fields else "{question}")
-        return _built_in(_OPEN_QUESTION)
+        return _as_a_turn() if sample.messages else _built_in(_OPEN_QUESTION)
 
     def _plain_text(self, sample: Sample, layout: _Layout) -> str:
         items = self._assembled(layout.form, sample, None, (), {}, layout.asked)
@@ -389,7 +400,7 @@ class PromptTemplate:
         return known[2]
 
     def _example(self, example: Sample, layouts: _Layouts) -> list[Item]:
-        gold = _first(example.gold)
+        gold = ", ".join(example.gold) if example.select_all else _first(example.gold)
         if None in layouts:
             layout = layouts[None]
             as_written = layouts is self._layouts.get("example")
@@ -434,8 +445,37 @@ def _built_in(text: str) -> _Layouts:
     return laid_out(_parse_prompt(text, _KEY)[0]["gen"])
 
 
+@cache
+def _as_a_turn() -> _Layouts:
+    return laid_out(_forms({"round": {"role": "user", "prompt": "{question}"}}, _KEY))
+
+
+def with_system(prompt: Prompt, system: str | None) -> Prompt:
+    """The prompt after a system prompt. One that it has already follows in the same message."""
+    if not system:
+        return prompt
+    first, *rest = as_messages(prompt)
+    if first.role == "system":
+        return [first.replace(content=f"{system}\n\n{first.content}"), *rest]
+    return [Message("system", system), first, *rest]
+
+
 def _prompt(
     form: _Form, items: list[Item], sample: Sample, examples: Sequence[Sample], *, keep_last: bool = False
+) -> Prompt:
+    """The filled template. In a sample's own conversation, it takes the question's place."""
+    prompt = _joined(form, items, sample, examples, keep_last)
+    if not sample.messages:
+        return prompt
+    place, asking = question_place(sample.messages), as_messages(prompt)
+    system = asking.pop(0).content if asking[0].role == "system" and asking[1:] else None
+    if len(asking) == 1:
+        asking = [asking[0].replace(role=sample.messages[place].role)]
+    return with_system([*sample.messages[:place], *asking, *sample.messages[place + 1 :]], system)
+
+
+def _joined(
+    form: _Form, items: list[Item], sample: Sample, examples: Sequence[Sample], keep_last: bool
 ) -> Prompt:
     media = tuple(each for shown in (*examples, sample) for each in shown.media)
     if not form.dialogue:
@@ -468,6 +508,8 @@ def _option(sample: Sample, letter: str) -> str | None:
 
 def _first(gold: Any) -> str:
     """The answer to show, where several are right."""
+    if any(isinstance(each, dict | list) for each in as_list(gold)):
+        return json.dumps(gold, ensure_ascii=False)
     return _shown(gold[0] if isinstance(gold, list | tuple) and gold else gold)
 
 

@@ -6,7 +6,7 @@ import secrets
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from functools import cache
@@ -22,7 +22,7 @@ from hbench._secrets import masked, scrub_unmistakable
 from hbench._settings import digest
 from hbench._version import __version__
 from hbench.errors import InputError
-from hbench.records import Entry, Prediction, Score
+from hbench.records import Entry, Figure, Prediction, Score
 from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically, write_json, writing
 
 FORMAT = 1
@@ -32,6 +32,9 @@ NOT_OF_THE_RUN = frozenset(
     {"mode", "run_dir", "dry_run", "mlflow", "baseline", "name", "tags", "cost_per_hour", "junit", "strict"}
     | {"max_drop", "max_slowdown", "max_kl", "min_score", "min_goodput"}
 )
+# In an entry's `details`.
+WORDING = "wording"  # the texts of its template, system prompt and schema, and the file of its tools
+FURTHER = "further_evaluators"  # the `metric` and `figures` of each but the first, by name
 _MAY_HOLD_SECRETS = ("command", "config", "server", "mlflow", "notes", "details")
 _VERSIONED = ("hydra-core", "aiohttp", "torch", "transformers", "tokenizers")
 
@@ -62,6 +65,13 @@ class _Line(Prediction, kw_only=True):
 
     prediction: str | list[str | None] | None  # type: ignore[assignment]
     repeats: list[Prediction] = msgspec.field(default_factory=list)
+
+
+class _Offer(msgspec.Struct):
+    """A line of a tools file: the samples that were offered these tools."""
+
+    ids: list[str]
+    tools: list[dict[str, Any]]
 
 
 class RunFolder:
@@ -167,7 +177,8 @@ class RunFolder:
 
     def append_predictions(self, entry: Entry, save_every: int = 1) -> Appender:
         # Scores and summaries of fewer predictions would look current.
-        for stale in (self.scores_path(entry), *(self.path / name for name in REPORTS)):
+        scores = map(self.scores_path, [entry, *further_entries(entry).values()])
+        for stale in (*scores, *(self.path / name for name in REPORTS)):
             with writing(stale):
                 stale.unlink(missing_ok=True)
         return Appender(self.predictions_path(entry), save_every)
@@ -178,6 +189,44 @@ class RunFolder:
 
     def write_scores(self, entry: Entry, scores: Iterable[Score]) -> None:
         write_atomically(self.scores_path(entry), map(encode_line, scores))
+
+    def set_scores_aside(self, entry: Entry) -> str:
+        """Copy the entry's scores, those of further evaluators too, to a new file. Returns its path."""
+        number = 1
+        while (kept := self.path / "earlier-scores" / str(number) / entry.file).exists():
+            number += 1
+        for each in (*further_entries(entry).values(), entry):
+            if (path := self.scores_path(each)).exists():
+                write_atomically(self.path / "earlier-scores" / str(number) / each.file, [path.read_bytes()])
+        return kept.relative_to(self.path).as_posix()
+
+    def tools(self, entry: Entry) -> dict[str, list[dict[str, Any]]] | None:
+        """The tools that each sample was offered; None if their file is gone."""
+        if "tools" not in entry.details.get(WORDING, {}):
+            return {}
+        offers = list(read_lines(self._tools_path(entry), _Offer))
+        return {id: offer.tools for offer in offers for id in offer.ids} if offers else None
+
+    def write_tools(self, entry: Entry, tools: Mapping[str, Sequence[dict[str, Any]]]) -> None:
+        offers: dict[str, _Offer] = {}
+        for id, own in tools.items():
+            offers.setdefault(digest(own), _Offer([], list(own))).ids.append(id)
+        write_atomically(self._tools_path(entry), map(encode_line, offers.values()))
+
+    def _tools_path(self, entry: Entry) -> Path:
+        return self.path / "tools" / PurePosixPath(entry.details[WORDING]["tools"]).name
+
+
+def further_entry(entry: Entry, name: str) -> Entry:
+    """The entry as a further evaluator scored it, with that one's scores file, metric and figures."""
+    own = entry.details.get(FURTHER, {}).get(name, {})
+    file = f"{entry.file.removesuffix('.jsonl')}/{re.sub(r'[^A-Za-z0-9_-]', '_', name)}.jsonl"
+    figures = msgspec.convert(own.get("figures", []), list[Figure])
+    return entry.replace(file=file, metric=own.get("metric"), figures=figures, details={})
+
+
+def further_entries(entry: Entry) -> dict[str, Entry]:
+    return {name: further_entry(entry, name) for name in entry.details.get(FURTHER, {})}
 
 
 def refuse_others_reports(path: Path, names: Iterable[str], ours: Iterable[str] = ()) -> None:
