@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from hbench.evaluators.extract.text import END_TOKEN
 
 # `~~~python`; not `x = ~y`
-_FENCE = re.compile(r"^[ \t]*(?:`{3,}|~{3,})[ \t]*([\w+#-]*)[^`\n]*$|`{3}(python3?|py|)[ \t]*$", re.M | re.I)
+_FENCE = re.compile(
+    r"^[ \t]*(?:`{3,}+|~{3,}+)[ \t]*+([\w+#-]*+)[^`\n]*$|`{3}(python3?|py|)[ \t]*$", re.M | re.I
+)
 # `[BEGIN]`, `[/PYTHON]`; not `x[DONE]`
 _MARKERS = re.compile(r"^[ \t]*\[(?:(BEGIN|PYTHON)|DONE|/PYTHON)\][ \t]*$", re.M)
 _PYTHON = ("", "python", "python3", "py", "py3")
@@ -20,7 +22,10 @@ _CODE_START = re.compile(
 )
 # A line that ends a function's body: `print(1)`; not `    return 1`, `else:`, `# note`
 _TOP_LEVEL = re.compile(r"^(?!(?:else|elif|except|finally)\b)[^\s#)\]}]", re.M)
+# `input()`, `sys.stdin`, `open(0)`; not `inputs`
+_READS_INPUT = re.compile(r"\binput\(|\bstdin\b|\b(?:open|read)\(0")
 _MOST_CUTS = 200
+_MOST_HELPER_BLOCKS = 20
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 _IMPORTS = (ast.Import, ast.ImportFrom)
 
@@ -34,13 +39,11 @@ class Solution:
 
 def extract_code(reply: str, stub: str, wanted: Collection[str]) -> Solution | None:
     """The solution in a reply. `stub` is the prompt's start of a function; the tests call `wanted`."""
-    text = re.sub(r"\r\n?", "\n", END_TOKEN.split(reply, maxsplit=1)[0])
-    text = _MARKERS.sub(lambda found: "```python" if found[1] else "```", text)
-    opening, blocks = _split(text)
+    opening, blocks = split_fences(reply)
     indented = _TOP_LEVEL.split(opening, maxsplit=1)[0]
     if (
         stub
-        and re.search(r"^(?:  |\t)\s*[^\s#]", indented, re.M)
+        and re.search(r"^(?:  |\t)[^\S\n]*[^\s#]", indented, re.M)
         and not _defines(_dedented(indented), wanted)
     ):
         body = _body(opening, stub, wanted, closed=bool(blocks))
@@ -59,10 +62,29 @@ def extract_code(reply: str, stub: str, wanted: Collection[str]) -> Solution | N
         ]
         return _whole(pieces, (finished or defining)[-1], wanted)
     for code, closed in pieces or [(opening, False)]:
-        if stub and re.search(r"^\s*return\b", code, re.M) and not _CODE_START.match(code.strip()):
+        if stub and re.search(r"^[^\S\n]*return\b", code, re.M) and not _CODE_START.match(code.strip()):
             return _body(_indented(code, stub), stub, wanted, closed=closed)
     pieces = [(code, closed) for code, closed in pieces if code.strip()]
     return _whole(pieces, 0, wanted) if pieces else None
+
+
+def extract_script(reply: str) -> Solution | None:
+    """A whole program that reads its input: the last block that does so, else the last that is Python."""
+    opening, blocks = split_fences(reply)
+    pieces = [(_dedented(code), closed) for language, code, closed in blocks if language in _PYTHON]
+    pieces = [(code, closed) for code, closed in pieces if code.strip()]
+    if not pieces and (bare := _dedented(opening).strip("\n")):
+        code = bare if _parse(bare) else _unfenced(bare)
+        pieces = [(_longest_program(code, 0)[0], bool(blocks))] if code and "(" in code else []
+    if not pieces:
+        return None
+    # A reply may show a sample's input or output after its program.
+    code, closed = max(reversed(pieces), key=lambda piece: (_is_script(*piece), piece[1], "(" in piece[0]))
+    return Solution(code, continues=False, ended=closed)
+
+
+def _is_script(code: str, closed: bool) -> bool:
+    return bool(_READS_INPUT.search(code)) and (closed or _parse(code) is not None)
 
 
 def names_used(source: str) -> set[str]:
@@ -74,8 +96,10 @@ def names_defined(source: str) -> set[str]:
     return set().union(*(_bound(each) for each in _parse(source) or [] if not isinstance(each, _IMPORTS)))
 
 
-def _split(text: str) -> tuple[str, list[tuple[str, str, bool]]]:
+def split_fences(reply: str) -> tuple[str, list[tuple[str, str, bool]]]:
     """The text before the first fence, and each block's language, code and whether it was closed."""
+    text = re.sub(r"\r\n?", "\n", END_TOKEN.split(reply, maxsplit=1)[0])
+    text = _MARKERS.sub(lambda found: "```python" if found[1] else "```", text)
     fences = list(_FENCE.finditer(text))
     blocks = []
     for place in range(0, len(fences), 2):
@@ -143,10 +167,11 @@ def _whole(pieces: list[tuple[str, bool]], chosen: int, wanted: Collection[str])
     kept = statements[: places[-1] + 1]
     solution = _with_needed(source, kept, statements[len(kept) :], wanted)
     # Imports and helpers may have a block of their own.
-    for other, _ in reversed(pieces[:chosen] + pieces[chosen + 1 :]):
+    others = [other for other, _ in pieces[:chosen] + pieces[chosen + 1 :]]
+    for other in list(dict.fromkeys(reversed(others)))[:_MOST_HELPER_BLOCKS]:
         lacking = names_used(solution) - set().union(*map(_bound, _parse(solution) or []))
         if helpers := _needed(lacking, _parse(other) or [], wanted):
-            solution = "\n".join([*(_text(other, each) for each in helpers), solution])
+            solution = "\n".join([*_texts(other, helpers), solution])
     return Solution(solution, continues=False, ended=closed or len(kept) < len(statements))
 
 
@@ -158,16 +183,22 @@ def _with_needed(source: str, kept: list[ast.stmt], later: list[ast.stmt], wante
     """The kept statements as written, and of the later ones only those they need: no demonstration."""
     head = "\n".join(source.split("\n")[: kept[-1].end_lineno])
     helpers = _needed(set().union(*map(_free, kept)), later, wanted)
-    return "\n".join([head, *(_text(source, each) for each in helpers)])
+    return "\n".join([head, *_texts(source, helpers)])
 
 
 def _needed(names: set[str], statements: list[ast.stmt], wanted: Collection[str]) -> list[ast.stmt]:
     usable = [each for each in statements if not _bound(each) & set(wanted)]
     usable = [each for each in usable if isinstance(each, _DEFINITIONS) or not _free(each) & set(wanted)]
-    chosen: list[ast.stmt] = []
-    while more := [each for each in usable if each not in chosen and _changes(each) & names]:
-        chosen += more
-        names = names.union(*map(_free, more))
+    changing: dict[str, list[ast.stmt]] = {}
+    for each in usable:
+        for name in _changes(each):
+            changing.setdefault(name, []).append(each)
+    chosen: set[ast.stmt] = set()
+    pending = list(names)
+    while pending:
+        more = set(changing.pop(pending.pop(), ())) - chosen
+        chosen |= more
+        pending += [name for each in more for name in _free(each)]
     return [each for each in usable if each in chosen]
 
 
@@ -206,9 +237,14 @@ def _free(statement: ast.stmt) -> set[str]:
     } - local
 
 
-def _text(source: str, statement: ast.stmt) -> str:
-    first = min(node.lineno for node in [statement, *getattr(statement, "decorator_list", [])])
-    return "\n".join(source.split("\n")[first - 1 : statement.end_lineno])
+def _texts(source: str, statements: list[ast.stmt]) -> Iterator[str]:
+    """The lines of each statement, once, though several statements may share a line."""
+    lines, done = source.split("\n"), 0
+    for statement in statements:
+        first = min(node.lineno for node in [statement, *getattr(statement, "decorator_list", [])])
+        if own := lines[max(done, first - 1) : statement.end_lineno]:
+            yield "\n".join(own)
+        done = statement.end_lineno or done
 
 
 def _longest_program(source: str, start: int) -> tuple[str, list[ast.stmt]]:
