@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hbench._settings import flattened
+from hbench.analysis.cost import CACHED
 from hbench.analysis.divergence import IncomparableError, divergence_row
 from hbench.analysis.gates import EVERYTHING
 from hbench.analysis.groups import group_weights
@@ -239,6 +240,13 @@ def _compare_distributions(match: Match, found: _Findings) -> None:
 
 def _compare_timings(match: Match, found: _Findings) -> None:
     sides = match.a, match.b
+    # What was sent is then a part of the requests, under a lighter load.
+    if cached := [side for side in sides if CACHED in side.entry.details]:
+        found.gaps.append((["timings"], f"replies came from the cache in {_named(cached[0])}"))
+        found.notes += [
+            f"Replies of {side.name} came from the cache, so speed is not compared." for side in cached
+        ]
+        return
     rows = [side.perf for side in sides]
     for side, row in zip(sides, rows, strict=True):
         if row and not row["valid"]:

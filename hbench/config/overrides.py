@@ -198,7 +198,7 @@ def _find(settings: dict[str, Any], key: str, *, adding: bool) -> tuple[Any, Any
         elif depth == 0:
             if name not in node and not adding:
                 raise UnknownKey(_unknown(settings, key, list(node)))
-            hint = str if name == "run_dir" else Any
+            hint = str if name in ("run_dir", "name", "baseline") else list[str] if name == "tags" else Any
         if depth == len(path) - 1:
             break
         if not _has(node, place) or node[place] is None:

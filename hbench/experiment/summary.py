@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from hbench.analysis.cost import PRICES, cost_row
+from hbench.analysis.cost import CACHED, PRICES, cost_row
 from hbench.analysis.groups import own_group_rows, run_group_rows
 from hbench.analysis.pairing import RunEntry
 from hbench.analysis.scores import draws, result_rows
@@ -28,6 +28,8 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
         tally = _Tally(run_entry)
         run_entry.timings = request_columns(tally.predictions())
         summary["warnings"] += tally.suspicions.rows()
+        if CACHED in entry.details:
+            summary.setdefault("cache", []).append(entry.place | entry.details[CACHED])
         if row := run_entry.perf:
             summary["perf"].append(row)
             if PRICES in entry.details:
