@@ -53,6 +53,9 @@ _READ_HERE = (
     "models",
     "datasets",
     "traffic",
+    "data_root",
+    "leave_out",
+    "skip_missing",
 )
 _MODEL_READS = re.compile(r"(.*_)?(prompt|template)|stop|system|(json_)?schema")
 _ONE_INTERPOLATION = re.compile(r"\$\{[\w.:,]+\}")
@@ -97,6 +100,10 @@ def to_experiment(configs: Sequence[dict[str, Any]], command: Command) -> Experi
         datasets: dict[str, Dataset] = {}
         experiment.jobs = [_job(each, datasets) for each in settings]
     experiment.config, experiment.command = shown, command.words()
+    if first.get("leave_out") or first.get("skip_missing") or (first.get("data_root") and len(settings) > 1):
+        from hbench.config.data import leave_out
+
+        leave_out(experiment, first)
     return experiment
 
 
@@ -156,6 +163,10 @@ def _check_distinct(settings: Sequence[dict[str, Any]]) -> None:
 def _job(settings: dict[str, Any], datasets: dict[str, Dataset]) -> Job:
     seed, dataset = settings["seed"], dict(settings["dataset"])
     usual_evaluator = dataset.pop("evaluator", None)
+    if settings.get("data_root") or dataset.keys() & {"data_place", "full_size", "about"}:
+        from hbench.config.data import placed
+
+        dataset = placed(dataset, settings.get("data_root"), parameters(dataset["_target_"], "dataset"))
     if (name := digest([dataset])) not in datasets:  # its rows are read once for all the models
         datasets[name] = instantiate(dataset, "dataset", seed)
     parts = {key: instantiate(settings[key], key, seed) for key in ("model", "inferencer", "retriever")}
