@@ -89,6 +89,8 @@ def plan_entries(jobs: Sequence[Job], paced: Load, loads: Sequence[Load | None])
             load=settings_of(load),
             endpoint=job.model.endpoint().url if isinstance(job.model, ApiModel) else None,
         )
+        if isinstance(job.model, ApiModel) and (facts := job.model.server_facts()):
+            entry.details["server"] = facts
         entry.note(*job.notes(load_run=load_run))
         entry.details[WORDING] = _wording(job)
         entries.append(entry)
