@@ -67,8 +67,8 @@ def test_options_may_come_in_other_shapes(custom, row, settings):
     ("second", "settings", "message"),
     [
         (MCQ | {"answer": "D"}, {}, "line 2, column 'answer': 'D' is no option. Write one of A, B, C"),
-        (MCQ | {"answer": "AB"}, {}, "'AB' is no option"),
-        (MCQ | {"answer": ["A", "B"]}, {}, "is no option"),
+        (MCQ | {"answer": "BA"}, {}, "'BA' is no option"),
+        (MCQ | {"answer": ["A", "Z"]}, {}, "is no option"),
         (MCQ | {"E": "9", "answer": "E"}, {}, "fill in D"),
         (MCQ | {"B": ""}, {}, "line 2, column 'B': is empty"),
         ({"question": "q", "answer": "B"}, {}, "line 2, column 'A': mcq needs options"),
