@@ -30,12 +30,13 @@ from hbench.experiment.plan import (
     plan_entries,
     record_groups,
     record_prices,
+    record_tools,
     served_settings,
     server_fingerprint,
 )
 from hbench.experiment.resume import check_rescorable, check_resumable, check_same_server, has_all_replies
 from hbench.experiment.rounds import Side, check_rounds, measure_in_rounds
-from hbench.experiment.score import score_predictions
+from hbench.experiment.score import ScoresKept, score_predictions
 from hbench.experiment.serving import ServerError, Serving, check_server
 from hbench.load import Load
 from hbench.records import Entry
@@ -109,9 +110,8 @@ class Experiment:
                 start_mlflow()
                 if self.mode not in ("infer", "viz"):
                     stopped = any(EARLY_STOP in entry.details for entry in folder.entries)
-                    score_predictions(
-                        folder, as_asked(folder, self.jobs) if stopped else self.jobs, self.runner
-                    )
+                    jobs = as_asked(folder, self.jobs) if stopped else self.jobs
+                    score_predictions(folder, jobs, self.runner, max_failed=self.max_failed)
                 if serving:
                     serving.stop()
             record_prices(folder, self.jobs, self.cost_per_hour)
@@ -200,6 +200,7 @@ class Experiment:
         baseline: RunFolder | None,
         on_answered: Callable[[], None],
     ) -> None:
+        record_tools(folder, self.jobs, planned)
         if not planned:
             recover_load_runs(folder, self.jobs, self.load)
         elif self._rounds > 1:
@@ -437,6 +438,8 @@ def _reporting_a_stop(folder: RunFolder, finisher: Finisher, serving: Serving | 
     except (KeyboardInterrupt, RunError) as error:
         if serving:
             serving.close()
+        if isinstance(error, ScoresKept) and folder.manifest.config.get("mode") == "eval":
+            raise  # the folder stays as it was, with the settings behind its scores
         folder.manifest.status = "failed" if isinstance(error, RunError) else "interrupted"
         finisher.report_partial(folder)
         raise
