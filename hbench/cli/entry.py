@@ -25,6 +25,7 @@ Evaluate language models: accuracy, serving performance and agent tasks.
   hbench check URL                              what a server supports
   hbench compare RUN_A RUN_B                    what changed between two runs
   hbench list [GROUP]                           the options of each group
+  hbench fetch NAME data_root=FOLDER            benchmarks, for use offline
   hbench ui                                     past runs, in MLflow
 
 GROUP=OPTION chooses a part, and GROUP.KEY=VALUE changes one of its settings.

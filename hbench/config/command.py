@@ -13,7 +13,7 @@ from hbench.config.aisbench import FLAGS
 from hbench.errors import InputError
 
 # Each names a module of this package that has `main(arguments) -> int`.
-SUBCOMMANDS = {"check": "check", "compare": "compare", "list": "listing", "ui": "ui"}
+SUBCOMMANDS = {"check": "check", "compare": "compare", "fetch": "fetch", "list": "listing", "ui": "ui"}
 _OVERRIDE = re.compile(r"~[\w./@-]+$|(~|\+{0,2})[^\s=+~]+=")
 _FLAGS = ("--multirun", "--config-dir", "--config-name", "--cfg", "--resolve", "--package", "--version")
 
