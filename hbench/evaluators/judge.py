@@ -1,4 +1,4 @@
-"""Scores replies by asking another model, on any questions or on MT-Bench's two turns."""
+"""Scores replies by asking another model: on any questions, on MT-Bench's two turns, or as SimpleQA does."""
 
 import asyncio
 import re
@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from string import ascii_uppercase
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta
 
@@ -39,6 +39,15 @@ _RATE = (
     "Rate how correct, complete and useful the reply is, from 1 (worthless) to {scale} (flawless). "
     'Length is no merit. Give your reasons briefly, then end with "Rating: [[n]]", n being your rating.'
 )
+_SORT = (
+    "The reference is right. Sort the reply into one of three kinds.\n"
+    "correct: it gives all that the question asks of the reference, and nothing that contradicts it. Doubt, "
+    "spelling, case and order do not matter, nor does leaving out what the question already says. A number "
+    "must agree up to the reference's last significant digit.\n"
+    "incorrect: it states something that contradicts the reference, however unsure it sounds.\n"
+    "not attempted: it neither gives the answer nor contradicts it, as when it declines or stays vague.\n"
+    'Give your reasons briefly, then end with a line that has "Verdict:" and the name of the kind.'
+)
 
 _GAP = r"[\s*_`\"'\[(✅❌]{0,8}"
 _LABEL = rf"(?<![^\W_])(?:verdict|grade|judge?ment|rating|score){_GAP}(?:[:：=]|is\b:?|(?<=verdict\n))"
@@ -51,13 +60,20 @@ _END = (
 )
 _FLAGS = re.IGNORECASE | re.MULTILINE
 _DECISION = re.compile(rf"(?:{_LABEL}{_GAP}|(?P<bracketed>\[\[) ?){_WORD}(?(bracketed) ?\]\]|{_END})", _FLAGS)
+_NO_ATTEMPT = r"(?:not[ _-]|un)attempted"
+_KIND = rf"(?:(?P<right>correct)|incorrect|(?P<skipped>{_NO_ATTEMPT}))"
+_SORTING = re.compile(rf"(?:{_LABEL}{_GAP}|(?P<bracketed>\[\[) ?){_KIND}(?(bracketed) ?\]\]|{_END})", _FLAGS)
+_BARE_SORTING = re.compile(rf"{_GAP}({_KIND})[\s*_.\])]{{0,8}}", re.IGNORECASE)
 _RATING = re.compile(rf"{_LABEL}{_GAP}{_NUMBER}{_END}", _FLAGS)
 _BRACKETED_RATING = re.compile(rf"\[\[ ?{_NUMBER} ?\]\]", _FLAGS)
 _BARE_DECISION = re.compile(rf"{_GAP}({_WORD})[\s*_.\])]{{0,8}}", re.IGNORECASE)
 _BARE_RATING = re.compile(rf"{_GAP}{_NUMBER}[\s*_.\])]{{0,8}}")
 
-_LABELLED = re.compile(rf"({_LABEL})(?={_GAP}(?:{_WORD}\b|-?\d))", re.IGNORECASE)
-_DOUBLE_BRACKET = re.compile(rf"\[(?=\[ ?(?:{_WORD}|{_NUMBER}) ?\])", re.IGNORECASE)
+PREFERENCE = r"[AB] ?(?:>>?|<<?|=) ?[AB]"  # a pairwise verdict
+_LABELLED = re.compile(rf"({_LABEL})(?={_GAP}(?:{_WORD}\b|{_NO_ATTEMPT}|{PREFERENCE}|-?\d))", re.IGNORECASE)
+_DOUBLE_BRACKET = re.compile(
+    rf"\[(?=\[ ?(?:{_WORD}|{_NUMBER}|{_NO_ATTEMPT}|{PREFERENCE}) ?\])", re.IGNORECASE
+)
 _CLOSING_TAG = re.compile(r"</(?=(?:question|reference|reply)\w{0,2}>)", re.IGNORECASE)
 _WITH_REFERENCE = ("math", "reasoning", "coding")
 _SECOND_TURN = (
@@ -77,6 +93,7 @@ class Judge(Evaluator):
     seed: int = 0
 
     fingerprint_id = "Judge"
+    reply_placeholders: ClassVar[tuple[str, ...]] = ("reply",)  # which a user's prompt must have
 
     def __post_init__(self) -> None:
         if self.scale and self.metric == "accuracy":
@@ -110,7 +127,7 @@ class Judge(Evaluator):
     def prompts(self, sample: Sample, prediction: Prediction) -> list[Prompt]:
         """What the judge is asked about one prediction. The score is the mean of its verdicts."""
         values = {
-            "question": _question(sample, prediction),
+            "question": question_asked(sample, prediction),
             "reference": _reference(sample),
             "reply": split_reasoning(prediction.text)[1].strip(),
         }
@@ -128,7 +145,7 @@ class Judge(Evaluator):
             prompts = self.prompts(sample, prediction)
             replies_by_pair.append([None] * len(prompts))
             if not prompts:
-                yield self.verdict(sample, prediction, None, False)
+                yield self.unjudged(sample, prediction)
             requests += [
                 Request(
                     id=str(place),
@@ -173,30 +190,39 @@ class Judge(Evaluator):
         mean = sum(rating for _, rating in ratings) / len(ratings)
         return Figure(metric=metric, value=round(mean, 4), ci95=(low, high))
 
+    def unjudged(self, sample: Sample, prediction: Prediction) -> Score:
+        """The score of a prediction for which `prompts` gave nothing to ask."""
+        return self.verdict(sample, prediction, None, False)
+
+    def read_verdict(self, reply: Reply, judged: str) -> Any:
+        """The verdict in one of the judge's replies about the text `judged`; None if there is none."""
+        if reply.finish_reason == "length":  # then it may be a first thought
+            return None
+        return (
+            read_rating(reply.text, judged, self.scale) if self.scale else read_decision(reply.text, judged)
+        )
+
+    def score_of(self, sample: Sample, prediction: Prediction, verdicts: list[Any]) -> Score:
+        """The score that the verdicts make, which are in the order of `prompts`."""
+        if self.scale:
+            answer = verdicts[0] if len(verdicts) == 1 else verdicts
+            return self.verdict(sample, prediction, answer, sum(verdicts) / len(verdicts) / self.scale)
+        return self.verdict(sample, prediction, shortened(prediction.text.strip()), all(verdicts))
+
     def _scored(self, sample: Sample, prediction: Prediction, replies: list[Reply]) -> Score:
-        verdicts: list[float] = []
+        verdicts = []
         for reply in replies:
             if reply.error is not None:
                 return self.failure(sample, prediction, f"The judge's request failed: {reply.error}")
             if reply.context_cut:
                 return self.failure(sample, prediction, "The judge's window is too small for its prompt.")
-            verdict: float | None = (
-                read_rating(reply.text, prediction.text, self.scale)
-                if self.scale
-                else read_decision(reply.text, prediction.text)
-            )
-            # A verdict in a reply that was cut off may be a first thought.
-            if verdict is None or reply.finish_reason == "length":
+            if (verdict := self.read_verdict(reply, prediction.text)) is None:
                 remedy = " Raise judge.max_out_len." if reply.finish_reason == "length" else ""
                 cause = f"The judge gave no readable verdict.{remedy} It ended: {reply.text[-200:]!r}"
                 return self.failure(sample, prediction, cause)
             verdicts.append(verdict)
-        if self.scale:
-            answer = verdicts[0] if len(verdicts) == 1 else verdicts
-            score = self.verdict(sample, prediction, answer, sum(verdicts) / len(verdicts) / self.scale)
-        else:
-            score = self.verdict(sample, prediction, shortened(prediction.text.strip()), all(verdicts))
-        return score.replace(note="\n\n".join(reply.text.strip() for reply in replies))
+        said = "\n\n".join(reply.text.strip() for reply in replies)
+        return self.score_of(sample, prediction, verdicts).replace(note=said)
 
     def usual_prompt(self, with_reference: bool) -> str:
         task = _RATE.replace("{scale}", str(self.scale)) if self.scale else _DECIDE
@@ -206,9 +232,9 @@ class Judge(Evaluator):
 
     def _check_prompt(self, prompt: str, samples: Sequence[Sample]) -> None:
         names = set(_PLACEHOLDER.findall(prompt))
-        if "reply" not in names:
-            raise InputError("The judge's prompt never shows the reply. Put {reply} in it.")
-        known = {"question", "reference", "reply"}.union(*(sample.fields for sample in samples))
+        if missing := [name for name in self.reply_placeholders if name not in names]:
+            raise InputError(f"The judge's prompt never shows the reply. Put {{{missing[0]}}} in it.")
+        known = {"question", "reference", *self.reply_placeholders}.union(*(each.fields for each in samples))
         if unknown := sorted(names - known):
             raise InputError(
                 f"The judge's prompt has {{{unknown[0]}}}, which is no column. {suggest(unknown[0], known)}"
@@ -226,7 +252,7 @@ def filled(template: str, values: dict[str, Any]) -> str:
     )
 
 
-def _question(sample: Sample, prediction: Prediction) -> str:
+def question_asked(sample: Sample, prediction: Prediction) -> str:
     if sample.turns:
         return "\n\n".join(turn.question for turn in sample.turns)
     asked = [message.content for message in as_messages(prediction.prompt) if message.role == "user"]
@@ -357,3 +383,47 @@ class MTBench(Judge):
             for turn in range(2)
         ]
         return [*super().overall(pairs, scores, folder), *turns]
+
+
+@dataclass(kw_only=True)
+class SimpleQA(Judge):
+    """Sorts replies into correct, incorrect and not attempted, so that guessing can be told from knowing."""
+
+    def check(self, samples: Sequence[Sample]) -> None:
+        if self.scale:
+            raise InputError("evaluator=simpleqa gives no ratings. Use evaluator=judge with evaluator.scale.")
+        if bare := next((sample for sample in samples if sample.gold is None), None):
+            raise InputError(f"Sample {bare.id} has no answer to judge by. Add it, or use evaluator=judge.")
+        super().check(samples)
+
+    def cache_key(self) -> Any:
+        return [*super().cache_key(), _SORT]
+
+    def usual_prompt(self, with_reference: bool) -> str:
+        return _OPENING + _REFERENCE + _REPLY + _SORT
+
+    def read_verdict(self, reply: Reply, judged: str) -> str | None:
+        found = _last(reply.text, judged, _BARE_SORTING, _SORTING)
+        if found is None or reply.finish_reason == "length":
+            return None
+        return "correct" if found["right"] else "not attempted" if found["skipped"] else "incorrect"
+
+    def score_of(self, sample: Sample, prediction: Prediction, verdicts: list[str]) -> Score:
+        right, attempted = verdicts == ["correct"], verdicts != ["not attempted"]
+        score = self.verdict(sample, prediction, shortened(prediction.text.strip()), right)
+        return score.replace(metrics=_attempt_metrics(right, attempted))
+
+    def unjudged(self, sample: Sample, prediction: Prediction) -> Score:
+        return super().unjudged(sample, prediction).replace(metrics=_attempt_metrics(False, False))
+
+    def failure(self, sample: Sample, prediction: Prediction, cause: str) -> Score:
+        return super().failure(sample, prediction, cause).replace(metrics=_attempt_metrics(False, True))
+
+
+def _attempt_metrics(right: bool, attempted: bool) -> dict[str, float | tuple[float, float]]:
+    return {
+        "not_attempted": float(not attempted),
+        "correct_given_attempted": (right * 1.0, attempted * 1.0),
+        # Summed over the samples, this is the harmonic mean of the accuracy and the figure above.
+        "f_score": (right * 1.0, (1 + attempted) / 2),
+    }
