@@ -15,6 +15,7 @@ from hbench.analysis.timings import (
 from hbench.records import ClientHealth, Entry
 
 _MORE_CLIENT = "Give hbench a core of its own, add processes with runner.workers, or lower the load."
+_FREE_CORE = "Give hbench a core of its own: run it on another machine, or leave the server one thread fewer."
 # The error allowed in a timing: so many milliseconds, or this share of the wait for a first token.
 _LOAD_RUN_ERROR = (2.5, 0.01)
 _OTHER_RUN_ERROR = (10.0, 0.10)
@@ -84,6 +85,11 @@ def overloaded(columns: TimingColumns) -> bool:
     return bool(at_end - midway > 2 * np.sqrt(at_end + midway) and last > 1.25 * second)
 
 
+def _client_remedy(entry: Entry) -> str:
+    """One request at a time can be neither lowered nor split among processes."""
+    return _FREE_CORE if entry.load.get("concurrency") == 1 else _MORE_CLIENT
+
+
 def _client_faults(entry: Entry, columns: TimingColumns) -> Iterator[str]:
     waits_ms = measured(np.where(np.isnan(columns.ttft_ms), columns.e2e_ms, columns.ttft_ms))
     if not entry.client or not len(waits_ms):
@@ -91,7 +97,11 @@ def _client_faults(entry: Entry, columns: TimingColumns) -> Iterator[str]:
     floor_ms, share = _LOAD_RUN_ERROR if entry.load_run else _OTHER_RUN_ERROR
     error_ms, cpu_share = max((stamp_error_ms(health, columns), health.cpu_share) for health in entry.client)
     if error_ms > max(floor_ms, share * waits_ms.mean()):
-        remedy = _MORE_CLIENT if entry.load_run else "Scores are not affected. For timings, use mode=perf."
+        remedy = (
+            _client_remedy(entry)
+            if entry.load_run
+            else "Scores are not affected. For timings, use mode=perf."
+        )
         yield (
             f"hbench was the bottleneck: its own delays added about {error_ms:.1f} ms to each timing, "
             f"while it used {cpu_share:.0%} of a core. {remedy}"
@@ -108,9 +118,10 @@ def _rate_faults(entry: Entry, columns: TimingColumns) -> Iterator[str]:
         cap = entry.load.get("concurrency")
         capped = cap and peak_in_flight(*columns.sample_spans_s()) >= cap
         remedy = f"Requests queued behind load.concurrency={cap}: raise it, or lower the rate."
+        remedy = remedy if capped else _client_remedy(entry)
         yield (
             f"The rate was missed: sending took {taken_s:.2f} s instead of {planned_s:.2f} s, "
-            f"at {(len(sent_s) - 1) / taken_s:.4g} requests a second. {remedy if capped else _MORE_CLIENT}"
+            f"at {(len(sent_s) - 1) / taken_s:.4g} requests a second. {remedy}"
         )
 
 
@@ -125,7 +136,11 @@ def _concurrency_faults(entry: Entry, columns: TimingColumns) -> Iterator[str]:
         1e3 * (ended_s - sent_s).mean() * (asked / max(held, 1e-9) - 1)
     )  # between a reply and the next send
     if held < (1 - _CONCURRENCY_SHORTFALL) * asked and (idle_ms > _TURNAROUND_MS or len(sent_s) < asked):
-        remedy = "Raise load.requests, or lower load.concurrency." if len(sent_s) < asked else _MORE_CLIENT
+        remedy = (
+            "Raise load.requests, or lower load.concurrency."
+            if len(sent_s) < asked
+            else _client_remedy(entry)
+        )
         yield f"The concurrency was missed: {held:.4g} requests were in flight, not {asked}. {remedy}"
 
 
@@ -184,9 +199,14 @@ def _pace_cautions(entry: Entry, columns: TimingColumns) -> Iterator[str]:
     tokens, arrivals = columns.paced_tokens[paced].sum(), np.count_nonzero(columns.itl_ms)
     lag_ms = max((health.lag_p99_ms for health in entry.client), default=0.0)
     if arrivals and tokens > 1.01 * arrivals and lag_ms > columns.tpot_ms[paced].mean():
+        more = (
+            "give it a free core"
+            if entry.load.get("concurrency") == 1
+            else "add processes with runner.workers"
+        )
         yield (
             f"hbench was too busy to read {1 - arrivals / tokens:.0%} of the tokens on their own, so ITL's "
-            "percentiles are too far apart. Use TPOT, or add processes with runner.workers."
+            f"percentiles are too far apart. Use TPOT, or {more}."
         )
     elif arrivals and tokens > 1.25 * arrivals:
         yield f"Tokens came {tokens / arrivals:.1f} at a time, so ITL is not the time per token. Use TPOT."

@@ -43,6 +43,12 @@ def test_a_late_client_is_a_fault_unless_the_delay_is_small_beside_the_latency()
     assert row_of(2000, client=LAGGING)["valid"]
 
 
+def test_one_request_at_a_time_is_not_told_to_lower_the_load():
+    (fault,) = simulated_row(Load(concurrency=1, requests=100), client=[LAGGING])["faults"]
+
+    assert "a core of its own" in fault and "lower the load" not in fault and "runner.workers" not in fault
+
+
 def test_the_worst_process_decides():
     assert not simulated_row(Load(concurrency=4, requests=100), client=[HEALTHY, LAGGING])["valid"]
 
