@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from hbench.load.series import Row, limit_text, shortfall
+from hbench.load.series import Row, fewest_requests, limit_text, shortfall
 from hbench.records import Entry
 
 
@@ -40,6 +40,13 @@ def _capacity(series: dict[str, Any], rows: list[Row]) -> Row:
     text = f"No load tried kept {goal}."
     if best:
         text = f"Capacity: {'' if settled else 'at least '}{level(best)}, with {goal}."
+    judged = ((series["steady"] and best["steady"]) or best)["requests"] if best else None
+    too_few = judged is not None and judged < (needed := fewest_requests(percentile))
+    if too_few:
+        text += (
+            f" That is unconfirmed: it rests on {judged} request{'s' * (judged != 1)}, and p{percentile:g} "
+            f"needs {needed}. Raise load.requests or load.duration_s, or lower load.percentile."
+        )
     if failing:
         text += f" At {level(failing)}, {reasons[held]}." + "".join(
             f" {fault}" for fault in failing["faults"]
@@ -54,6 +61,8 @@ def _capacity(series: dict[str, Any], rows: list[Row]) -> Row:
         "percentile": percentile,
         "capacity": best and best["load"][by],
         "lower_bound": bool(best) and not settled,
+        "requests": judged,
+        "too_few_requests": too_few,
         "first_failing": failing and failing["load"][by],
         **{name: best and best[name] for name in ("step", "requests_per_s", "output_tokens_per_s")},
         "steps": [

@@ -1,5 +1,6 @@
 """Several loads in one run: a list of them, or a search for the highest that meets the limits."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, Literal
@@ -12,13 +13,19 @@ from hbench.load.shape import Concurrency, Load, Rate
 
 Row = dict[str, Any]
 _USUAL_SWEEP = (1, 2, 4, 8, 16, 32, 64)
-_SEARCH_STEP_S = 20.0
+_SEARCH_STEP_S, _LONGEST_SEARCH_STEP_S = 20.0, 120.0
+_STEP_MARGIN = 1.2
 _HALVINGS = 6  # of a starting rate that is already too high
 _LABELS = {"ttft_ms": "TTFT", "ttfa_ms": "time to the answer", "tpot_ms": "TPOT", "e2e_ms": "latency"}
 
 
 def limit_text(name: str, limit_ms: float) -> str:
     return f"{_LABELS[name]} within {limit_ms:g} ms"
+
+
+def fewest_requests(percentile: float) -> int:
+    """How many it takes for one request to lie beyond the percentile. With fewer, it is just the maximum."""
+    return math.ceil(round(100 / (100 - percentile), 6)) if percentile < 100 else 1
 
 
 def shortfall(row: Row, percentile: float, steady: bool) -> str | None:
@@ -140,4 +147,16 @@ class Search(Series):
         level = level if self.by == "rate" else int(level)
         if not level or level in met or (self.by == "rate" and level < self.start / 2**_HALVINGS * 0.99):
             return None
-        return self._step(level, duration_s=self.duration_s or (None if self.requests else _SEARCH_STEP_S))
+        if self.duration_s or self.requests:
+            return self._step(level)
+        return self._step(level, duration_s=self._usual_duration_s(level, measured))
+
+    def _usual_duration_s(self, level: float, measured: Sequence[Row]) -> float:
+        """Long enough for the requests that the percentile needs, at the pace that is to be expected."""
+        # The first step is seldom the answer, and more in flight are answered no slower than fewer.
+        below = [row for row in measured if row["load"][self.by] < level]
+        if not below:
+            return _SEARCH_STEP_S
+        per_s = level if self.by == "rate" else max(row["requests"] / row["duration_s"] for row in below)
+        needed_s = math.ceil(_STEP_MARGIN * fewest_requests(self.percentile) / per_s)
+        return min(max(_SEARCH_STEP_S, float(needed_s)), _LONGEST_SEARCH_STEP_S)

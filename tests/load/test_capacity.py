@@ -97,3 +97,26 @@ def test_the_command_searches_a_server_that_refuses_what_it_has_no_room_for(hben
     assert [row["capacity"] for row in result.summary["capacity"]] == [3]
     assert hbench(*command).summary["capacity"] == result.summary["capacity"]
     assert len(server.bodies) == 12
+
+
+def test_a_capacity_that_rests_on_too_few_requests_says_so():
+    def found(**settings):
+        return capacity(Sweep(concurrency=[2, 8], limits={"ttft_ms": 100}, **settings), slots=4)
+
+    thin = found(requests=10)
+
+    assert (thin["capacity"], thin["requests"], thin["too_few_requests"]) == (2, 10, True)
+    assert "unconfirmed: it rests on 10 requests, and p99 needs 100" in thin["text"]
+    assert found(requests=100, steady=True)["too_few_requests"]
+    for enough in (found(requests=100), found(requests=10, percentile=90)):
+        assert not enough["too_few_requests"] and "unconfirmed" not in enough["text"]
+
+
+@pytest.mark.parametrize("by", ["concurrency", "rate"])
+def test_a_slow_servers_steps_last_until_the_percentile_has_its_requests(by):
+    search, rows = Search(by=by, burstiness=0, limits={"ttft_ms": 1500}), []
+    while step := search.next_step(rows):
+        rows.append(perf_row(entry_of(step[1]), simulate(step[1], slots=3, ttft_ms=1000)))
+
+    assert rows[0]["requests"] <= 20 and len(rows) > 3
+    assert min(row["requests"] for row in rows[1:]) >= 100
