@@ -1,13 +1,20 @@
 """Conversations: several questions to a sample, asked in order."""
 
+import asyncio
+import random
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta
 
 from hbench.errors import InputError
 from hbench.inferencers.base import BaseAsyncInferencer
-from hbench.models import Model
+from hbench.models import ApiModel, Model
 from hbench.prompts import Retriever
 from hbench.records import Message, Reply, Request, Sample, as_messages
+
+_Pause = Annotated[float, Meta(ge=0, le=3600)]
+_THINK_TIME = ("think_time_s", "think_time_std_s")
 
 
 @dataclass(kw_only=True)
@@ -19,8 +26,24 @@ class MultiTurnGenInferencer(BaseAsyncInferencer):
     """
 
     infer_mode: Literal["every", "last", "every_with_gt"] = "every"
+    think_time_s: _Pause = 0.0  # the user's mean pause between a reply and the next question
+    think_time_std_s: _Pause = 0.0
 
     fingerprint_id = "MultiTurnGenInferencer"
+
+    def identity(self) -> dict[str, Any]:
+        # Stored runs lack these settings, and had no pause.
+        return {name: value for name, value in super().identity().items() if value or name not in _THINK_TIME}
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        if self.think_time_std_s and not self.think_time_s:
+            raise InputError("inferencer.think_time_std_s varies a pause. Set inferencer.think_time_s too.")
+        if self.think_time_s and not isinstance(model, ApiModel):
+            raise InputError(
+                f"{model.label} is no server, so a pause between turns would measure nothing. "
+                "Leave inferencer.think_time_s out."
+            )
 
     def get_data_list(self, retriever: Retriever) -> list[Request]:
         return [self._opening(sample, retriever) for sample in retriever.samples]
@@ -40,6 +63,16 @@ class MultiTurnGenInferencer(BaseAsyncInferencer):
                 return reply.replace(turns=replies, context_cut=context_cut, details={})
             history = reply.text if self.infer_mode == "every" else request.turns[index].reference
             request = _next_turn(request, history or "")
+            if self.think_time_s:
+                await asyncio.sleep(self._pause_s(request))
+
+    def _pause_s(self, request: Request) -> float:
+        """Gamma-distributed, so never negative, and the same for a turn whichever process asks it."""
+        mean_s, std_s = self.think_time_s, self.think_time_std_s
+        if not std_s:
+            return mean_s
+        draw = random.Random(f"think/{request.seed}/{_turn_index(request)}")
+        return draw.gammavariate((mean_s / std_s) ** 2, std_s**2 / mean_s)
 
     def _opening(self, sample: Sample, retriever: Retriever) -> Request:
         """The first request that is sent. The prompt template and examples apply to the first question."""

@@ -1,6 +1,8 @@
+import asyncio
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import mean, stdev
 
 import pytest
 from aiohttp import web
@@ -10,8 +12,8 @@ from hbench.errors import InputError
 from hbench.experiment import Job
 from hbench.files.tokenizer import load_tokenizer
 from hbench.inferencers import MultiTurnGenInferencer
-from hbench.models import LocalModel
-from hbench.records import Reply, Sample, Turn, as_messages
+from hbench.models import LocalModel, Model, OpenAIChat
+from hbench.records import Reply, Request, Sample, Turn, as_messages
 from tests.support import shared, write_jsonl
 from tests.support.server import prompt_of
 
@@ -167,3 +169,47 @@ def test_conversations_that_do_not_alternate_are_counted_and_malformed_ones_refu
     assert "2 rows left out" in dataset.notes(load_run=False)[0]
     with pytest.raises(InputError, match="line 2, column 'conversations': message 2 has no role or no text"):
         ShareGPT(path=str(write_jsonl(tmp_path / "a.jsonl", [talk("q"), talk("q", None)]))).load()
+
+
+def test_think_time_lies_between_turns_and_in_no_latency(hbench, serve):
+    write_jsonl("talks.jsonl", [talk("q1", "r1", "q2", "r2")])
+
+    result = hbench(*serve().arguments, *TALKS, "mode=perf", "inferencer.think_time_s=0.3")
+
+    first, second = (turn["timings"] for turn in result.predictions[0]["turns"])
+    assert second["sent_s"] - first["sent_s"] - first["e2e_ms"] / 1e3 > 0.29
+    assert not any("concurrency was missed" in text for text in result.summary["perf"][0]["faults"])
+
+
+def test_think_times_vary_as_asked_and_follow_the_seed(monkeypatch):
+    pauses_s = []
+
+    async def sleep(pause_s):
+        pauses_s.append(pause_s)
+
+    class Instant:
+        async def ask(self, request):
+            return Reply(text="a")
+
+    async def converse(seeds):
+        for seed in seeds:
+            turns = (Turn(question="q", max_out_len=1),) * 3
+            await inferencer.answer(
+                Request(id="1", prompt="q", max_out_len=1, turns=turns, seed=seed), Instant()
+            )
+
+    inferencer = MultiTurnGenInferencer(think_time_s=4, think_time_std_s=2)
+    monkeypatch.setattr("asyncio.sleep", sleep)
+    asyncio.run(converse([*range(1000), 0]))
+
+    assert (mean(pauses_s), stdev(pauses_s)) == pytest.approx((4, 2), abs=0.15) and min(pauses_s) > 0
+    assert len(pauses_s) == 2002 and pauses_s[:2] == pauses_s[-2:] and pauses_s[0] != pauses_s[1]
+
+
+def test_think_time_is_in_the_fingerprint_only_when_set_and_needs_a_server():
+    assert MultiTurnGenInferencer().identity() == {"class": "MultiTurnGenInferencer", "infer_mode": "every"}
+    assert MultiTurnGenInferencer(think_time_s=2).identity()["think_time_s"] == 2
+    with pytest.raises(InputError, match=r"Set inferencer\.think_time_s too"):
+        MultiTurnGenInferencer(think_time_std_s=1).check(OpenAIChat())
+    with pytest.raises(InputError, match="is no server"):
+        MultiTurnGenInferencer(think_time_s=1).check(Model())
