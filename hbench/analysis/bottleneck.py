@@ -223,9 +223,7 @@ def _explanation(row: Row, server: Row) -> str:
             slots = server["slots"]
             facts = [
                 time_ms and f"a request waited {took('queue')} to be started",
-                queued
-                and running
-                and f"{_count(queued)} were queued and {_count(running)} running on average",
+                queued and running and f"on average {_count(queued)} queued while {_count(running)} ran",
                 slots and f"the server has {slots} slot{'s' * (slots > 1)}",
             ]
             return f"Limited by queueing: {'; '.join(filter(None, facts))}."

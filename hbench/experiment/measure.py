@@ -13,7 +13,7 @@ from typing import Any
 
 from hbench._settings import settings_of
 from hbench.analysis.pairing import ROUNDS
-from hbench.datasets import Synthetic
+from hbench.datasets import Custom, Synthetic
 from hbench.errors import InputError, RunError
 from hbench.experiment.infer import Progress, Recorder
 from hbench.experiment.job import Job
@@ -202,6 +202,13 @@ def end_step(folder: RunFolder, entry: Entry, job: Job, repeated: int) -> None:
         entry.note(
             f"{type(job.model).__name__} overrides generate or ask, so replies were parsed on the clock. "
             "That keeps time less well at hundreds of streams."
+        )
+    first = job.requests[0].prompt
+    wrapped = isinstance(first, str) and first.startswith("Question: ") and first.endswith("\nAnswer:")
+    if wrapped and isinstance(job.dataset, Custom) and job.dataset.prompt is None and not job.scored_samples:
+        entry.note(
+            "Each prompt was sent as `Question: ... Answer:`. "
+            "To send them as they are, set \"dataset.prompt='{question}'\"."
         )
     if repeated and isinstance(job.model, ApiModel) and not draws_new_prompts(job.dataset):
         entry.note(

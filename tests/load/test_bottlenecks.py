@@ -15,6 +15,7 @@ from hbench.models import Anthropic, Gemini, OpenAIChat
 from hbench.models.decoding import server_timings
 from hbench.records import ServerTimings
 from tests.support import read_jsonl
+from tests.support.docs import page_commands
 from tests.support.engines import llama_server, ollama
 from tests.support.queueing import START_S, call, entry_of, simulate
 from tests.support.server import Server
@@ -120,14 +121,14 @@ def row_of(*, streams=8, slots=2, ttft_ms=50.0, limits=None, engine="vllm", coun
 @pytest.mark.parametrize(
     ("case", "limit", "words"),
     [
-        ({}, "queueing", "6 were queued and 2 running on average"),
-        ({"streams": 3}, "queueing", "1 were queued"),
+        ({}, "queueing", "on average 6 queued while 2 ran"),
+        ({"streams": 3}, "queueing", "1 queued"),
         ({"slots": 8}, "decoding", "90 ms of its 140 ms writing at 10 ms a token, and none in the queue"),
         ({"slots": 8, "ttft_ms": 900.0}, "prefill", "900 ms of its 990 ms reading a prompt of 20 tokens"),
         ({"slots": 8, "limits": {"ttft_ms": 40}}, "prefill", "50 ms of its 140 ms"),
         ({"limits": {"tpot_ms": 5}}, "decoding", "at 10 ms a token"),
         ({"kv_cache": 0.97}, "kv_cache", "up to 97% full, 6 waited on average"),
-        ({"kv_cache": 0.5}, "queueing", "6 were queued"),
+        ({"kv_cache": 0.5}, "queueing", "6 queued"),
         ({"slots": 8, "kv_cache": 0.97}, "decoding", "writing"),
         ({"slots": 8, "counters": {"preemptions": 3}}, "kv_cache", "preempted 3 running requests"),
         ({"counters": {"queue_s": 14.0, "queue_count": 40}}, "queueing", "waited 350 ms of its 518 ms"),
@@ -343,3 +344,15 @@ def test_ollamas_replies_show_its_queue(hbench):
 
     assert (server["engine"], server["version"], server["queued"]) == ("ollama", "0.24.0", None)
     assert server["limited_by"] == "queueing" and min(server["time_ms"].values()) > 0
+
+
+@pytest.mark.slow
+def test_the_manuals_command_explains_each_step(hbench, vllm):
+    (command,) = page_commands("bottlenecks.md")
+    vllm.gap_s, vllm.ttft_s = 0.008, 0
+
+    rows = hbench(*command, f"model.url={vllm.url}").summary["perf"]
+
+    assert (
+        rows[0]["server"]["limited_by"] in ("decoding", "prefill") and rows[1]["server"]["queued"]["max"] > 0
+    )

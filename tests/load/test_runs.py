@@ -368,3 +368,22 @@ def test_a_bad_load_is_refused_before_any_request(hbench, serve, settings, said)
 
 def test_a_local_model_takes_no_rate(hbench):
     assert "sets its batch size" in hbench(*SYNTHETIC, "load.rate=5", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("settings", "wrapped"),
+    [
+        (["mode=perf", "dataset.path=prompts.jsonl"], True),
+        (["mode=perf", "dataset.path=prompts.jsonl", "dataset.prompt='{question}'"], False),
+        (["traffic=prompts.jsonl", "dataset.limit=1"], False),
+    ],
+)
+def test_prompts_can_be_sent_as_they_are(hbench, serve, settings, wrapped):
+    server, prompt = serve(), "def f(x):\n    return {x} + {answer}"
+    write_jsonl("prompts.jsonl", [{"question": prompt}])
+
+    notes = hbench(*server.arguments, *settings).summary["notes"]
+
+    sent = f"Question: {prompt}\nAnswer:" if wrapped else prompt
+    assert server.bodies[-1]["messages"] == [{"role": "user", "content": sent}]
+    assert any("To send them as they are" in note["text"] for note in notes) == wrapped
