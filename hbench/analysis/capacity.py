@@ -41,12 +41,7 @@ def _capacity(series: dict[str, Any], rows: list[Row]) -> Row:
     if best:
         text = f"Capacity: {'' if settled else 'at least '}{level(best)}, with {goal}."
     judged = ((series["steady"] and best["steady"]) or best)["requests"] if best else None
-    too_few = judged is not None and judged < (needed := fewest_requests(percentile))
-    if too_few:
-        text += (
-            f" That is unconfirmed: it rests on {judged} request{'s' * (judged != 1)}, and p{percentile:g} "
-            f"needs {needed}. Raise load.requests or load.duration_s, or lower load.percentile."
-        )
+    caution = _caution(judged, percentile)
     if failing:
         text += f" At {level(failing)}, {reasons[held]}." + "".join(
             f" {fault}" for fault in failing["faults"]
@@ -62,7 +57,8 @@ def _capacity(series: dict[str, Any], rows: list[Row]) -> Row:
         "capacity": best and best["load"][by],
         "lower_bound": bool(best) and not settled,
         "requests": judged,
-        "too_few_requests": too_few,
+        "too_few_requests": bool(caution),
+        "caution": caution,
         "first_failing": failing and failing["load"][by],
         **{name: best and best[name] for name in ("step", "requests_per_s", "output_tokens_per_s")},
         "steps": [
@@ -71,3 +67,12 @@ def _capacity(series: dict[str, Any], rows: list[Row]) -> Row:
         ],
         "text": text if series["complete"] else f"{text} The run stopped before its last step.",
     }
+
+
+def _caution(requests: int | None, percentile: float) -> str | None:
+    if requests is None or requests >= (needed := fewest_requests(percentile)):
+        return None
+    return (
+        f"The capacity is unconfirmed: it rests on {requests} request{'s' * (requests != 1)}, and "
+        f"p{percentile:g} needs {needed}. Raise load.requests or load.duration_s, or lower load.percentile."
+    )

@@ -1,6 +1,7 @@
 """What a server says of itself under load, and the sentence on what limited it."""
 
 import asyncio
+import json
 import threading
 import time
 
@@ -288,6 +289,8 @@ def test_only_a_load_run_reads_metrics_and_it_can_be_told_not_to(hbench, vllm):
     perf(hbench, vllm, "load.requests=1", "model.server_metrics=false")
 
     assert vllm.reads == 0 and answers.summary["perf"][0]["server"] is None
+    told = json.loads((answers.run_dir / "run.json").read_text())["entries"][0]["details"]["server"]
+    assert told == {"engine": "vllm", "version": "0.35.0", "window": 4096}
 
 
 @pytest.mark.parametrize(("owner", "noted"), [("sglang", True), ("someone", False)])

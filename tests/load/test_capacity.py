@@ -106,10 +106,10 @@ def test_a_capacity_that_rests_on_too_few_requests_says_so():
     thin = found(requests=10)
 
     assert (thin["capacity"], thin["requests"], thin["too_few_requests"]) == (2, 10, True)
-    assert "unconfirmed: it rests on 10 requests, and p99 needs 100" in thin["text"]
+    assert "unconfirmed: it rests on 10 requests, and p99 needs 100" in thin["caution"]
     assert found(requests=100, steady=True)["too_few_requests"]
     for enough in (found(requests=100), found(requests=10, percentile=90)):
-        assert not enough["too_few_requests"] and "unconfirmed" not in enough["text"]
+        assert not enough["too_few_requests"] and enough["caution"] is None
 
 
 @pytest.mark.parametrize("by", ["concurrency", "rate"])
