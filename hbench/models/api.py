@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import msgspec
@@ -427,6 +428,8 @@ class ApiModel(Model, ABC):
             self._longest_out_len = max(self._longest_out_len, self.reasoning_limit(request))
             for media in media_of(request.prompt):
                 self.check_media(media)
+                if not media.digest and (path := Path(media.source)).is_absolute() and not path.exists():
+                    raise InputError(f"There is no file {path}. Put the dataset's {media.type} files there.")
             if request.tools and not self.carries_tools:
                 raise InputError(
                     f"The dataset sends tools, which {type(self).__name__} cannot carry. "
