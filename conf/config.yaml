@@ -15,6 +15,9 @@ defaults:
 models: null          # several in one run: options, URLs, or {model: OPTION, label: NAME, KEY: VALUE}
 datasets: null        # likewise: options, files, or {dataset: OPTION, label: NAME, KEY: VALUE}
 traffic: null         # one more dataset, which alone takes the run's load: an option, a file or a mapping
+data_root: ${oc.env:HBENCH_DATA,null}   # a folder in which every benchmark finds its files, in place of the hub
+leave_out: []         # datasets of the list that are not to run
+skip_missing: false   # leave out those whose files are missing, instead of stopping
 name: null            # what to call the run, wherever it is listed or named
 tags: []
 mode: all             # all, infer, eval, viz or perf

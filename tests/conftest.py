@@ -14,6 +14,7 @@ from tests.support.server import Server
 # The tests already run a process to a core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.pop("MLFLOW_TRACKING_URI", None)
+os.environ.pop("HBENCH_DATA", None)
 gc.set_threshold(20_000, 20, 20)  # as in the command's own process
 
 
