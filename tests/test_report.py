@@ -59,17 +59,17 @@ def test_a_sweep_has_its_verdict_first_and_its_charts_drawn(hbench, serve, page)
     server = serve(right_answer, ttft_s=0.01, gap_s=0.01)
     result = hbench(*server.arguments, write_sums(24), "load=sweep", "load.concurrency=[2,8]")
 
-    open_report(page, result.run_dir).wait_for_selector("figure:last-child polyline", state="attached")
+    open_report(page, result.run_dir).wait_for_selector("#charts figure:last-child polyline", state="attached")
 
     charts = {chart["title"]: chart["series"] for chart in page.evaluate("data.charts") if "series" in chart}
-    assert page.locator("figure polyline").count() == sum(map(len, charts.values()))
-    wanted = ["Latency distribution: TTFT", "Timeline: throughput", "Timeline: errors (none)"]
+    assert page.locator(".chart > svg polyline").count() == sum(map(len, charts.values()))
+    wanted = ["Latency distribution: TTFT", "Timeline: throughput"]
     assert set(wanted) <= charts.keys()
     perf = result.summary["perf"]
     assert charts["Throughput against latency: TTFT"][0]["x"] == [row["output_tokens_per_s"] for row in perf]
     assert [round(max(trace["y"])) for trace in charts["Timeline: requests in flight"]] == [2, 8]
     valid = all(row["valid"] for row in perf)
-    assert ("Valid load run" if valid else "Invalid timings") in page.inner_text("#verdict p >> nth=0")
+    assert ("Valid load run" if valid else "Invalid timings") in page.inner_text("#verdict")
     assert page.locator("#verdict").bounding_box()["y"] < page.locator("#figures").bounding_box()["y"]
     assert (page.errors, page.outside) == ([], [])
 

@@ -6,12 +6,16 @@ from itertools import groupby
 from hbench._text import clipped, plain_text
 from hbench.analysis.gates import OUTCOME_WORDS
 from hbench.reports.blocks import (
+    MOST_KEY_FIGURES,
     Block,
     Column,
+    Diff,
+    KeyFigure,
     Line,
     Row,
     Tone,
     count_column,
+    counted,
     interval,
     measure,
     number,
@@ -38,6 +42,7 @@ _SIZES: dict[str, tuple[str, Tone]] = {
     "moderate": ("diverges moderately from {}, as 6-bit weights do", "warn"),
     "large": ("diverges far from {}, as weights of 5 bits or fewer do", "bad"),
 }
+_PROMPT_PARTS = {"system": "system prompt", "json_schema": "JSON schema"}
 _MOVED_SHOWN = 5
 _IDS_SHOWN = 8
 _REASONS_SHOWN = 4
@@ -76,6 +81,57 @@ def comparison_verdict(comparison: Row) -> list[Block]:
     return [*lines, *gate_lines(comparison.get("gates", []))]
 
 
+def comparison_figures(comparison: Row) -> list[KeyFigure]:
+    """The change in each headline, in speed and in the tokens' probabilities, if they are few."""
+    rows, figures = _rows(comparison), list[KeyFigure]()
+
+    def add(row: Row, name: str, value: str, unit: str, notes: list[str], tone: Tone) -> None:
+        figures.append(KeyFigure(_where(row, rows) + name, value, unit, notes, tone))
+
+    for row in comparison["accuracy"]:
+        if row["headline"] and row["delta"] is not None:
+            tested = _deciding(row)
+            name, change, unit = (
+                ("perplexity", tested["rise"], "%")
+                if "rise" in tested
+                else (row["metric"], tested["delta"], "points")
+            )
+            notes = [f"{number(tested['a'], 1)} → {number(tested['b'], 1)}", _verdict_cell(row)]
+            add(row, f"Change in {name}", number(change, 1, "+"), unit, notes, _tone_of(tested))
+    for row in comparison.get("divergence", []):
+        notes = [f"same likeliest token at {row['same_top']:.1f}%", row["size"]]
+        add(row, "Divergence", _nats(row["kl"]), "nats a token", notes, _SIZES[row["size"]][1])
+    for row in comparison["perf"]:
+        shown = (row["metric"], row["statistic"]) in (("output_tokens_per_s", None), ("e2e_ms", "mean"))
+        if shown and row["ci95"]:
+            ms = " ms" if row["statistic"] else ""
+            verdict = row["verdict"] if row["valid"] else "from invalid timings"
+            notes = [f"{measure(row['a'])} → {measure(row['b'])}{ms}", verdict]
+            tone = _tone_of(row) if row["valid"] else "warn"
+            add(row, f"Change in {_figure_name(row)}", f"×{row['ratio']:.2f}", "", notes, tone)
+    one_pair = len({(row["run"], row["against"]) for row in rows}) == 1
+    return figures[:MOST_KEY_FIGURES] if one_pair else []
+
+
+def tally_lines(comparison: Row) -> list[Block]:
+    """One sentence for many comparisons of scores, before each one's own."""
+    rows = [row for row in comparison["accuracy"] if row["headline"] and row["delta"] is not None]
+    if len(rows) < 3:
+        return []
+    verdicts = [_deciding(row)["verdict"] for row in rows]
+    worse, better = verdicts.count("worse"), verdicts.count("better")
+    bases = {row["against"] for row in rows}
+    text = (
+        f"Of {counted(len(rows), 'score')} compared{f' with {bases.pop()}' if len(bases) == 1 else ''}: "
+        f"{worse:,} worse, {better:,} better, and {len(rows) - worse - better:,} with no difference shown."
+    )
+    return [Line(text, "bad" if worse else "good" if better else "plain")]
+
+
+def _tone_of(row: Row) -> Tone:
+    return _TONES.get(row["verdict"], "plain")
+
+
 def gate_lines(gates: Sequence[Row]) -> list[Block]:
     lines: list[Block] = []
     for gate in gates:
@@ -105,6 +161,7 @@ def comparison_tables(comparison: Row) -> list[Block]:
         ],
         [],
     )
+    blocks += _prompt_diffs(comparison.get("prompts", []))
     scores: list[Column] = [(a, lambda row: number(row["a"])), (b, lambda row: number(row["b"]))]
     figures = [*scores, *_CHANGE_COLUMNS, ("verdict", _verdict_cell)]
     whole = [row for row in comparison["accuracy"] if not row.get("subset") and "perplexity" not in row]
@@ -130,6 +187,18 @@ def comparison_tables(comparison: Row) -> list[Block]:
     return blocks + table("Speed, with latencies in ms", comparison["perf"], labels, speeds)
 
 
+def _prompt_diffs(rows: Sequence[Row]) -> list[Block]:
+    several = len({row["dataset"] for row in rows}) > 1
+    return [
+        Diff(
+            f"The {_PROMPT_PARTS.get(row['part'], row['part'])}{several * (' of ' + row['dataset'])} changed "
+            f"from {row['against']} to {row['run']}",
+            row["diff"],
+        )
+        for row in rows
+    ]
+
+
 def under_load_lines(rows: Sequence[Row]) -> list[Block]:
     lines: list[Block] = []
     for _, group in groupby(rows, lambda row: (row["model"], row["dataset"])):
@@ -142,7 +211,7 @@ def under_load_lines(rows: Sequence[Row]) -> list[Block]:
         if not shown:
             hidden = max(step["hidden_loss"] for step in steps)
             text = f"Under load, no difference shown in {steps[0]['metric']} against {steps[0]['against']}."
-            lines.append(Line(f"{where}{text} A loss of up to {hidden:.2f} points could still hide."))
+            lines.append(Line(f"{where}{text} A loss of up to {hidden:z.2f} points could still hide."))
     return lines
 
 
@@ -163,7 +232,7 @@ def _rows(comparison: Row) -> list[Row]:
 
 
 def _nats(value: float) -> str:
-    return f"{value:.2g}" if value < 1 else f"{value:.2f}"
+    return f"{value:z.2g}" if value < 1 else f"{value:.2f}"
 
 
 def _divergence_sentence(row: Row) -> str:
@@ -248,7 +317,7 @@ def _accuracy_sentence(row: Row) -> str:
         if not tested["ci95"][0] <= 0 <= tested["ci95"][1]:
             text += " The interval excludes zero, but the p-value is not under 0.05."
         if tested.get("hidden_loss"):
-            text += f" A loss of up to {row['hidden_loss']:.2f} points could still hide."
+            text += f" A loss of up to {row['hidden_loss']:z.2f} points could still hide."
         if advice := tested.get("to_settle"):
             samples, loss = advice["samples"], f"{advice['loss']:.2g}"
             text += f" About {samples:,} samples would settle a loss of {loss} point{'s' * (loss != '1')}."
@@ -262,8 +331,8 @@ def _change(row: Row) -> str:
     p_value = p_text(row.get("p_adjusted") or row["p_value"])
     name = "adjusted p" if row.get("p_adjusted") not in (None, row["p_value"]) else "p"
     p_value = f"{name} {'< ' + p_value[1:] if p_value[0] == '<' else '= ' + p_value}"
-    size = f"{row['rise']:+,.2f}%" if "rise" in row else f"{row['delta']:+.2f} points"
-    return f"{size} (95% CI {row['ci95'][0]:+,.2f} to {row['ci95'][1]:+,.2f}, {p_value})"
+    size = f"{row['rise']:+z,.2f}%" if "rise" in row else f"{row['delta']:+z.2f} points"
+    return f"{size} (95% CI {row['ci95'][0]:+z,.2f} to {row['ci95'][1]:+z,.2f}, {p_value})"
 
 
 def _speed_line(group: Sequence[Row], rows: Sequence[Row]) -> Line:

@@ -1,23 +1,31 @@
-"""Lays out the summary of a run, or of a multirun, as tables and sentences."""
+"""Lays out the summary of a run as key figures, tables and sentences."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from math import isclose
+from statistics import fmean
 from typing import Any
 
+from hbench.analysis.pairing import RunEntry
 from hbench.reports.blocks import (
     COUNTS,
     MISSING,
+    MOST_KEY_FIGURES,
     Block,
     Column,
+    KeyFigure,
     Line,
     Row,
     Table,
     Tone,
     count_column,
+    counted,
     interval,
     measure,
     number,
     placed,
     prefix,
+    step_text,
     table,
     text_column,
 )
@@ -32,6 +40,7 @@ LATENCY_NAMES = {
     "queued_ms": "queued in hbench",
 }
 _MOST_PARTS_IN_A_TERMINAL = 15
+_PLACE = ("job", "model", "dataset", "step")
 SCORE_COLUMNS: list[Column] = [
     ("score", lambda row: number(row.get("value"))),
     ("95% CI", lambda row: interval(row.get("ci95"))),
@@ -46,8 +55,31 @@ def headlines(results: Sequence[Row]) -> list[Row]:
     return list(first.values())
 
 
+def further_headlines(results: Sequence[Row]) -> list[Row]:
+    """The first row of each evaluator after the first, for each model, dataset and step."""
+    first: dict[Any, Row] = {}
+    for row in results:
+        if row.get("evaluator"):
+            first.setdefault((place_of(row), row["evaluator"]), row)
+    return list(first.values())
+
+
 def place_of(row: Row) -> tuple[Any, ...]:
-    return tuple(row.get(key) for key in ("job", "model", "dataset", "step"))
+    return tuple(row.get(key) for key in _PLACE)
+
+
+def in_load_order(summary: Row) -> dict[str, Any]:
+    """The summary with each series' steps from the lightest, whatever order a search took them in."""
+
+    def ordered(rows: Sequence[Row]) -> list[Row]:
+        series = {place: n for n, place in enumerate(dict.fromkeys(place_of(row)[:-1] for row in rows))}
+        if not any(row.get("step") for row in rows):
+            return [*rows]
+        return sorted(
+            rows, key=lambda row: (series[place_of(row)[:-1]], float((row.get("step") or "=0").split("=")[1]))
+        )
+
+    return {**summary, "results": ordered(summary["results"]), "perf": ordered(summary["perf"])}
 
 
 def warning_lines(summary: Row) -> list[Block]:
@@ -57,30 +89,212 @@ def warning_lines(summary: Row) -> list[Block]:
 
 
 def verdict_lines(summary: Row) -> list[Block]:
-    """The sentences that say whether the figures can be trusted."""
+    """The sentences that say whether the figures can be trusted, and what a load run found."""
     perf, lines = summary["perf"], list[Block]()
-    for row in perf:
-        lines += [Line(f"{prefix(row, perf)}Invalid timings. {fault}", "bad") for fault in row["faults"]]
-    if any(row["load_run"] for row in perf) and not (lines or summary["warnings"]):
-        lines.append(Line("Valid load run: hbench kept up with the load it was asked for.", "good"))
+    faults = [{**row, "text": fault} for row in perf for fault in row["faults"]]
+    lines += _merged(faults, perf, "Invalid timings", "bad", ".")
     places = [*summary["results"], *perf, *summary["failures"]]
     for row in summary["failures"]:
         text = f"{prefix(row, places)}{row['count']:,} failed. The commonest cause: {row['commonest']}"
         lines.append(Line(text, "warn" if row["expected"] else "bad"))
-    lines += [Line(prefix(row, summary["capacity"]) + row["text"]) for row in summary.get("capacity", [])]
-    return lines + (under_load_lines(summary["under_load"]) if "under_load" in summary else [])
+    for row in summary.get("capacity", []):
+        tone: Tone = "bad" if row["capacity"] is None else "warn" if row.get("caution") else "plain"
+        lines.append(
+            Line(f"{prefix(row, summary['capacity'])}{row['text']} {row.get('caution') or ''}".strip(), tone)
+        )
+    lines += under_load_lines(summary["under_load"]) if "under_load" in summary else []
+    if any(row["load_run"] for row in perf) and not (faults or summary["warnings"]):
+        text = "Valid load run: hbench kept up with the load it was asked for."
+        if any(row["warnings"] for row in perf):
+            lines.append(Line(f"{text} Some figures come with a warning."))
+        else:
+            sound = not summary["failures"] and all(
+                line.tone == "plain" for line in lines if isinstance(line, Line)
+            )
+            lines.append(Line(text, "good" if sound else "plain"))
+    return lines
 
 
-def all_clear(summary: Row) -> list[Block]:
-    """The verdict of a run about which `warning_lines` and `verdict_lines` have nothing to say."""
-    return [
-        Line(f"Nothing failed{', and hbench kept up with the replies' if summary['perf'] else ''}.", "good")
+def score_units(entries: Sequence[RunEntry]) -> dict[str, str]:
+    """The unit of each metric that is no percentage."""
+    units = {}
+    for side in entries:
+        scores = [score.score for score in side.scores] if side.entry.figures else []
+        for figure in side.entry.figures:
+            if figure.metric == "rating" and figure.value and any(scores):
+                judged = fmean(score.score for score in side.scores if score.outcome != "failed")
+                units["rating"] = f"of {round(figure.value / judged)}"
+            elif not (scores and figure.value and isclose(figure.value, 100 * fmean(scores), abs_tol=0.01)):
+                units[figure.metric] = "of 100" if figure.metric == "bleu" else ""
+    return units
+
+
+def score_text(row: Row, units: Mapping[str, str], value: float | None = None) -> str:
+    """The row's score, or another `value` of its metric, with the unit."""
+    unit = units.get(row["metric"], "%")
+    figure = number(row["value"] if value is None else value, 1 if unit == "%" else 2)
+    return f"{figure}{unit if unit == '%' else unit and f' {unit}'}"
+
+
+def conclusion_lines(summary: Row, units: Mapping[str, str]) -> list[Block]:
+    """The result in words, and how far it can be taken. A suspect one has its warning instead."""
+    suspect = {place_of(row) for row in summary["warnings"]}
+    rows = [row for row in headlines(summary["results"]) if not row.get("step")]
+    measured = [row for row in rows if row["value"] is not None and place_of(row) not in suspect]
+    lines: list[Block] = []
+    if len(rows) <= MOST_KEY_FIGURES:
+        lines += [Line(prefix(row, rows) + _score_sentence(row, units)) for row in measured]
+    elif measured:
+        lines.append(Line(_range_sentence(measured, rows, units)))
+    for row in measured:
+        lost = {"had no answer that could be read": "unparsed", "ran out of tokens": "truncated"}
+        if said := [f"{row[key]:,} {what}" for what, key in lost.items() if row.get(key)]:
+            text = f"Of {counted(row['n'], 'reply', 'replies')}, {' and '.join(said)}, and scored nothing."
+            lines.append(Line(prefix(row, rows) + text, "warn"))
+    timed = [row for row in summary["perf"] if row["load_run"] or not summary["results"]]
+    if (best := _fastest(timed)) and not summary.get("capacity") and len(_curves(timed)) == 1:
+        lines.append(Line(_speed_sentence(best, highest=len(timed) > 1)))
+    if len(_curves(timed)) == 1:
+        # The step that missed the limits first, or else the heaviest, is the one that needs explaining.
+        missed = (s["step"] for found in summary.get("capacity", []) for s in found["steps"] if not s["met"])
+        step = next(missed, timed[-1]["step"])
+        if why := next((_server_of(row).get("explanation") for row in timed if row["step"] == step), None):
+            lines.append(Line(f"At {step_text(step)}: {why}" if step else why))
+    if not (summary["results"] or timed):
+        lines.append(Line("Nothing was scored or timed."))
+    return lines
+
+
+def key_figures(summary: Row, units: Mapping[str, str]) -> list[KeyFigure]:
+    """The scores, then the speed: at capacity if it is known, or else at the fastest valid load."""
+    rows = [*headlines(summary["results"]), *further_headlines(summary["results"])]
+    rows = [row for row in rows if not row.get("step")]
+    if len(rows) > MOST_KEY_FIGURES:
+        rows = [row for row in rows if row.get("group")] or rows
+    suspect = {place_of(row) for row in summary["warnings"]}
+    scores = [
+        score_figure(
+            titled(prefix(row, rows) + row["metric"]),
+            row,
+            units,
+            suspect=place_of(row) in suspect,
+        )
+        for row in rows
     ]
+    speeds = [*_speed_figures(summary)]
+    kept_for_load = len(speeds[:2]) if any(row["load_run"] for row in summary["perf"]) else 0
+    return [*scores[: MOST_KEY_FIGURES - kept_for_load], *speeds][:MOST_KEY_FIGURES]
+
+
+def titled(metric: str) -> str:
+    return metric.capitalize() if metric.isalpha() and metric.islower() else metric
+
+
+def score_figure(name: str, row: Row, units: Mapping[str, str], *, suspect: bool) -> KeyFigure:
+    unit = units.get(row["metric"], "%")
+    if row["value"] is None:
+        return KeyFigure(name, "no score", notes=["stopped early" if "asked" in row else "nothing measured"])
+    digits = 1 if unit == "%" else 2
+    notes = [f"95% CI {' to '.join(number(end, digits) for end in row['ci95'])}"] if row["ci95"] else []
+    if row.get("n"):
+        failed = f", {row['failed']:,} failed" if row.get("failed") else ""
+        notes.append(counted(row.get("questions", row["n"]), "sample") + failed)
+    notes += ["suspect: see above"] if suspect else []
+    tone: Tone = "bad" if suspect else "warn" if row.get("failed") else "plain"
+    return KeyFigure(name, number(row["value"], digits), unit, notes, tone)
+
+
+def throughput_of(row: Row) -> tuple[float, str]:
+    tokens = row["output_tokens_per_s"]
+    return (row["requests_per_s"] or 0, "requests/s") if tokens is None else (tokens, "tokens/s")
+
+
+def _score_sentence(row: Row, units: Mapping[str, str]) -> str:
+    text = f"The {row['metric']} is {score_text(row, units)}"
+    if (
+        row.get("n")
+        and "correct" in row
+        and isclose(row["value"], 100 * row["correct"] / row["n"], abs_tol=1e-3)
+    ):
+        text += f": {row['correct']:,} of {row['n']:,} correct"
+    if not row["ci95"]:
+        return f"{text}."
+    low, high = (score_text(row, units, end) for end in row["ci95"])
+    return f"{text}. With this many samples, the true figure may lie anywhere from {low} to {high}."
+
+
+def _range_sentence(measured: Sequence[Row], rows: Sequence[Row], units: Mapping[str, str]) -> str:
+    shares = sorted((row for row in measured if row["metric"] not in units), key=lambda row: row["value"])
+    if len(shares) < 2:
+        return f"{counted(len(rows), 'score')} are in the tables."
+    low, high = (f"{score_text(row, units)} ({prefix(row, rows)[:-2]})" for row in (shares[0], shares[-1]))
+    return f"{counted(len(shares), 'score')} run from {low} to {high}."
+
+
+def _curves(perf: Sequence[Row]) -> set[tuple[str, str]]:
+    return {(row["model"], row["dataset"]) for row in perf}
+
+
+def _fastest(perf: Sequence[Row]) -> Row | None:
+    valid = [row for row in perf if row["valid"] and row["requests"] > row["failed"]]
+    return max(valid, key=lambda row: throughput_of(row)[0], default=None)
+
+
+def _load_text(row: Row) -> str:
+    rate, concurrency = row["load"].get("rate"), row["load"].get("concurrency")
+    step = row.get("step") or (f"rate={rate:g}" if rate else concurrency and f"concurrency={concurrency}")
+    return f"at {step_text(step)}" if step else ""
+
+
+def _speed_sentence(row: Row, *, highest: bool) -> str:
+    figure, unit = throughput_of(row)
+    text = (
+        f"Throughput {'peaked at' if highest else 'was'} {measure(figure)} {unit} {_load_text(row)}".strip()
+    )
+    waits = (("ttft_ms", "began"), ("e2e_ms", "ended"))
+    said = [f"{verb} within {measure(row[name]['p50'])} ms" for name, verb in waits if row[name]["p50"]]
+    text += f". Half of the replies {', and half '.join(said)}." if said else "."
+    if row["goodput"] and row["goodput"]["percent"] is not None:
+        text += f" {number(row['goodput']['percent'], 1)}% of requests met the limits."
+    return text
+
+
+def _speed_figures(summary: Row) -> Iterator[KeyFigure]:
+    perf = [row for row in summary["perf"] if row["load_run"]] or summary["perf"]
+    if len(_curves(perf)) != 1:
+        return
+    row = _fastest(perf) or perf[0]
+    for found in summary.get("capacity", [])[:1]:
+        goal = [
+            f"p{found['percentile']:g} {LATENCY_NAMES[n]} ≤ {ms:,g} ms" for n, ms in found["limits"].items()
+        ]
+        if found["capacity"] is None:
+            yield KeyFigure("Capacity", "none", notes=goal, tone="bad")
+            continue
+        unit = "at once" if found["by"] == "concurrency" else "requests/s"
+        level, unsure = f"{'≥ ' * found['lower_bound']}{found['capacity']:g}", bool(found.get("caution"))
+        notes = [*goal, "from too few requests" * unsure]
+        yield KeyFigure("Capacity", level, unit, notes, "warn" if unsure else "plain")
+        row = next(each for each in perf if each["step"] == found["step"])
+    if row["requests"] == row["failed"]:
+        return
+    tone: Tone = "plain" if row["valid"] else "bad"
+    load = [_load_text(row), "" if row["valid"] else "invalid timings"]
+    figure, unit = throughput_of(row)
+    yield KeyFigure("Throughput", measure(figure), unit, load, tone)
+    names = {"ttft_ms": "Time to first token", "tpot_ms": "Time per output token", "e2e_ms": "Whole reply"}
+    for name, title in names.items():
+        if (latency := row[name])["p50"] is not None:
+            notes = [f"median; p90 {measure(latency['p90'])} ms", load[1]]
+            yield KeyFigure(title, measure(latency["p50"]), "ms", notes, tone)
 
 
 def figure_blocks(summary: Row) -> list[Block]:
     under_load = under_load_table(summary["under_load"]) if "under_load" in summary else []
-    return [*_scores(summary["results"]), *_timings(summary["perf"]), *under_load]
+    scores, speeds = _scores(summary["results"]), _timings(summary["perf"])
+    if all(row.get("step") for row in summary["results"]):  # answers are then only a check on the load
+        scores, speeds = speeds, scores
+    return [*scores, *speeds, *under_load]
 
 
 def note_lines(summary: Row) -> list[Block]:
@@ -122,17 +336,31 @@ def _fuzzy_text(row: Row) -> str:
     return f"{row['fuzzy']:,} answers were matched by edit distance. Without them the score is {strict}."
 
 
-def _merged(notes: Sequence[Row], places: Sequence[Row], kind: str, tone: Tone) -> list[Block]:
+def _merged(
+    notes: Sequence[Row], places: Sequence[Row], kind: str, tone: Tone, stop: str = ":"
+) -> list[Block]:
     """Notes as lines. A text that holds for several steps or jobs is said once."""
-    by_text: dict[str, list[str]] = {}
+    by_text: dict[str, list[Row]] = {}
     for note in notes:
-        by_text.setdefault(note["text"], []).append(prefix(note, places).removesuffix(": "))
-    everywhere = len({place_of(row) for row in places})
+        by_text.setdefault(note["text"], []).append(note)
     lines: list[Block] = []
     for text, found in by_text.items():
-        where = "; ".join(filter(None, dict.fromkeys(found))) if len(found) < everywhere else ""
-        lines.append(Line(f"{kind}{where and f' ({where})'}: {text}", tone))
+        where = _briefly(found, places)
+        lines.append(Line(f"{kind}{where and f' ({where})'}{stop} {text}", tone))
     return lines
+
+
+def _briefly(found: Sequence[Row], places: Sequence[Row]) -> str:
+    """Names for exactly these among the places, such as a dataset's in place of all its steps'."""
+    own, every = ({place_of(row): row for row in rows} for rows in (found, places))
+    if len(own) >= len(every):
+        return ""
+    for keys in (("dataset",), ("job",), ("job", "dataset"), _PLACE[:-1], _PLACE):
+        names = dict.fromkeys(tuple(row.get(key) for key in keys) for row in found)
+        if own.keys() >= {place for place, row in every.items() if tuple(map(row.get, keys)) in names}:
+            break
+    named = (prefix(dict(zip(keys, name, strict=True)), places).removesuffix(": ") for name in names)
+    return "; ".join(filter(None, named))
 
 
 def _scores(results: Sequence[Row]) -> list[Block]:
@@ -151,12 +379,54 @@ def _scores(results: Sequence[Row]) -> list[Block]:
 
 def _timings(perf: Sequence[Row]) -> list[Block]:
     if len(perf) == 1:
-        return _one_timing(perf[0], detail=False)
+        return [*_one_timing(perf[0]), *server_blocks(perf)]
     title, labels = placed("Speed, with latencies in ms", perf)
-    details = [block for row in perf for block in _one_timing(row, detail=True) if isinstance(block, Table)]
+    steady = [{**row, **row["steady"]} for row in perf if row["steady"]]
     return [
         *table(title, perf, labels, [*map(count_column, ("requests", "failed")), *SPEED_COLUMNS]),
-        *details,
+        *_latencies("Every latency in ms", perf, detail=True),
+        *_latencies("Every latency in ms, in the steady stage", steady, detail=True),
+        *server_blocks(perf),
+    ]
+
+
+def _server_of(row: Row) -> Row:
+    return row.get("server") or {}
+
+
+def _server_column(header: str, name: str, statistic: str | None = None, digits: int = 1) -> Column:
+    def read(row: Row) -> str:
+        figure = _server_of(row).get(name)
+        return number(figure[statistic] if figure and statistic else figure, digits)
+
+    return header, read
+
+
+LIMITED_BY: Column = (
+    "limited by",
+    lambda row: (_server_of(row).get("limited_by") or "").replace("kv_", "KV "),
+)
+_SERVER_COLUMNS: list[Column] = [
+    _server_column("queued", "queued", "mean"),
+    _server_column("most queued", "queued", "max", 0),
+    _server_column("running", "running", "mean"),
+    _server_column("peak KV cache %", "kv_cache_percent", "max"),
+    _server_column("prefix hits %", "prefix_hit_percent"),
+    _server_column("preemptions", "preemptions", digits=0),
+    _server_column("drafts accepted %", "draft_accepted_percent"),
+    LIMITED_BY,
+]
+
+
+def server_blocks(perf: Sequence[Row]) -> list[Block]:
+    """What the server said of itself at each load, and what limited it."""
+    rows = [row for row in perf if any(read(row) not in ("", MISSING) for _, read in _SERVER_COLUMNS)]
+    title, labels = placed("Inside the server", rows)
+    where = ", ".join(name for name, _ in labels)
+    label: Column = (where or "load", lambda row: prefix(row, rows)[:-2] or _load_text(row)[3:] or "all")
+    notes = [_server_of(row).get("explanation") or "" for row in rows]
+    return [
+        replace(b, notes=notes) for b in table(title, rows, [label], _SERVER_COLUMNS) if isinstance(b, Table)
     ]
 
 
@@ -169,14 +439,14 @@ SPEED_COLUMNS: list[Column] = [
     ("req/s", lambda row: measure(row.get("requests_per_s"))),
     ("tokens/s", lambda row: measure(row.get("output_tokens_per_s"))),
     *(_latency_column(name, rank) for name in ("ttft_ms", "tpot_ms", "e2e_ms") for rank in ("p50", "p99")),
+    ("cached %", lambda row: number(row.get("cached_percent"), 1)),
     ("goodput %", lambda row: number((row.get("goodput") or {}).get("percent"), 1)),
     ("timings", lambda row: "" if "valid" not in row else "valid" if row["valid"] else "INVALID"),
 ]
 
 
-def _one_timing(row: Row, *, detail: bool) -> list[Block]:
-    title, _ = placed("Latency in ms", [row])
-    blocks = [*_latencies(title, row, detail), Line(_throughput(row))]
+def _one_timing(row: Row) -> list[Block]:
+    blocks = [*_latencies("Latency in ms", [row], detail=False), Line(_throughput(row))]
     if goodput := row["goodput"]:
         limits = ", ".join(f"{LATENCY_NAMES[name]} {ms:g} ms" for name, ms in goodput["limits"].items())
         within = (
@@ -184,15 +454,20 @@ def _one_timing(row: Row, *, detail: bool) -> list[Block]:
         )
         blocks.append(Line(f"Goodput within {limits}: {within}."))
     if steady := row["steady"]:
-        blocks += _latencies(f"{title}, steady stage", steady, True)
+        blocks += _latencies("Latency in ms, in the steady stage", [{**row, **steady}], detail=True)
         blocks.append(Line(f"Steady stage alone: {_throughput(steady)}", "quiet"))
     return blocks
 
 
-def _latencies(title: str, row: Row, detail: bool) -> list[Block]:
-    # Without reasoning, the first token is the answer's.
-    names = [name for name in LATENCY_NAMES if name != "ttfa_ms" or row[name] != row["ttft_ms"]]
-    rows = [{"name": LATENCY_NAMES[name], **row[name]} for name in names if row[name]["mean"] is not None]
+def _latencies(title: str, perf: Sequence[Row], *, detail: bool) -> list[Block]:
+    title, labels = placed(title, perf)
+    rows = [
+        {**{key: row.get(key) for key in _PLACE}, "name": shown, **row[name]}
+        for row in perf
+        for name, shown in LATENCY_NAMES.items()
+        # Without reasoning, the first token is the answer's.
+        if row[name]["mean"] is not None and (name != "ttfa_ms" or row[name] != row["ttft_ms"])
+    ]
 
     def column(statistic: str) -> Column:
         return statistic, lambda row: measure(row[statistic])
@@ -202,7 +477,7 @@ def _latencies(title: str, row: Row, detail: bool) -> list[Block]:
         return f"[{measure(ends[0])}, {measure(ends[1])}]" if ends else MISSING
 
     figures = [column("mean"), ("95% CI", bounds), *map(column, ("p50", "p90", "p99", "max"))]
-    return table(title, rows, [text_column("name", " ")], figures, detail)
+    return table(title, rows, [*labels, text_column("name", " ")], figures, detail)
 
 
 def _throughput(row: Row) -> str:
@@ -215,26 +490,3 @@ def _throughput(row: Row) -> str:
         parts.append(f"{row['cached_tokens']:,} prompt tokens cached")
     done = f"{row['requests']:,} requests in {measure(row['duration_s'])} s, {row['failed']:,} failed"
     return f"{done}: {', '.join(parts)}."
-
-
-def across_jobs(summary: Row) -> list[Block]:
-    rows = []
-    for job in summary["jobs"]:
-        merged: dict[object, Row] = {}
-        for row in (*summary["perf"], *headlines(summary["results"])):
-            if row["job"] == job["job"]:
-                merged[place_of(row)] = {**merged.get(place_of(row), {}), **row}
-        rows += [{**row, **job} for row in merged.values()] or [job]
-    title, labels = placed("Across the jobs, with latencies in ms", [row for row in rows if "model" in row])
-    # A job's label already shows what was swept.
-    one_row_each = len(rows) == len(summary["jobs"])
-    labels = [
-        (name, read)
-        for name, read in labels
-        if name != "job" and not (one_row_each and all(read(row) in row["job"] for row in rows))
-    ]
-    speeds = [column for column in SPEED_COLUMNS if column[0] not in ("TPOT p99", "E2E p99")]
-    figures = [*SCORE_COLUMNS, *map(count_column, ("n", "failed")), *speeds]
-    if any(row["status"] != "finished" for row in rows):
-        labels.append(text_column("status"))
-    return table(title, rows, [text_column("job"), *labels, text_column("metric")], figures)

@@ -1,11 +1,12 @@
 """Builds report.html: the tables, and the data of the sample browser within a size that opens at once."""
 
 import heapq
-from collections.abc import Iterator, Sequence
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
-from itertools import islice, takewhile
+from itertools import islice
 from typing import Any
 
 import msgspec
@@ -16,9 +17,10 @@ from hbench._text import clipped, plain_text, prompt_text
 from hbench._version import __version__
 from hbench.analysis.pairing import Match, RunEntry
 from hbench.analysis.scores import draws
-from hbench.records import Prediction, Score
-from hbench.reports.blocks import Block, Line, Row, Table
+from hbench.records import Prediction, Reply, Score
+from hbench.reports.blocks import Block, Command, Diff, Line, Page, Row, Table, counted, is_worded, measure
 from hbench.reports.html.charts import charts, label_of
+from hbench.reports.run_layout import score_units
 
 _MOST_SAMPLES = 20_000
 _MOST_UNSCORED = 100  # of each load step, and as many failures again
@@ -26,29 +28,41 @@ _MOST_CHARACTERS = 24_000_000
 _LONGEST_TEXT = 12_000
 _MOST_DRAWS = 8
 _MOST_MESSAGES = 200
+_MOST_VERDICTS = 6
+_PHONE_CHARACTERS = 40
 _UNSCORED = dict.fromkeys(["answer", "gold", "note", "subset", "outcome"], "")
+_EPISODE_SIZES = {
+    "turns": "turn",
+    "calls": "tool call",
+    "input_tokens": "input token",
+    "output_tokens": "output token",
+}
+_EPISODE_FAULTS = {
+    "malformed_calls": "malformed call",
+    "refused_calls": "refused call",
+    "calls_in_text": "unparsed call",
+}
 _TELLING = ["broken", "fixed", "failed", "truncated", "unparsed", "wrong", "scored", "correct", "unscored"]
 
 
-def render(
-    title: str,
-    about: Sequence[str],
-    blocks: Sequence[Block],
-    summary: Row,
-    entries: Sequence[RunEntry],
-    matches: Sequence[Match],
-) -> list[bytes]:
-    """The page in pieces, since joining would copy megabytes. Lines before any table are the verdict."""
-    verdict = list(takewhile(lambda block: isinstance(block, Line) and block.tone != "quiet", blocks))
+def render(page: Page, summary: Row, entries: Sequence[RunEntry], matches: Sequence[Match]) -> list[bytes]:
+    """The page in pieces, since joining would copy megabytes."""
+    drawn = charts(summary, entries, page.short_names)
+    if "recommendation" in summary:
+        from hbench.reports.html.ship_charts import ship_charts
+
+        drawn[:0] = ship_charts(summary, page.short_names, score_units(entries))
     data = {
-        "charts": charts(summary, entries),
-        **_browsable([] if _only_compares(summary) else entries, matches),
+        "charts": drawn,
+        **_browsable([] if _only_compares(summary) else entries, matches, page.short_names),
     }
+    verdict, folded = _most_pressing(page.verdict)
     body = _template().render(
-        title=title,
-        about=[line for line in about if line],
+        page=page,
+        tab=summary["recommendation"]["text"] if page.decision else page.title,
+        command=shlex.join(page.command),
         verdict=verdict,
-        blocks=blocks[len(verdict) :],
+        folded=folded,
         version=__version__,
         style=_asset("report.css"),
     )
@@ -64,6 +78,28 @@ def render(
     return [*pieces, b"</script>\n</body>\n</html>\n"]
 
 
+def _most_pressing(verdict: Sequence[Block]) -> tuple[list[Block], list[Block]]:
+    """The sentences that stand before the figures, and the rest, which are folded away."""
+    if len(verdict) <= _MOST_VERDICTS + 1:
+        return [*verdict], []
+
+    def urgency(place: int) -> tuple[bool, int]:
+        block = verdict[place]
+        if not isinstance(block, Line) or place == 0:
+            return False, -1
+        return not block.text.startswith("Gate "), {"bad": 0, "warn": 1}.get(block.tone, 2)
+
+    # A server's last words belong to the line before them.
+    logs = {place for place, each in enumerate(verdict) if isinstance(each, Line) and each.tone == "quiet"}
+    kept = logs | set(sorted(set(range(len(verdict))) - logs, key=lambda p: (urgency(p), p))[:_MOST_VERDICTS])
+    return [verdict[p] for p in sorted(kept)], [each for p, each in enumerate(verdict) if p not in kept]
+
+
+def _too_wide_for_a_phone(block: Table) -> bool:
+    columns = zip(block.headers, *block.rows, strict=True)
+    return sum(2 + min(20, max(map(len, column))) for column in columns) > _PHONE_CHARACTERS
+
+
 def _only_compares(summary: Row) -> bool:
     """A comparison or a sweep leaves the samples that did not flip to each run's own report."""
     return "results" not in summary or "jobs" in summary
@@ -75,6 +111,10 @@ def _template() -> Template:
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.tests["table"] = lambda block: isinstance(block, Table)
+    environment.tests["command"] = lambda block: isinstance(block, Command)
+    environment.tests["diff"] = lambda block: isinstance(block, Diff)
+    environment.tests["wide"] = _too_wide_for_a_phone
+    environment.globals["is_worded"] = is_worded
     return environment.from_string(_asset("report.html.j2"))
 
 
@@ -92,8 +132,10 @@ class _Item:
     content: list[dict[str, Any]] = field(default_factory=list)
 
 
-def _browsable(entries: Sequence[RunEntry], matches: Sequence[Match]) -> dict[str, Any]:
-    items, total = list(_flipped(matches)), 0
+def _browsable(
+    entries: Sequence[RunEntry], matches: Sequence[Match], names: Mapping[str, str]
+) -> dict[str, Any]:
+    items, total = list(_flipped(matches, names)), 0
     for run_entry in entries:
         own, count = _own(run_entry, entries)
         items, total = items + own, total + count - len(own)
@@ -106,6 +148,7 @@ def _browsable(entries: Sequence[RunEntry], matches: Sequence[Match]) -> dict[st
     kept = sorted(paragraphs.within_budget([item for _, item in chosen]), key=lambda item: place[id(item)])
     return {
         "total": total,
+        "source": "model" if len({side.entry.model for side in entries}) > 1 else "run",
         "samples": [{"outcome": i.outcome, "source": i.source, "panes": i.content} for i in kept],
         "paragraphs": paragraphs.texts,
     }
@@ -118,11 +161,17 @@ def _ranked(items: Sequence[_Item]) -> Iterator[tuple[tuple[int, int], _Item]]:
         yield (rank, _TELLING.index(item.outcome)), item
 
 
-def _flipped(matches: Sequence[Match]) -> Iterator[_Item]:
+def _flipped(matches: Sequence[Match], names: Mapping[str, str]) -> Iterator[_Item]:
+    datasets = {match.b.entry.dataset for match in matches}
+    sides = {(side.name, side.entry.model) for match in matches for side in (match.a, match.b)}
+    several_models = len(sides) > len(dict(sides))  # under one run's name
     for match in matches:
         if match.a.entry.metric == match.b.entry.metric:
-            where = ", ".join(filter(None, [match.b.job, match.b.entry.dataset]))
-            source = f"{where}: {match.b.name} against {match.a.name}"
+            where = ", ".join(filter(None, [match.b.job, match.b.entry.dataset * (len(datasets) > 1)]))
+            after, before = (names.get(side.name, side.name) for side in (match.b, match.a))
+            if several_models:
+                after, before = f"{after} ({match.b.entry.model})", f"{before} ({match.a.entry.model})"
+            source = f"{where and f'{where}: '}{after} against {before}"
             for a, b in match.pairs:
                 if a.score != b.score:
                     outcome = "broken" if b.score < a.score else "fixed"
@@ -131,7 +180,7 @@ def _flipped(matches: Sequence[Match]) -> Iterator[_Item]:
 
 def _own(run_entry: RunEntry, entries: Sequence[RunEntry]) -> tuple[list[_Item], int]:
     """Its items, and how many samples it has."""
-    source = label_of(run_entry, entries)
+    source = label_of(run_entry, entries, {})
     if run_entry.scores:
         return [_Item(s.outcome, source, [(run_entry, s.id, s)]) for s in run_entry.scores], len(
             run_entry.scores
@@ -219,21 +268,68 @@ def _sections(prediction: Prediction, score: Score | None, *, first: bool) -> It
     )
     if history := prediction.details.get("history"):
         yield f"status{draw}", plain_text(prediction.details.get("status"))
+        if counts := _episode_text(prediction.details.get("episode") or {}):
+            yield "episode", counts
         if len(history) > _MOST_MESSAGES:
             yield "note", f"The first {_MOST_MESSAGES} of {len(history):,} messages."
-        yield from ((message["role"], message["content"]) for message in history[:_MOST_MESSAGES])
+        yield from _transcript(history[:_MOST_MESSAGES], prediction.turns)
     else:
         if first:
             yield "prompt", prompt_text(prediction.prompt)
+        for number, turn in enumerate(prediction.turns, 1):
+            if question := turn.details.get("question"):
+                yield f"question {number}", plain_text(question)
+            if number < len(prediction.turns):  # the last is the reply
+                said = [(f"reasoning, turn {number}", turn.reasoning), (f"turn {number}", turn.text)]
+                yield from ((name, text) for name, text in said if text)
+                yield from ((f"tool call: {call.name}", call.arguments) for call in turn.tool_calls)
         if prediction.reasoning:
             yield f"reasoning{draw}", prediction.reasoning
-        yield from ((f"turn {n}", turn.text) for n, turn in enumerate(prediction.turns[:-1], 1) if turn.text)
         if prediction.logprobs:
             yield "log-probabilities", ", ".join(f"{value:.3f}" for value in prediction.logprobs)
         if prediction.error is None and (
             prediction.text or not (prediction.logprobs or prediction.tool_calls)
         ):
             yield f"reply{draw}{', cut off' if prediction.cut_off else ''}", prediction.text
-        yield from (("tool call", f"{call.name}({call.arguments})") for call in prediction.tool_calls)
+        yield from ((f"tool call: {call.name}", call.arguments) for call in prediction.tool_calls)
     if prediction.error is not None:
         yield f"error{draw}", prediction.error
+
+
+def _episode_text(episode: Row) -> str:
+    parts = [
+        counted(episode[key], noun) for key, noun in _EPISODE_SIZES.items() if episode.get(key) is not None
+    ]
+    parts += [counted(episode[key], noun) for key, noun in _EPISODE_FAULTS.items() if episode.get(key)]
+    parts += [f"{measure(episode['duration_s'])} s"] if episode.get("duration_s") else []
+    return ", ".join(parts)
+
+
+def _transcript(history: Sequence[Row], turns: Sequence[Reply]) -> Iterator[tuple[str, str]]:
+    """An episode's messages, with each tool's result under the tool's name."""
+    unshown = [turn for turn in turns if turn.error is None]
+    unanswered: list[Row] = []
+    for message in history:
+        role, content = message["role"], plain_text(message.get("content"))
+        reasoning, calls = message.get("reasoning"), message.get("tool_calls", [])
+        # A task may put words of its own in the agent's mouth, and those have no turn.
+        if role in ("agent", "assistant") and unshown and unshown[0].text == content:
+            turn = unshown.pop(0)
+            reasoning = reasoning or turn.reasoning
+        if reasoning:
+            yield "reasoning", reasoning
+        if role == "tool":
+            call = next((c for c in unanswered if message.get("tool_call_id") in (None, c.get("id"))), None)
+            unanswered = [each for each in unanswered if each is not call]
+            role = f"tool {'error' if message.get('fault') or message.get('is_error') else 'result'}"
+            role += f": {name}" if (name := message.get("name") or (call and call["name"])) else ""
+        remarks = [
+            message.get("by") and f"by the {message['by']}",
+            message.get("fault") and f"{message['fault']} call",
+            message.get("unseen") and "not shown to the model",
+        ]
+        aside = f" ({', '.join(filter(None, remarks))})" if any(remarks) else ""
+        if content or not calls:
+            yield role + aside, content
+        yield from ((f"tool call: {call['name']}{aside}", plain_text(call["arguments"])) for call in calls)
+        unanswered = [*calls] or unanswered

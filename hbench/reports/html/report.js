@@ -14,12 +14,23 @@ function add(parent, tag, text = "", className = "") {
 
 function drawCharts() {
   for (const chart of data.charts) {
-    const figure = add(byId("charts"), "figure", "", chart.dots?.length > 19 ? "tall" : "");
+    const figure = add(byId(chart.leads ? "main-charts" : "charts"), "figure");
+    figure.classList.toggle("tall", chart.dots?.length > 19 || Boolean(chart.wide));
     add(figure, "h2", chart.title);
     mountChart(add(figure, "div", "", "chart"), chart);
+    if (chart.caption) add(figure, "figcaption", chart.caption);
   }
 }
 
+const LOOKS = {
+  said: /^(reply|agent|assistant|turn)/,
+  thought: /^reasoning/,
+  called: /^tool call/,
+  returned: /^tool result/,
+  "returned error": /^tool error/,
+  error: /^error/,
+};
+const sourceCount = new Set(data.samples.map((sample) => sample.source)).size;
 const textOf = (section) => section[1].map((number) => data.paragraphs[number]).join("\n\n");
 
 function showPane(parent, pane, source) {
@@ -32,13 +43,17 @@ function showPane(parent, pane, source) {
   if (pane.note) parts.push(["note", pane.note]);
   for (const [name, text] of parts) {
     add(element, "h4", name);
-    const box = add(element, "pre", text, /^(reply|agent|assistant|turn)/.test(name) ? "said" : "");
+    if (/^(status|episode)\b/.test(name)) {
+      add(element, "p", text);
+      continue;
+    }
+    const box = add(element, "pre", text, Object.keys(LOOKS).find((look) => LOOKS[look].test(name)));
     if (name === "prompt") box.scrollTop = box.scrollHeight; // the question follows the examples
   }
 }
 
 // Examples, instructions and an agent's rules recur, so the question is the paragraph that recurs least.
-const askedIn = (pane) => pane.sections.filter(([name]) => /^(prompt|user)$/.test(name)).flatMap((s) => s[1]);
+const askedIn = (pane) => pane.sections.filter(([name]) => /^(prompt$|user\b)/.test(name)).flatMap((s) => s[1]);
 const uses = new Uint32Array(data.paragraphs.length);
 for (const sample of data.samples) for (const number of new Set(askedIn(sample.panes.at(-1)))) uses[number]++;
 
@@ -55,10 +70,13 @@ function showSample(sample) {
   const row = add(details, "summary", "", "row");
   const last = sample.panes.at(-1);
   add(row, "span", sample.outcome, `outcome ${sample.outcome}`);
-  add(row, "span", last.id);
-  add(row, "span", questionOf(last).slice(0, 200));
-  add(row, "span", sample.panes.map((pane) => pane.answer.slice(0, 80) || "-").join(" → "));
-  add(row, "span", last.gold.slice(0, 80));
+  add(row, "span", last.id, "id");
+  if (sourceCount > 1) add(row, "span", sample.source, "source").title = sample.source;
+  const question = questionOf(last).replace(/^(\[user\]\s)?(Question: )?|\sAnswer:\s*$/g, "");
+  add(row, "span", question.slice(0, 240), "question");
+  const answers = sample.panes.map((pane) => pane.answer.slice(0, 80) || "-");
+  add(row, "span", last.outcome ? answers.join(" → ") : "", "answer");
+  add(row, "span", last.gold.slice(0, 80), "gold");
   const open = () => {
     const panes = add(details, "div", "", "panes");
     sample.panes.forEach((pane) => showPane(panes, pane, sample.source));
@@ -91,11 +109,21 @@ function matching() {
   );
 }
 
+// Browsers differ in which controls they restore after Back, so the page's own entry in the history holds them.
+function remember(state) {
+  try {
+    history.replaceState(state, "");
+  } catch {
+    // A sandboxed frame, or too many calls in a row.
+  }
+}
+
 function startBrowser() {
-  let found = data.samples;
+  const filters = ["outcome", "source", "search"].map(byId);
+  let found = [];
   let first = 0;
   const show = (start) => {
-    first = start;
+    first = start < found.length ? start : 0;
     const shown = found.slice(first, first + PAGE_SIZE);
     byId("list").replaceChildren();
     shown.forEach(showSample);
@@ -103,15 +131,23 @@ function startBrowser() {
     byId("count").textContent = found.length ? range : "No sample matches";
     byId("previous").disabled = first === 0;
     byId("next").disabled = first + PAGE_SIZE >= found.length;
+    remember({ first, values: filters.map((filter) => filter.value) });
+  };
+  const filter = (start) => {
+    found = matching();
+    show(start);
   };
   fillChoices("outcome", "All outcomes");
-  fillChoices("source", "All runs");
-  for (const id of ["outcome", "source", "search"]) {
-    byId(id).addEventListener("input", () => {
-      found = matching();
-      show(0);
-    });
+  fillChoices("source", `All ${data.source}s`);
+  byId("samples").classList.toggle("several", sourceCount > 1);
+  for (const name of ["outcome", "id", sourceCount > 1 && data.source, "question", "answer", "gold"]) {
+    if (name) add(byId("columns"), "span", name);
   }
+  filters.forEach((control, place) => {
+    control.value = history.state?.values?.[place] ?? "";
+    if (control.selectedIndex < 0) control.value = ""; // the report has been rewritten without that choice
+    control.addEventListener("input", () => filter(0));
+  });
   byId("previous").addEventListener("click", () => show(first - PAGE_SIZE));
   byId("next").addEventListener("click", () => show(first + PAGE_SIZE));
   byId("partial").hidden = data.samples.length === data.total;
@@ -119,17 +155,57 @@ function startBrowser() {
     `This page holds ${grouped(data.samples.length)} of ${grouped(data.total)} samples, some of every outcome. ` +
     "All of them are in predictions/ and scores/.";
   byId("samples").hidden = false;
-  show(0);
+  filter(history.state?.first ?? 0);
 }
 
-// A link to a fragment would leave the frame that MLflow shows this page in.
 function addJump(name, id) {
-  add(document.querySelector("nav"), "a", name).addEventListener("click", () => byId(id).scrollIntoView());
+  const link = add(document.querySelector("nav"), "a", name);
+  link.href = `#${id}`;
+  link.addEventListener("click", (event) => {
+    event.preventDefault(); // following it would leave the frame that MLflow shows this page in
+    const section = byId(id);
+    section.querySelector("#workings")?.setAttribute("open", "");
+    section.tabIndex = -1;
+    section.focus({ preventScroll: true });
+    section.scrollIntoView();
+  });
 }
 
-if (data.charts.length) addJump("Charts", "charts");
+function addCopyButton(code) {
+  const button = add(code.parentElement, "button", "Copy");
+  button.addEventListener("click", async () => {
+    getSelection().selectAllChildren(code);
+    try {
+      await navigator.clipboard.writeText(code.textContent);
+      button.textContent = "Copied";
+    } catch {
+      button.textContent = "Selected";
+    }
+  });
+}
+
+function signOverflow(frame) {
+  const sign = add(frame.parentElement, "p", "Scroll sideways for more columns →", "more");
+  frame.before(sign);
+  new ResizeObserver(() => {
+    const fits = frame.scrollWidth <= frame.clientWidth + 1;
+    frame.tabIndex = fits ? -1 : 0;
+    requestAnimationFrame(() => (sign.hidden = fits));
+  }).observe(frame);
+  sign.hidden = true;
+}
+
+if (document.querySelector("#figures table")) addJump("Tables", "figures");
+if (data.charts.some((chart) => !chart.leads)) addJump("Charts", "charts");
 if (data.samples.length) {
   addJump("Samples", "samples");
   startBrowser();
+}
+if (document.querySelector("footer code")) addJump("Command", "command");
+document.querySelectorAll(".command code").forEach(addCopyButton);
+document.querySelectorAll(".scroll").forEach(signOverflow);
+// MLflow's frame has no folder, so no job's report lies beside this one.
+if (!/^(file|https?):$/.test(location.protocol)) {
+  for (const link of document.querySelectorAll("td a")) link.replaceWith(link.textContent);
 }
 drawCharts();
