@@ -7,6 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from hbench.analysis.pairing import RunEntry
+from hbench.records import Figure, Score
 from hbench.reports.blocks import (
     COUNTS,
     MISSING,
@@ -30,6 +31,7 @@ from hbench.reports.blocks import (
     text_column,
 )
 from hbench.reports.comparison_layout import under_load_lines, under_load_table
+from hbench.store.folder import further_entries
 
 LATENCY_NAMES = {
     "ttft_ms": "TTFT",
@@ -117,15 +119,28 @@ def verdict_lines(summary: Row) -> list[Block]:
 
 def score_units(entries: Sequence[RunEntry]) -> dict[str, str]:
     """The unit of each metric that is no percentage."""
-    units = {}
+    units: dict[str, str] = {}
     for side in entries:
-        scores = [score.score for score in side.scores] if side.entry.figures else []
-        for figure in side.entry.figures:
-            if figure.metric == "rating" and figure.value and any(scores):
-                judged = fmean(score.score for score in side.scores if score.outcome != "failed")
-                units["rating"] = f"of {round(figure.value / judged)}"
-            elif not (scores and figure.value and isclose(figure.value, 100 * fmean(scores), abs_tol=0.01)):
-                units[figure.metric] = "of 100" if figure.metric == "bleu" else ""
+        units |= _units(side.entry.figures, side.scores)
+        for name, entry in further_entries(side.entry).items():
+            own = _units(entry.figures, side.folder.scores(entry) if entry.figures else [])
+            units |= {f"{name}.{metric}": unit for metric, unit in own.items()}
+    return units
+
+
+def _units(figures: Sequence[Figure], scores: Sequence[Score]) -> dict[str, str]:
+    """A whole set's figure has its own scale, unless it is just the samples' mean in percent."""
+    units = {}
+    for figure in figures:
+        if figure.metric == "rating" and figure.value and any(score.score for score in scores):
+            share = fmean(score.score for score in scores if score.outcome != "failed")
+            units["rating"] = f"of {round(figure.value / share)}"
+        elif not (
+            scores
+            and figure.value
+            and isclose(figure.value, 100 * fmean(s.score for s in scores), abs_tol=0.01)
+        ):
+            units[figure.metric] = "of 100" if figure.metric == "bleu" else ""
     return units
 
 

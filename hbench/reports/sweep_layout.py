@@ -163,7 +163,7 @@ def sweep_figures(summary: Row, units: Mapping[str, str], names: Mapping[str, st
     return figures
 
 
-def across_jobs(summary: Row, links: Mapping[str, str]) -> list[Block]:
+def across_jobs(summary: Row, links: Mapping[str, str] | None = None) -> list[Block]:
     rows = []
     for job in summary["jobs"]:
         merged: dict[object, Row] = {}
@@ -190,7 +190,11 @@ def across_jobs(summary: Row, links: Mapping[str, str]) -> list[Block]:
     if any(row["status"] != "finished" for row in rows):
         labels.append(text_column("status"))
     blocks = table(title, rows, [text_column("job"), *labels, text_column("metric")], figures)
-    return [replace(b, links=[links.get(row["job"]) for row in rows]) for b in blocks if isinstance(b, Table)]
+    return [
+        replace(b, links=[(links or {}).get(row["job"]) for row in rows])
+        for b in blocks
+        if isinstance(b, Table)
+    ]
 
 
 def recommendation_reports(
