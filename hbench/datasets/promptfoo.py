@@ -254,12 +254,12 @@ def _from_table(row: Row) -> Row:
     cells = row.values
     if isinstance(cells.get("vars"), dict) or isinstance(cells.get("assert"), list):
         return row
-    expected = {name: row.text(name) for name in cells if name.lower().startswith("__expected")}
+    expected = {name: row.text(name) for name in sorted(cells) if name.lower().startswith("__expected")}
     assertions = {name.lower(): _assertion(text) for name, text in expected.items() if text}
     for name in cells:
         if (found := _CONFIG_COLUMN.fullmatch(name)) and row.text(name):
-            for assertion in filter(None, [assertions.get(f"__expected{found[1]}")]):
-                assertion["threshold"] = row.text(name)
+            first = next(iter(expected), "").lower()
+            assertions.get(f"__expected{found[1]}" if found[1] else first, {})["threshold"] = row.text(name)
     test = {
         "vars": {name: as_text(value) for name, value in cells.items() if not name.startswith("__")},
         "assert": list(assertions.values()),

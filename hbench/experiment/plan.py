@@ -16,6 +16,7 @@ from hbench._settings import digest, settings_of
 from hbench.agents.dataset import AgentDataset
 from hbench.analysis.cost import PRICES
 from hbench.analysis.groups import Contents, Groups, check_groups, check_members
+from hbench.datasets import Custom
 from hbench.errors import RunError
 from hbench.experiment.job import Job
 from hbench.http.endpoint import allow_connections
@@ -25,7 +26,7 @@ from hbench.models import ApiModel
 from hbench.records import Entry, Media, Request, Sample
 from hbench.servers import Server
 from hbench.store import RunFolder
-from hbench.store.folder import WORDING
+from hbench.store.folder import QUESTIONS, WORDING
 
 _LONGEST_VALUE = 40
 _TOP_LOGPROBS = 20
@@ -93,6 +94,11 @@ def plan_entries(jobs: Sequence[Job], paced: Load, loads: Sequence[Load | None])
             entry.details["server"] = facts
         entry.note(*job.notes(load_run=load_run))
         entry.details[WORDING] = _wording(job)
+        if isinstance(job.dataset, Custom) and "question" in (samples := job.dataset.samples)[0].fields:
+            entry.details[QUESTIONS] = digest(
+                [each.id, str(each.fields.get("question")).strip(), each.options, each.gold]
+                for each in samples
+            )
         entries.append(entry)
     return entries
 

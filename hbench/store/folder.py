@@ -34,6 +34,7 @@ NOT_OF_THE_RUN = frozenset(
 )
 # In an entry's `details`.
 WORDING = "wording"  # the texts of its template, system prompt and schema, and the file of its tools
+QUESTIONS = "questions"  # a digest of a custom file's questions and answers, which no template changes
 FURTHER = "further_evaluators"  # the `metric` and `figures` of each but the first, by name
 _MAY_HOLD_SECRETS = ("command", "config", "server", "mlflow", "notes", "details")
 _VERSIONED = ("hydra-core", "aiohttp", "torch", "transformers", "tokenizers")
