@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="A gate exits 3 when a loss is shown and is over its limit, or when it could not be checked.",
     )
     parser.add_argument(
-        "runs", nargs="+", metavar="RUN", help="a run's or sweep's folder, or an MLflow run id"
+        "runs", nargs="+", metavar="RUN", help="a folder, a name, last, last~1, or an id or its start"
     )
     parser.add_argument(
         "--max-drop", type=_limit, metavar="POINTS", help="gate on accuracy; on perplexity, in percent"

@@ -2,9 +2,13 @@
 
 import atexit
 import gc
+import os
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import chdir, contextmanager
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from hbench._process import exit_status, interrupt_on_signals
@@ -12,32 +16,30 @@ from hbench._secrets import refuse_literal_keys, scrub
 from hbench._version import __version__
 from hbench.config import aisbench
 from hbench.config.command import SUBCOMMANDS, Command
+from hbench.errors import InputError
 
 _HELP = """\
-Evaluate language models: accuracy, serving performance and agent tasks.
+Evaluate language models: accuracy, speed and agent tasks. See also --version.
 
   hbench                                        a small local model, sample data
   hbench model=vllm_api dataset.path=mine.csv   a server, on your own questions
   hbench model=vllm_api datasets=gsm8k,mmlu     several datasets (or models)
   hbench model=vllm_api dataset=synthetic mode=perf load.concurrency=64
   hbench -m experiment=ship server=llama_cpp server.model=a.gguf,b.gguf
-                                                which one should I ship?
-  hbench check URL                              what a server supports
+  hbench runs                                   past runs (in MLflow: hbench ui)
+  hbench show RUN [RUN] [--outcome wrong]       a summary, samples or flips
   hbench compare RUN_A RUN_B                    what changed between two runs
-  hbench list [GROUP]                           the options of each group
-  hbench fetch NAME data_root=FOLDER            benchmarks, for use offline
-  hbench ui                                     past runs, in MLflow
+  hbench check URL | list [GROUP] | fetch BENCHMARK | completion SHELL
 
 GROUP=OPTION chooses a part, and GROUP.KEY=VALUE changes one of its settings.
   groups   model, server, dataset, inferencer, retriever, evaluator, load,
            runner, partitioner, experiment
-  common   model.url, model.name, model.max_out_len, dataset.limit
-  the run  mode=all|infer|eval|viz|perf, run_dir=FOLDER (resumes), dry_run=true
-
+  common   model.url, model.name, model.max_out_len, dataset.limit, cache=true
+  the run  mode=all|infer|eval|viz|perf, run_dir=FOLDER (resumes), dry_run=true,
+           name=NAME, tags=A,B. A RUN is a folder, a name, an id, or last
   -m, --multirun         a sweep: one run for each value, as in seed=1,2,3
   -cd, --config-dir DIR  a folder of your own options and classes
   -c, --cfg job          print every setting (also --resolve, --package KEY)
-  --version
 
 Exit status: 0 done, 1 failed, 2 bad input, 3 a gate failed, 130 interrupted."""
 
@@ -73,7 +75,7 @@ def run_command(words: list[str]) -> dict[str, Any]:
     from hbench.config.instantiate import to_experiment
 
     refuse_literal_keys(words)
-    command = _parsed(words)
+    command = _with_runs_found(_parsed(words))
     if sweep := sweep_to_show(command):
         from hbench.cli.multirun import show_multirun
 
@@ -83,13 +85,55 @@ def run_command(words: list[str]) -> dict[str, Any]:
     if command.multirun or composer.sweeps():
         from hbench.cli.multirun import run_multirun
 
-        return run_multirun(command, composer)
+        with _remembering(_text(command, "run_dir") or _text(command, "hydra.sweep.dir")):
+            return run_multirun(command, composer)
     configs = compose(command, composer)
     composer.warn_of_hidden()
     if command.cfg:
         show_config(configs, command, composer)
         return {}
-    return run_experiment(to_experiment(configs, command))
+    experiment = to_experiment(configs, command)
+    with _remembering(experiment.run_dir):
+        return run_experiment(experiment)
+
+
+def _text(command: Command, key: str) -> str | None:
+    from hbench.config.overrides import read_text_value
+
+    return read_text_value(text) if (text := command.text(key)) else None
+
+
+def _with_runs_found(command: Command) -> Command:
+    """The command with folders for its names. It is stored and given again, when `last` is another run."""
+    from hbench.comparison.lookup import find_run, no_such_run
+    from hbench.config.overrides import quoted
+
+    if re.fullmatch(r"last(~\d+)?", _text(command, "name") or ""):
+        raise InputError("last always means the latest run, so no run can have that name. Choose another.")
+    for key in ("run_dir", "baseline") if command.text("mode") in ("eval", "viz") else ("baseline",):
+        if (word := _text(command, key)) is None or "${" in word:
+            continue
+        path = find_run(word, but=_text(command, "run_dir") if key == "baseline" else None)
+        if path and path != Path(word):
+            command = command.swapping(key, f"{key}={quoted(str(path))}")
+        elif not path and key == "run_dir" and not os.path.exists(os.path.expanduser(word)):  # noqa: PTH110, PTH111
+            raise InputError(f"mode={command.text('mode')} needs an earlier run. {no_such_run(word)}")
+    return command
+
+
+@contextmanager
+def _remembering(run_dir: str | Path | None) -> Iterator[None]:
+    """Have `hbench runs` find a run whose folder is far from the working one."""
+    # A user's task may change the working folder.
+    home, path = Path.cwd(), Path(os.path.expanduser(run_dir or "."))  # noqa: PTH111
+    try:
+        yield
+    finally:
+        if path.is_absolute() or len(path.parts) > 2 or any(part.startswith(".") for part in path.parts):
+            from hbench.comparison.catalogue import remember
+
+            with chdir(home):
+                remember(path)
 
 
 def _parsed(words: list[str]) -> Command:

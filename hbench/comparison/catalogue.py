@@ -57,6 +57,17 @@ class PastRun:
             starts_s.append(datetime.fromisoformat(manifest.created).timestamp())
         return max(starts_s, default=0.0)
 
+    def is_under_way(self) -> bool:
+        """Whether a process holds the folder's lock."""
+        import fcntl
+
+        try:
+            with (self.path / ".lock").open("rb") as lock:
+                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+        return False
+
     def stored_summary(self) -> dict[str, Any] | None:
         """None for a run that is under way, or was killed."""
         return _read_summary(self.path)

@@ -13,9 +13,18 @@ from hbench.config.aisbench import FLAGS
 from hbench.errors import InputError
 
 # Each names a module of this package that has `main(arguments) -> int`.
-SUBCOMMANDS = {"check": "check", "compare": "compare", "fetch": "fetch", "list": "listing", "ui": "ui"}
+SUBCOMMANDS = {name: name for name in ("check", "compare", "completion", "fetch", "runs", "show", "ui")}
+SUBCOMMANDS["list"] = "listing"
 _OVERRIDE = re.compile(r"~[\w./@-]+$|(~|\+{0,2})[^\s=+~]+=")
-_FLAGS = ("--multirun", "--config-dir", "--config-name", "--cfg", "--resolve", "--package", "--version")
+FLAGS_OF_A_RUN = (
+    "--multirun",
+    "--config-dir",
+    "--config-name",
+    "--cfg",
+    "--resolve",
+    "--package",
+    "--version",
+)
 
 
 def key_of(override: str) -> str:
@@ -146,7 +155,7 @@ def _flag_remedy(word: str) -> str:
     flag, _, value = word.partition("=")
     if flag in ("-r", "--reuse", "-w", "--work-dir", "--resume"):
         return "run_dir=FOLDER names the run's folder, and resumes it if it exists."
-    if close := get_close_matches(flag, [*_FLAGS, "--help", *FLAGS], n=1, cutoff=0.8):
+    if close := get_close_matches(flag, [*FLAGS_OF_A_RUN, "--help", *FLAGS], n=1, cutoff=0.8):
         return f"Did you mean {close[0]}?"
     key = flag.lstrip("-").replace("-", "_")
     return f"Settings have no dashes: write {key}={value or 'VALUE'}, or see hbench --help."
