@@ -12,7 +12,7 @@ from typing import Any
 
 from hbench._process import describe_briefly
 from hbench._text import suggest
-from hbench.agents import ChatHistoryItem, SampleStatus, TaskOutput
+from hbench.agents import ChatHistoryItem, SampleStatus, Task, TaskOutput
 from hbench.agents.task import as_json
 from hbench.analysis.scores import ratio_interval
 from hbench.errors import InputError, RunError
@@ -22,10 +22,14 @@ from hbench.store.jsonl import write_atomically
 
 # What AgentBench's tasks call their main figure.
 _USUAL_HEADLINES = ("main", "score", "accuracy", "acc", "success_rate", "reward")
-_NO_ANSWER = (SampleStatus.AGENT_VALIDATION_FAILED, SampleStatus.AGENT_INVALID_ACTION)
+NO_ANSWER = (SampleStatus.AGENT_VALIDATION_FAILED, SampleStatus.AGENT_INVALID_ACTION)
 _MAY_BE_LEFT_OUT = (
     "While any episode has failed, the task's own figures may be too high: calculate_overall gets it with "
     "the result None, and may leave it out. Set evaluator.score_key for a score that counts every episode."
+)
+_LEFT_OUT = (
+    "calculate_overall leaves failed episodes out of {0}, so its value is only the row {0}_without_failed. "
+    "Resume the run to play them again."
 )
 
 
@@ -56,7 +60,7 @@ class Episodes(Evaluator):
         fields = result if isinstance(result, dict) else {}
         if self.score_key is None:
             score = self.verdict(sample, prediction, status.value, float(status == SampleStatus.COMPLETED))
-            return _counted(score, prediction).replace(answer=result, note=status.value)
+            return with_status(score, prediction).replace(answer=result, note=status.value)
         grade = fields.get(self.score_key, None if status == SampleStatus.COMPLETED else False)
         if not (isinstance(grade, int | float) and 0 <= grade <= 1):
             cause = f"is {grade!r:.40}, not true, false or a share from 0 to 1."
@@ -64,15 +68,13 @@ class Episodes(Evaluator):
                 cause = f"is missing. Correct evaluator.score_key. {suggest(self.score_key, fields)}"
             return self.failure(sample, prediction, f"The result's {self.score_key!r} {cause}".strip())
         answer = next(each for each in (fields.get("answer"), prediction.text) if each is not None)
-        score = self.verdict(
-            sample, prediction, None if status in _NO_ANSWER and not grade else answer, grade
-        )
+        score = self.verdict(sample, prediction, None if status in NO_ANSWER and not grade else answer, grade)
         if status == SampleStatus.AGENT_CONTEXT_LIMIT and not grade:
             score = score.replace(outcome="truncated", answer=None)
-        return _counted(score, prediction).replace(note=fields.get("note") or status.value)
+        return with_status(score, prediction).replace(note=fields.get("note") or status.value)
 
     def failure(self, sample: Sample, prediction: Prediction, cause: str) -> Score:
-        return _counted(super().failure(sample, prediction, cause), prediction)
+        return with_status(super().failure(sample, prediction, cause), prediction)
 
     def overall(
         self, pairs: Sequence[tuple[Sample, Prediction]], scores: Sequence[Score], folder: Path
@@ -88,8 +90,9 @@ class Episodes(Evaluator):
         report: dict[str, Any] = {"total": len(outputs), "validation": validation, "custom": None}
         failed = sum(score.outcome == "failed" for score in scores)
         self._notes = [_MAY_BE_LEFT_OUT] if failed and self.score_key is None else []
+        source = pairs[0][0].fields["task"]
         try:
-            report["custom"] = as_json(pairs[0][0].fields["task"].task.calculate_overall(outputs))
+            report["custom"] = as_json(source.task.calculate_overall(outputs))
         except Exception as error:
             problem = f"calculate_overall failed: {describe_briefly(error)}"
             if not failed:
@@ -99,8 +102,15 @@ class Episodes(Evaluator):
             text = json.dumps(report, indent=2, ensure_ascii=False)
             write_atomically(folder / "overall.json", [f"{text}\n".encode()])
         figures = self._figures(dict(_numbers(report["custom"])), scores)
-        # Nothing was measured, which is not a score of zero.
-        return [each.replace(value=None, ci95=None) for each in figures] if failed == len(scores) else figures
+        if failed == len(scores):  # nothing was measured, which is not a score of zero
+            return [each.replace(value=None, ci95=None) for each in figures]
+        # One with an interval is the mean of every episode's score.
+        headline = next((each for each in figures if each.headline and not each.ci95), None)
+        if failed and headline and _leaves_out(source.task, headline.metric, outputs, scores):
+            self._notes.append(_LEFT_OUT.format(headline.metric))
+            figures.append(headline.replace(metric=f"{headline.metric}_without_failed", headline=False))
+            headline.value, headline.headline = None, self.score_key is None
+        return figures
 
     def notes(self) -> list[str]:
         return self._notes
@@ -127,7 +137,7 @@ def _status(prediction: Prediction) -> SampleStatus:
     return SampleStatus(prediction.details.get("status", SampleStatus.UNKNOWN))
 
 
-def _counted(score: Score, prediction: Prediction) -> Score:
+def with_status(score: Score, prediction: Prediction) -> Score:
     """The share of each status becomes a row of the summary."""
     return score.replace(metrics={f"status: {_status(prediction)}": 1.0})
 
@@ -135,6 +145,25 @@ def _counted(score: Score, prediction: Prediction) -> Score:
 def _output(sample: Sample, prediction: Prediction) -> TaskOutput:
     history = [ChatHistoryItem(**item) for item in prediction.details.get("history", [])]
     return TaskOutput(sample.fields["index"], _status(prediction), prediction.details.get("result"), history)
+
+
+def _leaves_out(task: Task, name: str, outputs: list[TaskOutput], scores: Sequence[Score]) -> bool:
+    """Whether the figure is the same without the episodes that failed in some way, as no mean of all is."""
+
+    def figure(kept: list[TaskOutput]) -> float | None:
+        try:
+            return dict(_numbers(as_json(task.calculate_overall(kept)))).get(name)
+        except Exception:
+            return None
+
+    faults = [o.status if s.outcome == "failed" else None for o, s in zip(outputs, scores, strict=True)]
+    whole = figure(outputs)
+    if not (isinstance(whole, float) and whole):  # neither a count nor 0 gains by it
+        return False
+    return any(
+        figure([each for each, fault in zip(outputs, faults, strict=True) if fault != kind]) == whole
+        for kind in set(faults) - {None}
+    )
 
 
 def _numbers(value: Any, name: str = "") -> Iterator[tuple[str, float]]:

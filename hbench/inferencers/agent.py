@@ -56,8 +56,8 @@ class AgentInferencer(BaseAsyncInferencer):
 
     def run(self, requests: Sequence[Request], model: Model, load: Load, emit: Emit) -> None:
         if requests:
-            most = self._concurrency(requests[0])
-            super().run(requests, model, replace(load, concurrency=min(load.concurrency or most, most)), emit)
+            most = min(load.concurrency or model.batch_size, self._concurrency(requests[0]))
+            super().run(requests, model, replace(load, concurrency=most), emit)
 
     async def answer(self, request: Request, model: Model) -> Reply:
         # A load run may ask for more at once than the task allows.

@@ -65,6 +65,11 @@ class Echo(Task):
 class BadOverall(Echo):
     def calculate_overall(self, results): return 1 / 0
 
+class Forgiving(Echo):
+    def calculate_overall(self, results):
+        played = [each.result["even"] for each in results if each.result]
+        return {"success_rate": sum(played) / len(played)}
+
 class BadStart(Echo):
     def __init__(self): raise OSError("no container")
 
@@ -142,7 +147,13 @@ def test_episodes_are_saved_timed_and_summed_up(hbench, serve):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("arguments", "most"), [((), 3), (("load.concurrency=2",), 2), (("mode=perf", "load.concurrency=8"), 3)]
+    ("arguments", "most"),
+    [
+        ((), 3),
+        (("load.concurrency=2",), 2),
+        (("model.batch_size=2",), 2),
+        (("mode=perf", "load.concurrency=8"), 3),
+    ],
 )
 def test_episodes_run_together_up_to_the_tasks_concurrency(hbench, serve, arguments, most):
     server = serve(ttft_s=0.5)
@@ -168,9 +179,27 @@ def test_an_exception_is_a_task_error_for_that_episode_alone(hbench, serve, faul
     assert statuses(result) == ["completed", "task error", "completed", "completed"]
     assert cause in result.stderr
     assert "may be too high" in result.stdout
+    assert result.headline["value"] == 0.5
     assert (result.headline["failed"], overall(result)["validation"]["task error"]) == (1, 0.25)
     assert len(result.predictions[1]["details"]["history"]) == 6
     assert count("released") == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "headline"),
+    [
+        ((), ("success_rate", None)),
+        (("evaluator.score_key=even", "evaluator.headline=success_rate"), ("accuracy", 50)),
+    ],
+)
+def test_a_headline_never_leaves_failed_episodes_out(hbench, serve, arguments, headline):
+    task = "dataset=agent_task", "dataset.task._target_=my_tasks.Forgiving", "+dataset.task.fault=raises"
+
+    result = hbench(*serve().arguments, *task, *arguments, status=1)
+
+    assert (result.headline["metric"], result.headline["value"]) == headline
+    rows = {row["metric"]: row["value"] for row in result.summary["results"]}
+    assert rows["success_rate_without_failed"] == pytest.approx(2 / 3)
 
 
 def test_an_episode_has_a_time_limit(hbench, serve, monkeypatch):
