@@ -19,7 +19,7 @@ from hbench.agents.task import (
     as_json,
 )
 from hbench.models import Model
-from hbench.records import Message, Reply, Request
+from hbench.records import Message, Reply, Request, as_messages
 
 _GRACE_S = 2.0  # for a task to end by itself once it is told CANCELLED
 _MOST_CANCELLED_ACTIONS = 100
@@ -129,9 +129,10 @@ class Episode:
     def _fitted(self, history: Sequence[ChatHistoryItem], opening: int) -> Request | None:
         """The next call, with as much of the history as fits; None if even the least does not."""
         seed = derive_seed(self._request.seed, len(self._turns))
+        system = [message for message in as_messages(self._request.prompt) if message.role == "system"]
         fitting = None
         for messages, omitted in shortenings(history, opening):
-            request = self._request.replace(prompt=messages, seed=seed)
+            request = self._request.replace(prompt=[*system, *messages], seed=seed)
             # Never sent otherwise: a local model would cut the prompt to fit, and the question with it.
             if self._model.fits(request):
                 fitting = request

@@ -374,6 +374,14 @@ def test_the_manuals_task_is_short_and_runs(hbench, serve):
     assert len(read_jsonl(next(full.run_dir.glob("scores/*/*.jsonl")))) == 4
 
 
+def test_every_turn_has_the_system_prompt(hbench, serve):
+    server = serve()
+
+    hbench(*server.arguments, *ECHO, "dataset.system=Be brief.")
+
+    assert [body["messages"][0] for body in server.bodies] == [{"role": "system", "content": "Be brief."}] * 8
+
+
 def test_indices_may_be_numpys(hbench, serve):
     result = hbench(*serve().arguments, "dataset=agent_task", "dataset.task._target_=my_tasks.Numbered")
 
