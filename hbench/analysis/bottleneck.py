@@ -62,7 +62,9 @@ def server_figures(
     if engine == "sglang" and "input_tokens" in grown:  # it lists a counter only once that has counted
         grown = {"prefix_hits": 0.0, "preemptions": 0.0, "prefix_queries": grown["input_tokens"]} | grown
     told = entry.details.get("server", {})
-    others = _other_clients(entry, columns, weighted, grown, engine)
+    # A request that failed or was abandoned may go on in the server, where it looks like another's.
+    accounted = entry.finished and not columns.failed.any() and ("output_tokens" in grown or weighted)
+    others = _other_clients(columns, weighted, grown, engine) if accounted else None
     hits = _percent(grown.get("prefix_hits"), grown.get("prefix_queries"))
     server = {
         "engine": told.get("engine") or engine,
@@ -76,7 +78,7 @@ def server_figures(
             grown.get("accepted_tokens", np.nansum(columns.accepted_tokens)),
             grown.get("draft_tokens", np.nansum(columns.draft_tokens)),
         ),
-        "other_clients": bool(others) if others or "output_tokens" in grown or weighted else None,
+        "other_clients": bool(others) if accounted else None,
     }
     server["time_ms"] = _time_split(columns, grown, server)
     server["limited_by"] = _limited_by(entry, row, server, weighted)
@@ -91,7 +93,7 @@ def _stretches(entry: Entry, columns: TimingColumns, readings: Sequence[ServerRe
         _Stretch(
             float(columns.sent_s[of_call == period].min()),
             float(columns.ended_s[of_call == period].max()),
-            [readings[place] for place in np.flatnonzero(of_reading == period)],
+            [readings[place] for place in np.flatnonzero(of_reading == period).tolist()],
         )
         for period in np.unique(of_call)
     ]
@@ -130,11 +132,10 @@ def _percent(part: float | None, whole: float | None) -> float | None:
 
 
 def _other_clients(
-    entry: Entry, columns: TimingColumns, weighted: _Weighted, grown: dict[str, float], engine: str | None
+    columns: TimingColumns, weighted: _Weighted, grown: dict[str, float], engine: str | None
 ) -> str | None:
     """The evidence that the server had other work, if there is any."""
-    # A request that failed or was abandoned made tokens that only the server has counted.
-    if entry.finished and not columns.failed.any() and columns.token_source == "server":
+    if columns.token_source == "server":
         for name, verb in (("output_tokens", "wrote"), ("input_tokens", "read")):
             ours, theirs = getattr(columns, name).sum(), grown.get(name, 0)
             read_again = name == "input_tokens" and grown.get("preemptions")
@@ -142,7 +143,7 @@ def _other_clients(
             if theirs > (1 + _COUNTING_SLACK) * ours + 2 * len(columns) and not read_again:
                 return f"it {verb} {theirs:,.0f} tokens, of which {ours:,.0f} were this run's"
     # SGLang refreshes its gauges only now and then, so they may still show the step before.
-    if entry.finished and engine != "sglang":
+    if engine != "sglang":
         peak = peak_in_flight(columns.sent_s, columns.ended_s)
         held = [(each.queued or 0) + (each.running or 0) for each, _ in weighted]
         if sum(count > peak for count in held) >= max(2, len(held) / 4):

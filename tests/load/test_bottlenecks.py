@@ -166,6 +166,16 @@ def test_other_clients_are_noticed(case, words):
     assert row["server"]["other_clients"] and any(words in text for text in row["warnings"])
 
 
+def test_a_request_that_timed_out_is_not_taken_for_another_clients():
+    readings = [
+        ServerReading(at_s=START_S + at_s, engine="vllm", counters={"output_tokens": tokens})
+        for at_s, tokens in ((-1, 0), (9, 5000))
+    ]
+    row = perf_row(entry_of(Load(concurrency=1)), [call(0), call(1, error="Timed out.")], readings)
+
+    assert row["server"]["other_clients"] is None
+
+
 def test_counters_that_go_backwards_give_no_figure():
     row = row_of(counters={"preemptions": 5, "output_tokens": -900})
 
