@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from hbench._settings import digest
 from hbench.records import Entry, Prediction, Score
 from hbench.store.folder import RunFolder
+from hbench.store.folder import QUESTIONS, WORDING
 
 if TYPE_CHECKING:
     from hbench.analysis.timings import TimingColumns
@@ -74,6 +75,11 @@ class Match:
         if len(found) < min(len(a), len(b)):  # the same question, from a file with other columns
             keys = {**_asked(self.a), **_asked(self.b)}
             _pair(a, b, found, lambda score: keys.get(id(score), id(score)))
+        if len(found) < min(len(a), len(b)):
+            one, other = (side.entry.details for side in (self.a, self.b))
+            # A template of the user's own sees more of a file's cells than the built-in one.
+            if one.get(QUESTIONS, 0) == other.get(QUESTIONS, 1) and one.get(WORDING) != other.get(WORDING):
+                _pair(a, b, found, lambda score: score.id)
         return [(found[score.id], score) for score in b if score.id in found]
 
     @property
