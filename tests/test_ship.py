@@ -94,8 +94,9 @@ def test_divergence_catches_what_accuracy_cannot(hbench):
 
 
 def test_a_loss_over_the_limit_that_may_be_chance_is_not_shipped(hbench):
-    result = hbench(*SHIP, "server.model=good,slip", write_sums(40))
+    result = hbench(*SHIP, "server.model=good,slip", write_sums(40), "load.requests=8")
 
+    assert "The capacity is unconfirmed" in reason(result, "good")
     assert outcomes(result) == {"good": "recommended", "slip": "unchecked"}
     assert "More questions would settle it" in reason(result, "slip")
 

@@ -74,6 +74,8 @@ def recommend(candidates: Sequence[Candidate], remeasured: Mapping[str, RunFolde
     for each in chosen:
         each.outcome = "tied" if chosen[1:] else "recommended"
         each.reason = f"{_speed(each, unit)}, {each.reason or _within(each)}. {each.quality}"
+        if not ratio and (caution := each.summary["capacity"][0].get("caution")):  # rounds would confirm it
+            each.reason += f" {caution}"
     winner = chosen[0] if len(chosen) == 1 else None
     if winner:
         text = f"Ship {winner.job}."
