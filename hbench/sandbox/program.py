@@ -7,13 +7,14 @@ import selectors
 import subprocess
 import sys
 import sysconfig
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from hbench.errors import InputError
 from hbench.sandbox import jail
@@ -24,7 +25,7 @@ _KEPT_BYTES = 4096
 # It passes only by saying a word that it is told for this one run, so an exit status proves nothing.
 _HARNESS = """
 import marshal, os, site, sys
-word, sources = marshal.loads(sys.stdin.buffer.read())
+word, sources, values = marshal.loads(sys.stdin.buffer.read())
 report, write, leave = os.dup(1), os.write, os._exit
 os.dup2(2, 1)
 site.setquit()
@@ -32,6 +33,7 @@ if any("random" in source for source in sources):
     import random
     random.seed(0)
 module = sys.modules["solution"] = type(sys)("solution")
+vars(module).update(values)
 write(report, b"started\\n")
 try:
     for source in sources:
@@ -50,13 +52,19 @@ class ProgramResult:
     cause: str = ""  # why it did not
 
 
-def run_python(sandbox: Sandbox, sources: Sequence[str], time_s: float) -> ProgramResult:
-    """Run `sources` one after another in one module. Raises `SandboxError` if they never got to start."""
+def run_python(
+    sandbox: Sandbox, sources: Sequence[str], time_s: float, values: Mapping[str, Any] | None = None
+) -> ProgramResult:
+    """Run `sources` one after another in one module. Raises `SandboxError` if they never got to start.
+
+    The module starts with the names in `values`, which may be of Python's built-in types.
+    """
     word = secrets.token_hex(16).encode()
+    message = memoryview(marshal.dumps((word, list(sources), dict(values or {}))))
     with ExitStack() as stack:
         process = stack.enter_context(_start(sandbox, time_s, stack))
         stack.callback(jail.stop, process)
-        report, output, limit = _exchange(process, marshal.dumps((word, list(sources))), sandbox, time_s)
+        report, output, limit = _exchange(process, message, sandbox, time_s)
     started, _, said = report.partition(b"\n")
     if started != b"started":
         raise SandboxError(output.decode(errors="replace").strip() or "Python did not start in it")
@@ -138,7 +146,7 @@ def _numpy() -> list[Path]:
 
 
 def _exchange(
-    process: "subprocess.Popen[bytes]", unsent: bytes, sandbox: Sandbox, time_s: float
+    process: "subprocess.Popen[bytes]", unsent: memoryview, sandbox: Sandbox, time_s: float
 ) -> tuple[bytes, bytes, Limit | None]:
     """The harness's report, the start of the output, and the limit that stopped the program."""
     assert process.stdin and process.stdout and process.stderr
@@ -167,9 +175,9 @@ def _exchange(
     return kept[report_fd], kept[output_fd], limit
 
 
-def _send(descriptor: int, data: bytes) -> bytes:
+def _send(descriptor: int, data: memoryview) -> memoryview:
     """Returns what is still to be sent."""
     try:
         return data[os.write(descriptor, data) :]
     except BrokenPipeError:
-        return b""
+        return data[:0]
