@@ -1,6 +1,7 @@
 """Runs the code in a reply against a sample's tests."""
 
 import builtins
+import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
@@ -20,6 +21,7 @@ from hbench.sandbox import Sandbox, SandboxError, check_python, run_python
 
 # What a checker raises when the benchmark's own solution or query fails.
 _REFERENCE_FAILED = "ReferenceFailedError: "
+_ANOTHER_WAY = re.compile(r"(?:or|alternatively)[,:]?", re.IGNORECASE)  # takes nothing back
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,9 @@ class Sandboxed(Evaluator):
         if isinstance(trial, SandboxError):
             return self.failure(sample, prediction, f"The sandbox failed: {trial}")
         finished = solution and (solution.ended or trial.passed or not prediction.cut_off)
-        score = self.verdict(sample, prediction, solution.code if solution and finished else None, trial.passed)
+        score = self.verdict(
+            sample, prediction, solution.code if solution and finished else None, trial.passed
+        )
         return score.replace(note=trial.cause or None, metrics=dict(trial.metrics))
 
 
@@ -145,7 +149,8 @@ class CodeTests(Sandboxed):
 
 def was_still_thinking(prediction: Prediction) -> bool:
     """Whether the output limit ended a reply that had doubts about its code."""
-    return prediction.cut_off and is_in_doubt(" ".join(prediction.text.split("```")[2::2]), 0)
+    prose = (each for each in prediction.text.split("```")[2::2] if not _ANOTHER_WAY.fullmatch(each.strip()))
+    return prediction.cut_off and is_in_doubt(" ".join(prose), 0)
 
 
 @cache
