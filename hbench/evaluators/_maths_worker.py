@@ -5,6 +5,7 @@ It is a process of its own because only the kernel can stop a computation such a
 
 import json
 import logging
+import math
 import re
 import resource
 import signal
@@ -96,6 +97,26 @@ def canonical(latex: str) -> str:
     return latex
 
 
+def sizes(latex: str) -> list[float]:
+    """The logarithm of the size of each value in an answer, in order. Equivalent answers have the same."""
+    import sympy
+
+    def values(value: Any) -> list[Any]:
+        if isinstance(value, sympy.Rel | sympy.And):  # x < 3 is an interval, and x = 3 is 3
+            return [each for part in value.args if not part.is_Symbol for each in values(part)]
+        return _terms(value)
+
+    found = set()
+    for reading in _parsed(latex, False)[:1]:
+        for term in values(reading):
+            with suppress(Exception):  # it is no number
+                found.add(float(sympy.log(abs(term.evalf()))))
+    return sorted(filter(math.isfinite, found))
+
+
+_QUESTIONS: dict[str, Any] = {"equivalent": equivalent, "canonical": canonical, "sizes": sizes}
+
+
 def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # it ends with its input
     signal.signal(signal.SIGPROF, signal.SIG_DFL)
@@ -108,7 +129,7 @@ def _serve() -> None:
         name, texts, timeout_s = json.loads(line)
         # Processor time, so that a busy machine changes no score.
         signal.setitimer(signal.ITIMER_PROF, timeout_s)
-        answer = equivalent(*texts) if name == "equivalent" else canonical(*texts)
+        answer = _QUESTIONS[name](*texts)
         signal.setitimer(signal.ITIMER_PROF, 0)
         print(json.dumps(answer), file=answers, flush=True)
 

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from hbench.evaluators.extract.text import unwrapped
 from hbench.records import Figure, Prediction, Sample, Score
 
 _LONGEST_FORMULA = 2000
+_REMEMBERED_ANSWERS = 4096
 _GAVE_UP = "Too hard to compare within evaluator.timeout_s."
 # `(C)`, `north east`; not `xy`
 _WORDS = re.compile(r"\(?[A-Z]\)?|[A-Za-z]{3,}(?: [A-Za-z]+)*")
@@ -81,7 +82,7 @@ class Math(Evaluator):
 
     def same_answer(self, first: str, second: str) -> bool:
         with suppress(TimeoutError, ChildProcessError):
-            return self._equivalent(first, second)
+            return self._equivalent(first, second, in_vote=True)
         return False
 
     def overall(
@@ -94,10 +95,10 @@ class Math(Evaluator):
         note = f"{self._given_up} answers took over {self.timeout_s:g} s to compare, and count as wrong."
         return [note] if self._given_up else []
 
-    def _equivalent(self, gold: str, answer: str) -> bool:
+    def _equivalent(self, gold: str, answer: str, *, in_vote: bool = False) -> bool:
         if gold == answer:
             return True
-        values = parse_number(gold), parse_number(answer)
+        values = _number(gold), _number(answer)
         if None not in values and values[0] == values[1]:
             return True
         # math-verify rounds to six places, which would equate small decimals, and ignores a number's base.
@@ -115,7 +116,7 @@ class Math(Evaluator):
             return digits[0] == digits[1] and (None in bases or bases[0] == bases[1])
         if _WORDS.fullmatch(unwrapped(gold).strip()) and normalise(gold) == normalise(answer):
             return True
-        if _is_reordered(gold, answer):
+        if (in_vote and not _are_near(gold, answer, self.timeout_s)) or _is_reordered(gold, answer):
             return False
         return bool(_ask_math_verify("equivalent", [gold, answer], self.timeout_s))
 
@@ -131,6 +132,25 @@ class Math(Evaluator):
                 self._canonical(tidied) if "%" not in tidied and parse_number(tidied) is not None else tidied
             )
         return answer
+
+
+_number = lru_cache(maxsize=_REMEMBERED_ANSWERS)(parse_number)
+
+
+def _are_near(first: str, second: str, timeout_s: float) -> bool:
+    """Whether two answers could be equivalent. A vote compares all pairs, and this reads each just once."""
+    ours, theirs = _sizes(first, timeout_s), _sizes(second, timeout_s)
+    if ours is None or theirs is None or len(ours) != len(theirs):
+        return False
+    tolerance = 2e-3 if "." in first + second else 1e-9
+    return all(abs(one - other) <= tolerance for one, other in zip(ours, theirs, strict=True))
+
+
+@lru_cache(maxsize=_REMEMBERED_ANSWERS)
+def _sizes(answer: str, timeout_s: float) -> list[float] | None:
+    with suppress(TimeoutError):
+        return list(_ask_math_verify("sizes", [answer], timeout_s))
+    return None
 
 
 def _has_parts(gold: str, part: str) -> bool:

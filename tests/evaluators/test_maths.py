@@ -1,8 +1,9 @@
 from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
 
 import pytest
 
-from hbench.evaluators import Math
+from hbench.evaluators import Math, maths
 from tests.evaluators.support import outcome, pair
 from tests.support import read_jsonl, shared, write_jsonl
 
@@ -125,3 +126,28 @@ def test_scores_in_worker_processes(hbench):
         "runner.workers=2",
     )
     assert [score["outcome"] for score in run.scores] == ["wrong", "wrong", "correct", "wrong"]
+
+
+def test_a_vote_reads_each_answer_once(monkeypatch):
+    ask, asked = maths._ask_math_verify, []
+    monkeypatch.setattr(maths, "_ask_math_verify", lambda *given: asked.append(given[1]) or ask(*given))
+    answers = [rf"\sqrt{{{number}}} + x" for number in range(2, 14)] + ["9^{9^{9^9}}"]
+    evaluator = Math(timeout_s=0.5)
+
+    assert not any(evaluator.same_answer(first, second) for first, second in combinations(answers, 2))
+    assert sorted(asked) == sorted([answer] for answer in answers)
+
+
+@pytest.mark.parametrize(
+    "first, second",
+    [
+        (r"\frac{1}{\sqrt{2}}", r"\frac{\sqrt{2}}{2}"),
+        ("(x + 1)^2", "x^2 + 2x + 1"),
+        (r"x = \sqrt{3}", r"\sqrt{3}"),
+        ("x < 3", r"(-\infty, 3)"),
+        (r"\{1, 2i\}", r"\{2i, 1\}"),
+        (r"\text{East}", "east"),
+    ],
+)
+def test_a_vote_joins_equivalent_answers(first, second):
+    assert Math().same_answer(first, second)
