@@ -45,3 +45,7 @@ class Mbpp(Benchmark):
             "test": "\n".join([*setup, *asserts]).lstrip("\n"),
         }
         return Sample(id=id, fields=fields, gold=row.text("code").replace("\r\n", "\n") or None)
+
+
+def cruxeval_call(row: Row) -> dict[str, str]:
+    return {"call": f"f({row.require('input')})"}
