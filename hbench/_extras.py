@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 from hbench.errors import InputError
 
-_PACKAGES = {"math_verify": "math-verify"}  # where the name on PyPI is not the module's
+_PACKAGES = {"math_verify": "math-verify", "PIL": "pillow"}  # where the name on PyPI is not the module's
 
 
 def require(feature: str, *modules: str, extra: str | None = None) -> None:

@@ -10,4 +10,5 @@ chat_template: auto   # true or false; auto uses it if there is one, but not for
 chat_template_args: {}  # such as enable_thinking: false
 trust_remote_code: false
 load_args: {}         # further arguments of from_pretrained
+processor_args: {}    # settings of the image processor, such as max_pixels
 onednn: true          # quicker float32 kernels on an x86 CPU; false leaves the model's layers as loaded

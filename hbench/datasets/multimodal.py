@@ -86,7 +86,7 @@ class Multimodal(Custom):
 
 def _media(row: Row, source: str, stated: str) -> Media:
     is_url = _URL.match(source)
-    seen = _kind_of(source if not is_url or source.startswith("data:") else unquote(urlsplit(source).path))
+    seen = kind_of(source if not is_url or source.startswith("data:") else unquote(urlsplit(source).path))
     path = None if is_url else _checked_file(row, source)
     # A set from elsewhere must not be able to have any file on this machine sent to a server.
     if seen is None and not (is_url and stated):
@@ -98,7 +98,7 @@ def _media(row: Row, source: str, stated: str) -> Media:
     return Media(cast(_Kind, stated or seen), str(path or source))
 
 
-def _kind_of(name: str) -> str | None:
+def kind_of(name: str) -> str | None:
     suffix = Path(name[-20:]).suffix.lower()
     for kind, suffixes in _SUFFIXES.items():
         if suffix in suffixes.split():

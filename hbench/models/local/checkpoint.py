@@ -18,6 +18,7 @@ _WEIGHTS = ("model.safetensors", "pytorch_model.bin")
 _READ_BY_LOADING = {".safetensors", ".bin", ".gguf", ".json", ".jinja", ".model", ".txt", ".py", ".tiktoken"}
 _HASHED_UP_TO_BYTES = 1 << 30
 _NOT_GENERATORS = ("ForMaskedLM", "Classification", "ForQuestionAnswering", "EncoderModel")
+_CAUSAL_CLASS, _IMAGE_CLASS = "AutoModelForCausalLM", "AutoModelForImageTextToText"
 _NO_LIMIT = 10**9  # a tokenizer without a limit states a larger number than this
 _TAIL_CHARACTERS = 200
 _BYTE_FALLBACK = re.compile(r"<0x([0-9A-F]{2})>")
@@ -77,6 +78,20 @@ class Checkpoint:
         names = ("max_position_embeddings", "n_positions", "max_seq_len", "n_ctx")
         stated = [*(getattr(config, name, None) for name in names), self.tokenizer.model_max_length]
         return next((int(size) for size in stated if size and 0 < size < _NO_LIMIT), None)
+
+    @cached_property
+    def reads_images(self) -> bool:
+        own_code = _IMAGE_CLASS in getattr(self.config, "auto_map", {})
+        return own_code or type(self.config) in self._hf.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING
+
+    def auto_class(self, *, images: bool) -> str:
+        """The name of the class that loads it. For text, some models load without their image encoder."""
+        if self.seq2seq and not images:
+            return "AutoModelForSeq2SeqLM"
+        own_code = _CAUSAL_CLASS in getattr(self.config, "auto_map", {})
+        has_text_class = own_code or type(self.config) in self._hf.MODEL_FOR_CAUSAL_LM_MAPPING
+        # One such as Mistral 3 has no other class, and reads text alone too.
+        return _IMAGE_CLASS if images or (not has_text_class and self.reads_images) else _CAUSAL_CLASS
 
     @cached_property
     def special_tokens(self) -> dict[str, int]:

@@ -36,9 +36,15 @@ _Writer = Callable[[deque[Generation], int], Iterator[Generation]]
 
 class Engine:
     def __init__(
-        self, checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, Any], onednn: bool
+        self,
+        checkpoint: Checkpoint,
+        device: str,
+        dtype: str,
+        options: dict[str, Any],
+        onednn: bool,
+        images: bool,
     ) -> None:
-        self.network = Network(checkpoint, device, dtype, options, onednn)
+        self.network = Network(checkpoint, device, dtype, options, onednn, images)
         self._tree = PrefixTree(self.network)
         self._defaults = self.network.model.generation_config
         ends = self._defaults.eos_token_id
@@ -87,7 +93,8 @@ class Engine:
         network = self.network
         quick: list[Generation] = []
         writer: _Writer = partial(write_continuously, network, self._tree)
-        if any(getattr(self._defaults, name, None) for name in _NEEDS_GENERATE):
+        has_images = any(generation.images for generation in generations)
+        if has_images or any(getattr(self._defaults, name, None) for name in _NEEDS_GENERATE):
             pass
         elif network.checkpoint.seq2seq:
             quick, writer = list(generations), partial(write_seq2seq, network)

@@ -52,6 +52,7 @@ class Generation:
     end_tokens: frozenset[int]
     stops: Sequence[str] = ()
     stop_at: Callable[[str], int | None] = lambda answer: None  # asked once the answer has one of `stops`
+    images: dict[str, Any] = field(default_factory=dict)  # the processor's inputs; such a prompt runs alone
     context_cut: bool = False
     top_logprobs: int | None = None  # how many of the likeliest tokens to keep at each position
     cached_tokens: int | None = None
@@ -328,7 +329,7 @@ def write_plainly(network: Network, waiting: deque[Generation], rows: int) -> It
     """Generate through the model's own `generate`, which suits every architecture."""
     seq2seq = network.checkpoint.seq2seq
     while waiting:
-        count = min(rows, len(waiting)) if network.ignores_padding else 1
+        count = min(rows, len(waiting)) if not waiting[0].images and network.ignores_padding else 1
         # Every row runs for as long as the longest, so each must have that much of the window left.
         count = _with_room(network, [waiting[row] for row in range(count)])
         generations = _admit(waiting, count, lambda each: each.limit)
@@ -340,6 +341,7 @@ def write_plainly(network: Network, waiting: deque[Generation], rows: int) -> It
             network.model.generate(
                 input_ids=tokens,
                 attention_mask=mask,
+                **{name: network.placed(value) for name, value in generations[0].images.items()},
                 max_new_tokens=max(generation.limit for generation in generations),
                 logits_processor=[steering.choose],
                 stopping_criteria=[steering.finished],

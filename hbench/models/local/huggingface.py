@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from hbench._extras import require
 from hbench._pretrained import collector_paused
 from hbench._settings import digest, overrides
+from hbench._text import first_line
 from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.models.base import LocalModel, OnStart, Pair, pairs_of
@@ -20,7 +21,7 @@ from hbench.models.local.call_trial import unreadable_call
 from hbench.models.local.checkpoint import Checkpoint, Source, folder_stamp
 from hbench.models.local.effort import effort_arguments
 from hbench.models.local.reading import Reader, opening_of
-from hbench.records import Likelihood, Message, Prompt, Reply, Request, ToolCall, as_messages
+from hbench.records import Likelihood, Message, Prompt, Reply, Request, ToolCall, as_messages, media_of
 
 if TYPE_CHECKING:
     from hbench.models.local.engine import Engine
@@ -45,6 +46,7 @@ class HuggingFace(LocalModel):
     chat_template_args: dict[str, Any] = field(default_factory=dict)
     trust_remote_code: bool = False
     load_args: dict[str, Any] = field(default_factory=dict)
+    processor_args: dict[str, Any] = field(default_factory=dict)
     onednn: bool = True
 
     fingerprint_id = "HuggingFace"
@@ -67,11 +69,23 @@ class HuggingFace(LocalModel):
 
     def identity(self) -> dict[str, Any]:
         # Scoring again must work after the model has gone.
-        return super().identity() | getattr(self, "_found", {})
+        identity: dict[str, Any] = super().identity() | getattr(self, "_found", {})
+        if not self.processor_args:  # as in the runs stored before there was this setting
+            identity.pop("processor_args", None)
+        return identity
 
     def plan(self, requests: list[Request], dataset: Dataset) -> list[Request]:
-        if any(message.media for request in requests for message in as_messages(request.prompt)):
-            raise InputError(f"{dataset.label} has media, and hf_local reads only text. Use model=vllm_api.")
+        if media := [each for request in requests for each in media_of(request.prompt)]:
+            from hbench.models.local import vision
+
+            if self.chat_template is False or self.meta_template:
+                raise InputError(
+                    f"{dataset.label} has media, which only the model's own chat template can place. "
+                    "Leave model.chat_template and model.meta_template unset."
+                )
+            if any(each.type == "image" for each in media):
+                self._processor()
+            vision.check_media(media)
         pairs = (pair for request in requests for pair in pairs_of(request))
         if self._checkpoint.seq2seq and any(not context or answer is None for context, answer in pairs):
             raise InputError(
@@ -121,7 +135,7 @@ class HuggingFace(LocalModel):
         return text + cue, continuation if cue else continuation.lstrip()
 
     def batches(self, requests: Sequence[Request]) -> Iterator[Sequence[Request]]:
-        self._engine()  # before any clock starts
+        self._engine(requests)  # before any clock starts
         return super().batches([requests[place] for place in self._order(requests)])
 
     def generate(self, requests: Sequence[Request]) -> list[Reply]:
@@ -137,10 +151,12 @@ class HuggingFace(LocalModel):
 
     def _replies(self, requests: Sequence[Request], on_start: OnStart) -> Iterator[tuple[int, Reply]]:
         order = self._order(requests)
+        pictured = [at for at in order if media_of(requests[at].prompt)]
+        order = [at for at in order if not media_of(requests[at].prompt)]
         # Enough to keep the batch full, without holding a whole set's tokens before the first reply.
         at_once = 64 * self.batch_size
         with _engine_lock:
-            engine = self._engine()
+            engine = self._engine(requests)
             for start in range(0, len(order), at_once):
                 generations = [
                     self._generation(engine, requests[at], at) for at in order[start : start + at_once]
@@ -151,6 +167,25 @@ class HuggingFace(LocalModel):
                     yield generation.place, generation.reply(tidy)
                     if finished + self.batch_size < len(generations):
                         on_start(1)
+            for at in pictured:  # one at a time, since the pixels of each take tens of megabytes
+                on_start(1)
+                yield at, self._reply_to_images(engine, requests[at])
+
+    def _reply_to_images(self, engine: "Engine", request: Request) -> Reply:
+        from hbench.models.local import vision
+
+        text, window = self.preview(request), self.max_seq_len or self._checkpoint.window
+        try:
+            tokens, images = vision.encode(self._processor(), text, media_of(request.prompt))
+        except (OSError, ValueError) as error:  # such as half a file
+            return Reply(error=f"Cannot prepare the images: {first_line(error)}", error_kind="request")
+        if window and _crowds_out_the_reply(len(tokens), request, window):  # an image cannot lose its start
+            error_text = f"The prompt and its images take {len(tokens):,} tokens of a window of {window:,}."
+            return Reply(error=error_text, error_kind="context")
+        generation = self._generation(engine, request, 0, tokens)
+        generation.images = images
+        (finished,) = engine.write([generation], 1)
+        return finished.reply(partial(self.tidy, request=request))
 
     def loglikelihood(self, pairs: Sequence[Pair]) -> list[Likelihood]:
         from hbench.models.local.scoring import spans_of
@@ -188,6 +223,11 @@ class HuggingFace(LocalModel):
     def _checkpoint(self) -> Checkpoint:
         return _checkpoint(self._source)
 
+    def _processor(self) -> Any:
+        from hbench.models.local.vision import processor_of
+
+        return processor_of(self._checkpoint, json.dumps(self.processor_args, sort_keys=True))
+
     def _count_tokens(self, text: str) -> int:
         return self._checkpoint.count(text)
 
@@ -197,21 +237,27 @@ class HuggingFace(LocalModel):
         device = choose_device(self.device)
         return device, choose_dtype(self.dtype, device, self._checkpoint)
 
-    def _engine(self) -> "Engine":
+    def _engine(self, requests: Sequence[Request] = ()) -> "Engine":
         with collector_paused():
             from hbench.models.local.engine import Engine
             from hbench.models.local.network import free_memory
 
-        key = digest([self._source, self.device, self.dtype, self.load_args, self.onednn])
+        images = any(media_of(request.prompt) for request in requests)
+        kind = self._checkpoint.auto_class(images=images)
+        key = digest([self._source, kind, self.device, self.dtype, self.load_args, self.onednn])
         with _engine_lock:
             if key not in _engines:
                 if _engines:
                     _engines.clear()
                     free_memory()
-                _engines[key] = Engine(self._checkpoint, *self._placement(), self.load_args, self.onednn)
+                _engines[key] = Engine(
+                    self._checkpoint, *self._placement(), self.load_args, self.onednn, images
+                )
             return _engines[key]
 
     def _chats(self, prompt: Prompt, *, scoring: bool) -> bool:
+        if media_of(prompt):
+            return True
         if self.chat_template == "auto":
             # Likelihood benchmarks are defined on plain text, and a server's completions score that too.
             wanted = not self.meta_template and not (scoring and isinstance(prompt, str))
@@ -238,9 +284,15 @@ class HuggingFace(LocalModel):
 
     def _templated(self, messages: list[Message], tools: Sequence[dict[str, Any]], **options: Any) -> str:
         arguments = options | self._template_arguments
+        owner, turns = self._checkpoint.tokenizer, list(map(_template_message, messages))
+        if media_of(messages):
+            owner = self._processor()
+            for turn, message in zip(turns, messages, strict=True):
+                images = [{"type": "image"} for _ in message.media]
+                turn["content"] = [*images, {"type": "text", "text": message.content}]
         try:
-            text = self._checkpoint.tokenizer.apply_chat_template(
-                list(map(_template_message, messages)),
+            text = owner.apply_chat_template(
+                turns,
                 tools=[{"type": "function", "function": schema} for schema in tools] or None,
                 tokenize=False,
                 **arguments,
@@ -263,12 +315,14 @@ class HuggingFace(LocalModel):
         ]
         return sorted(range(len(requests)), key=keys.__getitem__)
 
-    def _generation(self, engine: "Engine", request: Request, place: int) -> "Generation":
+    def _generation(
+        self, engine: "Engine", request: Request, place: int, tokens: list[int] | None = None
+    ) -> "Generation":
         from hbench.models.local.generation import Generation
 
         checkpoint, text = self._checkpoint, self.preview(request)
         chats = self._chats(request.prompt, scoring=False)
-        whole = checkpoint.marked(checkpoint.encode(text), templated=chats) or checkpoint.opening()
+        whole = tokens or checkpoint.marked(checkpoint.encode(text), templated=chats) or checkpoint.opening()
         prompt, window = whole, self.max_seq_len or checkpoint.window
         limits = [
             request.max_out_len,
@@ -278,7 +332,7 @@ class HuggingFace(LocalModel):
             prompt, limits = checkpoint.last(whole, window), [min(limit, window) for limit in limits]
         elif window:
             # The reply gives way before the prompt does.
-            if len(whole) + min(request.max_out_len, _LEAST_REPLY_TOKENS, window // 4) > window:
+            if _crowds_out_the_reply(len(whole), request, window):
                 prompt = checkpoint.last(whole, self._prompt_room(request, window))
             limits = [min(limit, window - len(prompt)) for limit in limits]
         stops = [stop for stop in self.stop_strings(request) if stop]
@@ -300,6 +354,10 @@ class HuggingFace(LocalModel):
             context_cut=len(prompt) < len(whole),
             top_logprobs=self.top_logprobs,
         )
+
+
+def _crowds_out_the_reply(prompt_tokens: int, request: Request, window: int) -> bool:
+    return prompt_tokens + min(request.max_out_len, _LEAST_REPLY_TOKENS, window // 4) > window
 
 
 def _template_message(message: Message) -> dict[str, Any]:

@@ -60,10 +60,16 @@ def free_memory() -> None:
 
 class Network:
     def __init__(
-        self, checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, Any], onednn: bool
+        self,
+        checkpoint: Checkpoint,
+        device: str,
+        dtype: str,
+        options: dict[str, Any],
+        onednn: bool,
+        images: bool,
     ) -> None:
         self.checkpoint = checkpoint
-        self.model = _load(checkpoint, device, dtype, options)
+        self.model = _load(checkpoint, device, dtype, options, images)
         self.device, self.dtype = self.model.device, self.model.dtype
         if onednn and (self.device.type, self.dtype) == ("cpu", torch.float32):
             _use_onednn(self.model)
@@ -84,6 +90,14 @@ class Network:
 
     def tensor(self, values: Any) -> torch.Tensor:
         return torch.tensor(values, dtype=torch.long, device=self.device)
+
+    def placed(self, value: Any) -> Any:
+        """A processor's output on the model's device, and pixels in its precision."""
+        if isinstance(value, list):
+            return list(map(self.placed, value))
+        if not isinstance(value, torch.Tensor):
+            return value
+        return value.to(self.device, self.dtype if value.is_floating_point() else None)
 
     def padded(self, rows: list[list[int]], *, left: bool = False) -> tuple[torch.Tensor, torch.Tensor]:
         """The tokens and their mask."""
@@ -157,14 +171,8 @@ class Network:
         return float(min((limit for limit in limits if limit), default=float("inf")))
 
 
-def _load(checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, Any]) -> Any:
-    hf, source = quiet_transformers(), checkpoint.source
-    kind = hf.AutoModelForSeq2SeqLM if checkpoint.seq2seq else hf.AutoModelForCausalLM
-    config = type(checkpoint.config)
-    own_code = kind.__name__ in getattr(checkpoint.config, "auto_map", {})
-    has_text_class = checkpoint.seq2seq or own_code or config in hf.MODEL_FOR_CAUSAL_LM_MAPPING
-    if not has_text_class and config in hf.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING:
-        kind = hf.AutoModelForImageTextToText  # such as Mistral 3, which reads text alone too
+def _load(checkpoint: Checkpoint, device: str, dtype: str, options: dict[str, Any], images: bool) -> Any:
+    source, kind = checkpoint.source, getattr(quiet_transformers(), checkpoint.auto_class(images=images))
     if device == "cuda" and torch.cuda.device_count() > 1 and find_spec("accelerate"):
         options = {"device_map": "auto"} | options
     with loading(source.name, "model.name"):
