@@ -309,7 +309,27 @@ def figure_blocks(summary: Row) -> list[Block]:
     scores, speeds = _scores(summary["results"]), _timings(summary["perf"])
     if all(row.get("step") for row in summary["results"]):  # answers are then only a check on the load
         scores, speeds = speeds, scores
-    return [*scores, *speeds, *under_load]
+    return [*scores, *_episodes(summary.get("episodes", [])), *speeds, *under_load]
+
+
+def _episodes(rows: Sequence[Row]) -> list[Block]:
+    """A tool agent's calls in all, and then the means of an episode."""
+
+    def total(header: str, key: str) -> Column:
+        return header, count_column(key)[1]
+
+    def mean(header: str, key: str) -> Column:
+        return header, lambda row: measure(row["mean"][key])
+
+    totals = [count_column("episodes"), count_column("calls"), total("malformed", "malformed_calls")]
+    totals += [total("refused", "refused_calls"), total("left in text", "calls_in_text")]
+    means = [mean("turns", "turns"), mean("calls", "calls"), mean("input tokens", "input_tokens")]
+    means += [mean("output tokens", "output_tokens"), mean("seconds", "duration_s")]
+    blocks: list[Block] = []
+    for name, figures in (("Tool calls", totals), ("Means of an episode", means)) if rows else ():
+        title, labels = placed(name, rows)
+        blocks += table(title, rows, labels, figures)
+    return blocks
 
 
 def note_lines(summary: Row) -> list[Block]:
