@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from hbench._settings import digest
 from hbench.records import Entry, Prediction, Score
-from hbench.store.folder import RunFolder
-from hbench.store.folder import QUESTIONS, WORDING
+from hbench.store.folder import QUESTIONS, WORDING, RunFolder
 
 if TYPE_CHECKING:
     from hbench.analysis.timings import TimingColumns

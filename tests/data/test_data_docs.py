@@ -55,8 +55,8 @@ def test_workloads(follow, serve):
 def test_multi_turn(follow, serve):
     results = follow("multi-turn.md", serve(lambda body: "10" if "Double" in prompt_of(body) else "Lima"))
 
-    assert values(results) == [100] * 3
-    assert [result.summary["perf"][0]["requests"] for result in results] == [4, 2, 16]
+    assert values(results) == [100] * 4
+    assert [result.summary["perf"][0]["requests"] for result in results] == [4, 2, 16, 4]
 
 
 def test_replay(follow, serve):
