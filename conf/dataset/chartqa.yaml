@@ -14,6 +14,6 @@ hub: {id: HuggingFaceM4/ChartQA, config: default}
 files: "{split}_{subset}.json"
 all_subsets: [human, augmented]
 subset_column: subset
-prompt: "{question}\nGive only the answer: a number without its unit, or a few words."
+prompt: "{question}\nAnswer with a single number, word or phrase."
 max_out_len: 128
 evaluator: {_target_: hbench.evaluators.vision.RelaxedAccuracy}
