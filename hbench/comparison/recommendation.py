@@ -66,11 +66,12 @@ def finalists(candidates: Sequence[Candidate]) -> list[Candidate]:
 def recommend(candidates: Sequence[Candidate], remeasured: Mapping[str, RunFolder]) -> Row:
     """What `recommendation` holds in the summary. `remeasured` has the finalists' runs in rounds, by job."""
     best, unit = finalists(candidates), _unit([each for each in candidates if each.outcome is None])
-    for each in candidates:
-        if each.outcome is None and each not in best:
-            each.lose("slower", f"It is slower: {_speed(each, unit)}, against {_speed(best[0], unit)}.")
+    fastest = best[0].goodput[unit] if best else 0  # like with like: the others are not measured again
     ratio = _run_off(best, remeasured, unit) if best[1:] else None
     chosen = [each for each in best if each.outcome is None]
+    for each in candidates:
+        if each.outcome is None and each not in best:
+            each.lose("slower", f"It is slower: {_share(each, unit, fastest)}.")
     for each in chosen:
         each.outcome = "tied" if chosen[1:] else "recommended"
         each.reason = f"{_speed(each, unit)}, {each.reason or _within(each)}. {each.quality}"
@@ -218,10 +219,11 @@ def _run_off(pair: Sequence[Candidate], remeasured: Mapping[str, RunFolder], uni
     figures = slower.goodput[unit], faster.goodput[unit]
     ratio = goodput_ratio(unit, *figures, timed, rounds, faster.goodput["limits"])
     if ratio["verdict"] == "faster" or (figures[1] and not figures[0]):
+        low, high = ratio["ci95"] or (None, None)
+        interval = f" (95% CI {1 / high:.0%} to {1 / low:.0%})" if low and high else ""
         slower.lose(
             "slower",
-            f"It is slower: {_speed(slower, unit)}, against {_speed(faster, unit)}, in {rounds} interleaved "
-            f"rounds{f' ({_times(ratio)})' if ratio['ci95'] else ''}.",
+            f"It is slower: {_share(slower, unit, figures[1])} in {rounds} interleaved rounds{interval}.",
         )
     kept = {name: ratio[name] for name in ("ratio", "ci95")}
     return {"count": rounds, "faster": faster.job, "slower": slower.job} | kept
@@ -238,6 +240,10 @@ def _why_tied(ratio: Row | None) -> str:
 
 def _times(ratio: Row) -> str:
     return f"×{ratio['ratio']:.2f}, 95% CI {ratio['ci95'][0]:.2f} to {ratio['ci95'][1]:.2f}"
+
+
+def _share(candidate: Candidate, unit: str, fastest: float) -> str:
+    return f"{candidate.goodput[unit] / (fastest or 1):.0%} of the fastest job's {_UNITS[unit]}"
 
 
 def _speed(candidate: Candidate, unit: str) -> str:
