@@ -15,7 +15,9 @@ _MOST_LINES = 200
 def wording_changes(match: Match) -> Iterator[dict[str, Any]]:
     """A row for each part that differs. A run of an earlier release kept none, and gives no rows."""
     a, b = (side.entry.details.get(WORDING) for side in (match.a, match.b))
-    for part in _PARTS if a is not None and b is not None else ():
+    if a is None or b is None:
+        return
+    for part in _PARTS:
         if a.get(part) == b.get(part):
             continue
         before, after = _tools(match) if part == "tools" else (a.get(part), b.get(part))

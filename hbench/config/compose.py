@@ -146,9 +146,9 @@ class Composer:
                 raise InputError(f"evaluators.{name} is {node!r}. Write a mapping of its settings.")
             if "_target_" not in node:
                 own = self._compose([*others, f"evaluator={name}"])
-                if judge and "judge" in own.settings:
+                if "_target_" in (own.settings.get("judge") or {}):
                     own = self._compose([*others, f"evaluator={name}", *judge])
-                whole.settings.update({key: own.settings[key] for key in own.settings.keys() & {"judge"}})
+                    whole.settings["judge"] = own.settings["judge"]
                 node = own.settings["evaluator"] | node
             nodes[name] = node
         if judge and "judge" not in whole.settings:
@@ -228,7 +228,10 @@ class Composer:
             if Path(folder, group, f"{name}.yaml").is_file():
                 return f"Add --config-dir {folder}."
         if path.suffix in (".yaml", ".yml"):
-            return f"Save it as DIR/{group}/{path.stem}.yaml, then use --config-dir DIR {group}={path.stem}."
+            remedy = (
+                f"Save it as DIR/{group}/{path.stem}.yaml, then use --config-dir DIR {group}={path.stem}."
+            )
+            return remedy + f" For promptfoo's tests, use dataset.path={name}." * (group == "dataset")
         if group == "model" and "://" in name:
             return f"For a server: {command.swapping(group, 'model=vllm_api', f'model.url={name}')}"
         remedy = suggest(name, self.options_of(group))

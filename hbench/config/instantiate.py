@@ -75,7 +75,7 @@ def to_experiment(configs: Sequence[dict[str, Any]], command: Command) -> Experi
     _check_top_level(configs[0])
     settings = [resolved(config) for config in configs]
     shown = masked(settings[0] | overview(settings))  # first, so that no error can quote a secret
-    first = settings[0] | {
+    first: dict[str, Any] = settings[0] | {
         "load": next((s for s in settings if "dataset_load" not in s), settings[0]).get("load")
     }
     if type(first.get("seed")) is not int:

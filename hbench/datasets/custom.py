@@ -31,6 +31,7 @@ _BETWEEN_ANSWERS = re.compile(r"\s*(?:[,;、，&|+]|\band\b|\s)[\s,]*(?:and\b\s*
 _LIKE_AN_ASSERTION = re.compile(r"(?:not-)?(?:i?contains(?:-any|-all)?|equals|regex|starts-with|llm-rubric):")
 # What OpenAI evals, Inspect and chat files call the question and the answer.
 _OTHER_NAMES = {"question": ("messages", "input"), "answer": ("ideal", "target")}
+_OF_INSPECT = {"id", "input", "choices", "answer", "metadata", "sandbox", "files", "setup"}
 _OF_PROMPTFOO = ("vars", "assert", "tests", "__expected", "__expected1")
 
 
@@ -54,10 +55,10 @@ class Custom(QuestionFile):
     @property
     def prompt_template(self) -> Any:
         _ = self.samples  # reading them tells whose file it is
-        if self._is_promptfoo and isinstance(text := from_file(self.prompt, "dataset.prompt"), str):
+        if self._is_promptfoo:
             from hbench.datasets.promptfoo import as_own_template
 
-            return as_own_template(text)
+            return as_own_template(from_file(self.prompt, "dataset.prompt"))
         return self.prompt
 
     def load(self) -> list[Sample]:
@@ -102,7 +103,7 @@ class Custom(QuestionFile):
         pairs = list(zip(rows, samples, strict=True))
         if self.data_type == "mcq" or any(sample.options for sample in samples):
             self._check_options(pairs)
-        elif self.data_type is None and self.prompt is None:
+        elif self.data_type is None and self.prompt is None and not conversations:
             _refuse_unread_options(rows[0], samples)
         self._note_doubts(pairs)
         unanswered = [row for row, sample in pairs if sample.gold is None]
@@ -125,7 +126,7 @@ class Custom(QuestionFile):
                 rows = self._read(path, names | {name: name for name in others}, others)
             except MissingColumnError:
                 raise missing from None
-            if not (self._holds_tests(rows) or _column_among(rows, _OTHER_NAMES["question"])):
+            if not (self._holds_tests(rows) or _prompt_column(rows)):
                 raise
         return rows
 
@@ -155,16 +156,16 @@ class Custom(QuestionFile):
 
     def _conversations(self, rows: Sequence[Row]) -> list[list[Message]]:
         """What each row sends, if the file holds whole prompts. Each row is left its question and answer."""
-        column = _column_among(rows, ["question"]) or _column_among(rows, _OTHER_NAMES["question"])
-        if column is None or (
-            column.lower() == "question" and not any(_is_chat(row, column) for row in rows)
-        ):
+        if (column := _prompt_column(rows)) is None:
             return []
-        if column != "question" and not self._needs_question and _column_among(rows, ["answer"]):
-            return []  # a template of the user's own, over columns that happen to have these names
+        answers = _column_among(rows, ["answer", *_OTHER_NAMES["answer"]])
+        if not self._needs_question and (answers == "answer" or not _is_chat(rows[0], column)):
+            # A template of the user's own puts the columns together.
+            for row in rows if answers and answers != "answer" else ():
+                row.values["answer"] = row.values.get(answers)
+            return []
         from hbench.datasets.chats import read_messages
 
-        answers = _column_among(rows, ["answer"]) or _column_among(rows, _OTHER_NAMES["answer"])
         conversations, self_answered = [], []
         for row in rows:
             cells, names = row.values, dict(row.names or {})
@@ -349,6 +350,20 @@ def _column_among(rows: Sequence[Row], names: Sequence[str]) -> str | None:
         name.lower(): name for keys in dict.fromkeys(tuple(row.values) for row in rows) for name in keys
     }
     return next((present[name] for name in names if name in present), None)
+
+
+def _prompt_column(rows: Sequence[Row]) -> str | None:
+    """The column that holds each row's whole prompt, if one does."""
+    column = _column_among(rows, ["question", *_OTHER_NAMES["question"]])
+    if column is None or column.lower() == "messages" or any(_is_chat(row, column) for row in rows):
+        return column
+    # Beside a column such as `instruction`, an `input` is only a part of the prompt.
+    alone = {name.lower() for name in rows[0].values} <= _OF_INSPECT
+    return (
+        column
+        if column.lower() == "input" and (alone or _column_among(rows, _OTHER_NAMES["answer"]))
+        else None
+    )
 
 
 def _is_chat(row: Row, column: str) -> bool:

@@ -46,9 +46,13 @@ def is_assertion(cell: str) -> bool:
     return bool(_CELL.fullmatch(cell))
 
 
-def as_own_template(text: str) -> str:
-    """promptfoo's `{{name}}` as hbench's `{name}`."""
-    text = _PLACEHOLDER.sub(r"{\1}", text)
+def as_own_template(prompt: Any) -> Any:
+    """The prompt with promptfoo's `{{name}}` as hbench's `{name}`."""
+    if isinstance(prompt, dict):
+        return {key: as_own_template(part) for key, part in prompt.items()}
+    if not isinstance(prompt, str):
+        return list(map(as_own_template, prompt)) if isinstance(prompt, list) else prompt
+    text = _PLACEHOLDER.sub(r"{\1}", prompt)
     if logic := re.search(r"\{%|\{\{\s*\w+\s*[|.\[]", text):
         raise InputError(
             f"dataset.prompt has {logic[0]}, and only fills in plain variables. "
@@ -72,7 +76,8 @@ class Promptfoo:
     def samples(self, rows: list[Row] | None) -> list[Sample]:
         """`rows` are the file's, unless it is YAML."""
         if rows is None or (len(rows) == 1 and "tests" in rows[0].values):
-            written = _document(self.path)
+            if not (written := _document(self.path)):
+                raise InputError(f"{self.path} has no tests. Give a file with at least one.")
             if isinstance(written, dict) and written.keys() & {"tests", "prompts"}:
                 self._config, written = written, written.get("tests") or [{}]
             tests = list(self._tests(written, self.path))

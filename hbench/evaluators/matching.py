@@ -163,9 +163,10 @@ class Auto(Evaluator):
     votes = True
 
     def suited_to(self, dataset: Dataset) -> Evaluator:
-        golds = (sample.gold for sample in dataset.samples if sample.gold is not None)
-        first = next(golds, None)
-        is_json = dataset.json_schema if first is None else _is_json(first) and all(map(_is_json, golds))
+        golds = [sample.gold for sample in dataset.samples if sample.gold is not None]
+        # An answer with a slip in it is then refused, and not compared as text.
+        meant = (_is_json(gold) or str(gold).lstrip().startswith("{") for gold in golds)
+        is_json = all(meant) and any(map(_is_json, golds)) if golds else dataset.json_schema
         return _json_match(self.metric).suited_to(dataset) if is_json and type(self) is Auto else self
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:

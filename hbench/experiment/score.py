@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from msgspec import Struct, to_builtins
+from msgspec import Struct, json, to_builtins
 
 from hbench._settings import digest
 from hbench.analysis.scores import MAJORITY, draws, majority, result_rows
@@ -177,8 +177,9 @@ class _EntryScores:
         return f"An earlier scoring{by}{figure}, is kept in {folder.set_scores_aside(entry)}."
 
 
-def _gist(score: Score) -> bytes:
-    return encode_line([score.outcome, score.score, score.answer, score.metrics, score.note])
+def _gist(score: Score) -> Any:
+    """What a score says, as it reads back from its file."""
+    return json.decode(encode_line([score.outcome, score.score, score.answer, score.metrics]))
 
 
 def score_predictions(

@@ -137,6 +137,22 @@ def test_a_bad_conversation_is_refused(job, row, message):
         sent(job([{"messages": [USER]}, row]))
 
 
+def test_an_input_that_is_part_of_a_prompt_is_left_to_the_template(job):
+    rows = [{"instruction": "Name its capital.", "input": "Peru", "output": "Lima"}]
+    with pytest.raises(InputError, match="no column 'question'"):
+        sent(job(rows))
+
+    made = job(rows, prompt="{instruction} {input}")
+
+    assert made.bound_retriever.request(made.dataset.samples[0]).prompt == "Name its capital. Peru"
+
+
+def test_letters_may_point_into_a_system_message(job):
+    made = job([{"input": [SYSTEM, USER], "ideal": letter, "metadata": {"level": 1}} for letter in "AB"])
+
+    assert scored(made, "A").outcome == "correct"
+
+
 def test_a_column_called_expected_is_not_promptfoos(job):
     with pytest.raises(InputError, match="no column 'question'"):
         sent(job("query,expected\nPeru?,Lima\n", "rows.csv"))

@@ -139,6 +139,14 @@ def test_a_bad_schema_or_answer_is_refused(schema, gold, message):
         JsonMatch(schema=schema).check([pair("", gold)[0]])
 
 
+def test_a_slip_in_one_answer_is_refused_unasked(tmp_path):
+    rows = [{"question": "a", "answer": RIGHT}, {"question": "b", "answer": "{“name”: 1}"}]
+    job = Job(model=HuggingFace(), dataset=Custom(path=str(write_jsonl(tmp_path / "q.jsonl", rows))))
+
+    with pytest.raises(InputError, match=r"Sample 1 .* is not JSON"):
+        job.check_scoring()
+
+
 def test_a_local_model_is_said_not_to_follow_a_schema():
     job = Job(model=HuggingFace(), dataset=Custom(json_schema=SCHEMA))
 
