@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hbench.analysis.cost import CACHED, PRICES, cost_row
 from hbench.analysis.groups import own_group_rows, run_group_rows
@@ -12,6 +12,9 @@ from hbench.analysis.warnings import Suspicions
 from hbench.records import Prediction
 from hbench.store import RunFolder
 from hbench.store.folder import FORMAT, further_entries
+
+if TYPE_CHECKING:
+    from hbench.analysis.episodes import EpisodeTally
 
 
 def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
@@ -30,6 +33,9 @@ def summarise(folder: RunFolder) -> tuple[dict[str, Any], list[RunEntry]]:
         summary["warnings"] += tally.suspicions.rows()
         if CACHED in entry.details:
             summary.setdefault("cache", []).append(entry.place | entry.details[CACHED])
+        if tally.episodes:
+            summary["warnings"] += tally.episodes.warnings()
+            summary.setdefault("episodes", []).append(tally.episodes.row())
         if row := run_entry.perf:
             summary["perf"].append(row)
             if PRICES in entry.details:
@@ -78,6 +84,7 @@ class _Tally:
         self.suspicions = Suspicions(run_entry.entry, run_entry.scores)
         self._counts: Counter[str] = Counter()
         self.errors: dict[tuple[str, int], str] = {}
+        self.episodes: EpisodeTally | None = None  # a tool agent's
 
     def predictions(self) -> Iterator[Prediction]:
         for prediction in self._folder.predictions(self._entry):
@@ -89,9 +96,15 @@ class _Tally:
             if prediction.error is not None:
                 self.errors[prediction.key] = prediction.error
             self.suspicions.add(prediction)
+            if "episode" in prediction.details and "verdict" in prediction.details:
+                from hbench.analysis.episodes import EpisodeTally
+
+                self.episodes = self.episodes or EpisodeTally(self._entry)
+                self.episodes.add(prediction)
             yield prediction
 
     def notes(self) -> list[str]:
         total = self._counts.pop("all", 0)
         notes = [f"{count} of {total} {what}." for what, count in self._counts.items() if count]
+        notes += self.episodes.notes() if self.episodes else []
         return notes if self._entry.finished else [*notes, f"Unfinished: it stopped after {total} requests."]
