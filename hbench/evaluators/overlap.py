@@ -59,7 +59,7 @@ class TokenF1(_Graded):
 
 @dataclass(kw_only=True)
 class Rouge(_Graded):
-    """The F-measures of ROUGE-L, which is the score, and of ROUGE-1 and ROUGE-2. Words are not stemmed."""
+    """The F-measures of ROUGE-L, -1 and -2, of which `metric` names the score. Words are not stemmed."""
 
     metric: str = "rougeL"
 
@@ -71,7 +71,8 @@ class Rouge(_Graded):
         grades = {"rougeL": max(normalized_similarity(said, gold) for gold in wanted) if said else 0.0}
         for n in (1, 2):
             grades[f"rouge{n}"] = max(_f1(_ngrams(said, n), _ngrams(gold, n)) for gold in wanted)
-        return grades
+        main = self.metric if self.metric in grades else "rougeL"
+        return {main: grades[main]} | grades
 
     def tokenize(self, text: str) -> list[str]:
         """The words as rouge-score finds them in English. Its own tokenizer drops every other script."""
