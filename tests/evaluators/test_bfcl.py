@@ -3,10 +3,12 @@ import json
 import pytest
 from aiohttp import web
 
+from hbench._settings import as_list
 from hbench.evaluators import FunctionCall
 from hbench.records import ToolCall
 from tests.evaluators.support import pair
 from tests.support import read_jsonl, shared, write_jsonl
+from tests.support.benchmarks import dataset
 
 KINDS = {
     "city": "string",
@@ -83,7 +85,9 @@ def test_other_faults():
 def chosen(value, which):
     """One of the calls that the accepted values describe."""
     if isinstance(value, dict):
-        given = {name: [each for each in values if each != ""] for name, values in value.items()}
+        given = {
+            name: [each for each in as_list(values) or [[]] if each != ""] for name, values in value.items()
+        }
         return {name: chosen(values[which], which) for name, values in given.items() if values}
     return [chosen(each, which) for each in value] if isinstance(value, list) else value
 
@@ -140,3 +144,82 @@ def test_from_the_hub_through_native_tool_calls(hbench, hub, serve):
     sent = json.dumps([body["tools"] for body in server.bodies])
     assert '"type": "object"' in sent
     assert not any(word in sent for word in ('"dict"', '"float"', "math.factorial"))
+
+
+def outcome_of(gold, *calls, text="", **details):
+    tool_calls = [ToolCall("f", json.dumps({"x": x})) for x in calls]
+    return FunctionCall().score(*pair(text, gold, tool_calls=tool_calls, **details)).outcome
+
+
+def test_parallel_calls_come_in_any_order_and_each_counts_once():
+    gold = [{"f": {"x": [1, 2]}}, {"f": {"x": [1]}}]
+    assert outcome_of(gold, 1, 2) == outcome_of(gold, 2, 1) == outcome_of(gold, 1, 1) == "correct"
+    assert outcome_of(gold, 2, 2) == outcome_of(gold, 1) == outcome_of(gold, 1, 2, 2) == "wrong"
+
+
+def test_where_no_function_suits_silence_is_right_only_if_it_was_chosen():
+    assert (outcome_of([], text="I cannot."), outcome_of([], 1)) == ("correct", "wrong")
+    assert outcome_of([], text="<think>Perhaps f", cut_off=True) == "truncated"
+    for text in ('<tool_call>{"name": "f"}</tool_call>', '{"name": "f", "parameters": {"x": 1}}'):
+        assert outcome_of([], text=text) == "unparsed"
+    assert (outcome_of("any call", 7), outcome_of("any call", text="No.")) == ("correct", "unparsed")
+
+
+@pytest.fixture(scope="module")
+def everything():
+    return dataset("bfcl_all", data_root=str(shared("data"))).samples
+
+
+def test_the_accepted_answers_pass_in_every_category_and_no_call_only_where_none_suits(everything):
+    def right(sample, calls):
+        tool_calls = [
+            ToolCall(name, json.dumps(chosen(each, 0))) for call in calls for name, each in call.items()
+        ]
+        return FunctionCall().score(sample, pair("Hello.", None, tool_calls=tool_calls[::-1])[1]).score
+
+    golds = [[{"f": {}}] if sample.gold == "any call" else as_list(sample.gold) for sample in everything]
+    assert [
+        sample.id for sample, gold in zip(everything, golds, strict=True) if not right(sample, gold)
+    ] == []
+    assert [sample for sample in everything if right(sample, [])] == [
+        sample for sample in everything if sample.subset.endswith("irrelevance")
+    ]
+    assert len({sample.subset for sample in everything}) == 11
+
+
+@pytest.mark.parametrize(
+    "subset, file, changed_since, whole_numbers, total",
+    [
+        ("simple", "simple", {5, 183, 196}, {13, 82, 87, 103}, 365),
+        ("multiple", "multiple_function", {64}, set(), 183),
+        ("parallel", "parallel_function", {158}, set(), 180),
+        ("parallel_multiple", "parallel_multiple_function", {141, 177, 179}, {67}, 167),
+        ("irrelevance", "relevance", set(), set(), 187),
+    ],
+)
+def test_the_leaderboards_verdicts(everything, subset, file, changed_since, whole_numbers, total):
+    folder = shared("data/bfcl_outputs")
+    results = read_jsonl(folder / f"result/gorilla_openfunctions_v1_test_{file}_result.json")
+    wrong = {row["id"] - 1 for row in read_jsonl(folder / f"score/{file}_score.json")[1:]} ^ changed_since
+    predictions = [
+        pair(said, None)[1]
+        if isinstance(said := row["result"], str)
+        else pair("", None, tool_calls=[ToolCall(*item) for call in said for item in call.items()])[1]
+        for row in results
+    ]
+    pairs = list(zip((sample for sample in everything if sample.subset == subset), predictions, strict=True))
+    for strict, expected in ((True, wrong), (False, wrong - whole_numbers)):
+        evaluator = FunctionCall(strict_floats=strict)
+        assert {at for at, each in enumerate(pairs) if not evaluator.score(*each).score} == expected
+    assert len(pairs) - len(wrong) == total
+
+
+def test_a_live_question_is_sent_with_its_whole_conversation(hbench, serve, tmp_path):
+    rows = read_jsonl(shared("data/bfcl_more/BFCL_v4_live_irrelevance.json"))
+    unusual = [row for row in rows if len(row["question"][0]) > 2 or not row["function"]]
+    write_jsonl("BFCL_v4_live_irrelevance.json", unusual)
+    server = serve(lambda body: "None of these will do.")
+    result = hbench(*server.arguments, "dataset=bfcl", "dataset.path=BFCL_v4_live_irrelevance.json")
+    sent = [body["messages"] for body in server.bodies]
+    assert all(row["question"][0] in sent for row in unusual)
+    assert (result.headline["value"], result.headline["n"]) == (100, 6)

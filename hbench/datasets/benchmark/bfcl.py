@@ -4,16 +4,32 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+from hbench.datasets.base import question_place
 from hbench.datasets.benchmark.loader import Benchmark
 from hbench.errors import InputError
 from hbench.files import Row
-from hbench.records import Sample
+from hbench.records import Message, Sample
+
+ANY_CALL = "any call"
 
 _JSON_TYPES = {"dict": "object", "float": "number", "tuple": "array", "any": "string"}
 
 
+@dataclasses.dataclass(kw_only=True)
 class FunctionCalling(Benchmark):
+    default_subsets: list[str] | None = None  # those that run when `subsets` names none; by default all
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_file = self.path and Path(self.path).suffix == ".json"  # which names its own subset
+        if self.default_subsets and not self.subsets and not one_file:
+            self.all_subsets = kept = self.default_subsets
+            self.groups = {name: members for name, members in self.groups.items() if {*members} <= {*kept}}
+
     def read(self, path: Path) -> list[Row]:
+        rows = super().read(path)
+        if all("relevance" in str(row.require("id")) for row in rows):  # these have no accepted answers
+            return rows
         name = f"possible_answer/{path.name}"
         answers_path = self.file(name)
         if answers_path is None:
@@ -21,23 +37,34 @@ class FunctionCalling(Benchmark):
         answers = {row.require("id"): row.require("ground_truth") for row in super().read(answers_path)}
         return [
             dataclasses.replace(row, values=row.values | {"ground_truth": answers.get(row.require("id"))})
-            for row in super().read(path)
+            for row in rows
         ]
 
     def sample(self, row: Row, id: str, subset: str | None) -> Sample:
-        if not row.values["ground_truth"]:
-            raise row.error(f"{id} has no line under possible_answer/. Use files of one edition.")
         try:
-            [[message]], [call] = row.require("question"), row.values["ground_truth"]
+            [turn] = row.require("question")
+            messages = [Message(each["role"], each["content"]) for each in turn]
             tools = [
                 tool | {"parameters": _json_schema(tool["parameters"])} for tool in row.require("function")
             ]
-            fields = {"question": message["content"]}
+            fields = {"question": messages[question_place(messages)].content}
+            gold = _gold(row)
         except (AttributeError, LookupError, TypeError, ValueError):
-            raise row.error(
-                "not one question with one call. Use BFCL's simple or multiple category."
-            ) from None
-        return Sample(id=id, fields=fields, gold=call, tools=tuple(tools), subset=subset)
+            raise row.error("not a question of one turn. Use one of BFCL's single-turn categories.") from None
+        conversation = () if [each.role for each in messages] == ["user"] else tuple(messages)
+        return Sample(
+            id=id, fields=fields, gold=gold, tools=tuple(tools), messages=conversation, subset=subset
+        )
+
+
+def _gold(row: Row) -> Any:
+    """One call, a list of calls (empty if no function suits), or `ANY_CALL`."""
+    id = str(row.require("id"))
+    if "relevance" in id:
+        return [] if "irrelevance" in id else ANY_CALL
+    if not (calls := row.values["ground_truth"]):
+        raise row.error(f"{id} has no line under possible_answer/. Use files of one edition.")
+    return calls[0] if len(calls) == 1 else calls
 
 
 def _json_schema(schema: dict[str, Any]) -> dict[str, Any]:
