@@ -16,6 +16,8 @@ from hbench.errors import InputError
 from hbench.files.tokenizer import count_tokens
 from hbench.records import Sample
 
+NO_TOKENIZER = "Lengths count words and punctuation. Set model.tokenizer to count the model's own tokens."
+
 # Words so common that nearly every tokenizer gives each one token.
 _WHO = ("man", "woman", "boy", "girl", "teacher", "doctor", "driver", "student", "child", "friend", "dog")
 _KIND = ("old", "young", "quiet", "happy", "tall", "tired", "kind", "busy", "small", "strong")
@@ -56,14 +58,12 @@ class Needle(Dataset):
         return by_length | {f"depth_{d}": [_subset(n, d) for n in self.lengths] for d in self.depths}
 
     def notes(self, *, load_run: bool) -> list[str]:
-        if self.tokenizer:
-            return []
-        return ["Lengths count words and punctuation. Set model.tokenizer to count the model's own tokens."]
+        return [] if self.tokenizer else [NO_TOKENIZER]
 
     def load(self) -> Iterator[Sample]:
         if self.path:
             raise InputError("The needle set is generated, and reads no file. Leave dataset.path out.")
-        count = self._counter()
+        count = token_counter(self.tokenizer)
         for length, depth in product(dict.fromkeys(self.lengths), dict.fromkeys(self.depths)):
             for index in range(min(self.samples_each, self.limit or self.samples_each)):
                 yield self._sample(length, depth, index, count)
@@ -74,28 +74,30 @@ class Needle(Dataset):
         key, number = draw.choice(_KEYS), str(draw.randrange(10**6, 10**7))
         needle = _NEEDLE.format(key=key, number=number)
         room = length - count(_TEXT.format(haystack=needle, key=key))
-        sentences = []
-        while True:
-            words = [
-                " The",
-                *map(draw.choice, (_KIND, _WHO, _DID)),
-                "the",
-                *map(draw.choice, (_WHERE, _WHEN)),
-            ]
-            # By the word, so that a tokenizer is asked about each only once.
-            room -= sum(count(f" {word.strip()}") for word in words) + count("day.") - count("day")
-            if room < 0:
-                break
-            sentences.append(" ".join(words).strip() + ".")
+        sentences = filler(draw, room, count)
         sentences.insert(round(len(sentences) * depth / 100), needle)
         subset = _subset(length, depth)
         question = _TEXT.format(haystack=" ".join(sentences), key=key)
         return Sample(id=f"{subset}/{index}", fields={"question": question}, gold=number, subset=subset)
 
-    def _counter(self) -> Callable[[str], int]:
-        if not self.tokenizer:
-            return cache(lambda text: len(re.findall(r"\w+|[^\w\s]", text)))
-        return cache(partial(count_tokens, self.tokenizer))
+
+def filler(draw: random.Random, room: int, count: Callable[[str], int]) -> list[str]:
+    """As many plain sentences as fit in `room` tokens."""
+    sentences: list[str] = []
+    while True:
+        words = ["The", *map(draw.choice, (_KIND, _WHO, _DID)), "the", *map(draw.choice, (_WHERE, _WHEN))]
+        # By the word, so that a tokenizer is asked about each only once.
+        room -= sum(count(f" {word}") for word in words) + count("day.") - count("day")
+        if room < 0:
+            return sentences
+        sentences.append(" ".join(words) + ".")
+
+
+def token_counter(tokenizer: str | None) -> Callable[[str], int]:
+    """Counts a text's tokens, or without a tokenizer its words and punctuation."""
+    if not tokenizer:
+        return cache(lambda text: len(re.findall(r"\w+|[^\w\s]", text)))
+    return cache(partial(count_tokens, tokenizer))
 
 
 def _subset(length: int, depth: int) -> str:
