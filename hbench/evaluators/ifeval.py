@@ -3,11 +3,11 @@
 import json
 import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from inspect import signature
-from typing import Any
+from typing import Any, ClassVar
 
 from hbench._extras import require
 from hbench._text import suggest
@@ -206,18 +206,24 @@ class IFEval(Evaluator):
 
     metric: str = "prompt_strict"
 
-    def check(self, samples: Sequence[Sample]) -> None:
+    checks: ClassVar[Mapping[str, Callable[..., bool]]] = CHECKS
+
+    def require_libraries(self, instructions: set[str]) -> None:
+        """Raise `InputError` unless all that these instructions' checks need is installed."""
         require("IFEval", "langdetect")
+
+    def check(self, samples: Sequence[Sample]) -> None:
+        self.require_libraries({instruction["id"] for sample in samples for instruction in sample.gold})
         for sample in samples:
             for instruction in sample.gold:
                 name, parameters = _parts(instruction)
-                if name not in CHECKS:
+                if name not in self.checks:
                     raise InputError(
-                        f"Sample {sample.id} has the unknown instruction {name}. {suggest(name, CHECKS)}"
+                        f"Sample {sample.id} has the unknown instruction {name}. {suggest(name, self.checks)}"
                     )
                 try:
-                    signature(CHECKS[name]).bind("", **parameters)
-                    CHECKS[name]("-", **parameters)
+                    signature(self.checks[name]).bind("", **parameters)
+                    self.checks[name]("-", **parameters)
                 except (AttributeError, LookupError, TypeError) as error:
                     problem = f"Sample {sample.id} has kwargs that do not suit {name} ({error})."
                     raise InputError(f"{problem} Correct them.") from None
@@ -225,9 +231,9 @@ class IFEval(Evaluator):
     def score(self, sample: Sample, prediction: Prediction) -> Score:
         reply = split_reasoning(prediction.text)[1]
         variants = _loosened(reply)
-        strict = [_follows(reply, instruction) for instruction in sample.gold]
+        strict = [self._follows(reply, instruction) for instruction in sample.gold]
         loose = [
-            followed or any(_follows(variant, instruction) for variant in variants)
+            followed or any(self._follows(variant, instruction) for variant in variants)
             for followed, instruction in zip(strict, sample.gold, strict=True)
         ]
         missed = [each["id"] for followed, each in zip(strict, sample.gold, strict=True) if not followed]
@@ -240,14 +246,18 @@ class IFEval(Evaluator):
         missed = [False] * len(sample.gold)
         return super().failure(sample, prediction, cause).replace(metrics=_metrics(missed, missed))
 
+    def _follows(self, reply: str, instruction: dict[str, Any]) -> bool:
+        name, parameters = _parts(instruction)
+        return bool(reply.strip()) and self.checks[name](reply, **parameters)
+
 
 def _parts(instruction: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    return instruction["id"], {name: value for name, value in instruction.items() if name != "id"}
-
-
-def _follows(reply: str, instruction: dict[str, Any]) -> bool:
-    name, parameters = _parts(instruction)
-    return bool(reply.strip()) and CHECKS[name](reply, **parameters)
+    """The instruction's name and its check's parameters, whose counts a file may hold as floats."""
+    return instruction["id"], {
+        name: int(value) if isinstance(value, float) and value.is_integer() else value
+        for name, value in instruction.items()
+        if name != "id"
+    }
 
 
 def _loosened(reply: str) -> set[str]:
