@@ -6,7 +6,7 @@ about:
   source: Li et al. 2023, Dubois et al. 2024
   licence: CC BY-NC 4.0
   style: The instruction alone
-  metric: "[win_rate](judge.md#alpacaeval), not length-controlled"
+  metric: "[win_rate](preference.md#alpacaeval), not length-controlled"
   checked: "The recorded judgments of GPT-3.5 Turbo: the leaderboard's 9.178, and every row"
 data_place: alpaca_eval
 full_size: 805

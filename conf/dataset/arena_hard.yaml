@@ -6,7 +6,7 @@ about:
   source: Li et al. 2024
   licence: Apache-2.0
   style: The prompt alone
-  metric: "[weighted_win_rate](judge.md#arena-hard), not style-controlled"
+  metric: "[weighted_win_rate](preference.md#arena-hard), not style-controlled"
   checked: The arithmetic, with a scripted judge. The judge's prompt is hbench's, and was not checked
 data_place: arena_hard
 full_size: 500

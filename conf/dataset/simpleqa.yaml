@@ -5,7 +5,7 @@ about:
   source: Wei et al. 2024
   licence: MIT
   style: The question alone
-  metric: "[A judge's accuracy, f_score](judge.md#simpleqa)"
+  metric: "[A judge's accuracy, f_score](short-answers.md#simpleqa)"
   checked: The arithmetic, with a scripted judge. The judge's prompt is hbench's, and was not checked
 data_place: simpleqa
 full_size: 4326
