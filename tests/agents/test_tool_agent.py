@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import sys
 import threading
 from dataclasses import dataclass
@@ -123,7 +124,8 @@ def test_a_role_is_named_and_stays_out_of_the_timings(hbench, agent):
     assert result.headline["correct"] == len(customer.bodies) == 2
     assert result.summary["perf"][0]["requests"] == len(seller.bodies) == 6
     details = result.predictions[0]["details"]
-    assert details["roles"] == {"customer": "served"}
+    assert details["roles"] == result.summary["episodes"][0]["roles"] == {"customer": "served"}
+    assert "The customer was played by served" in result.stdout
     assert details["history"][-1] == {"role": "user", "content": "BYE", "reasoning": "hm", "by": "customer"}
     changed = hbench(*command, f"run_dir={result.run_dir}", "dataset.roles.customer.temperature=1", status=2)
     assert "customer.temperature" in changed.stderr
@@ -179,6 +181,11 @@ def test_malformed_calls_are_counted_apart_from_refused_ones(hbench, agent):
     assert details["episode"].items() >= counts.items()
     assert details["history"][1]["tool_calls"][0]["arguments"] == '{"amount": '
     assert details["history"][-3]["content"] == "Error: no negative amounts"
+    [row] = result.summary["episodes"]
+    assert (row["episodes"], row["calls"], row["malformed_calls"], row["refused_calls"]) == (3, 24, 18, 3)
+    assert (row["mean"]["turns"], row["mean"]["calls"]) == (3, 8)
+    assert [each["kind"] for each in result.summary["warnings"]] == ["malformed_calls", "some_calls_as_text"]
+    assert re.search(r"left in text\n.*\n +3 +24 +18 +3 +3\n", result.stdout)
 
 
 @pytest.mark.parametrize(
