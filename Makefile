@@ -11,6 +11,7 @@ $(INSTALLED): pyproject.toml requirements.lock
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint requirements.lock torch
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-deps bfcl-eval==2026.3.23  # only its simulated systems are used
 	$(BIN)/python -m compileall -q hbench  # pip compiles all but an editable package
 	touch $@
 
