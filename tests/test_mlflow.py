@@ -1,15 +1,17 @@
 """A real MLflow store, server and UI."""
 
 import json
+import re
 import shutil
 import signal
+import time
 
 import pytest
 from aiohttp import web
 
 from hbench.reports.tracking import names
 from hbench.reports.tracking.connection import connect
-from tests.support import free_port, wait_until
+from tests.support import free_port, release, wait_until
 from tests.support.browser import listening
 from tests.support.runs import number_asked, replay_sums, right_answer, write_sums
 
@@ -35,6 +37,17 @@ def client(hbench, empty_store):
 def runs(client):
     experiment = client.get_experiment_by_name("hbench").experiment_id
     return client.search_runs([experiment], order_by=["start_time ASC"])
+
+
+def as_a_new_process():
+    """MLflow remembers where a run's files are for as long as a process lives."""
+    from mlflow.tracking._tracking_service import utils
+
+    utils._artifact_repos_cache.clear()
+
+
+def files(client, run):
+    return {artifact.path for artifact in client.list_artifacts(run.info.run_id)}
 
 
 def test_a_run_is_logged_whole(hbench, serve, client):
@@ -64,9 +77,16 @@ def test_a_run_is_logged_whole(hbench, serve, client):
 def test_logging_again_duplicates_nothing(hbench, client):
     replay_sums(hbench, "a", 5, [], ON, "mode=infer")
     hbench("mode=eval", "run_dir=a", ON)
-    hbench("mode=viz", "run_dir=a", ON)
+    [before] = runs(client)
+    hbench("mode=viz", "run_dir=a", ON, "name=mine", "tags=old")
+    client.set_tag(before.info.run_id, "mlflow.note.content", "My own words")
+    hbench("mode=viz", "run_dir=mine", ON, "tags=nightly,gpu=h100")
 
     [run] = runs(client)
+    assert (run.info.run_name, run.info.end_time) == ("mine", before.info.end_time)
+    tags = [run.data.tags.get(name) for name in ("old", "nightly", "gpu", "mlflow.note.content")]
+    assert tags == [None, "true", "h100", "My own words"]
+    assert json.loads(hbench("show", run.info.run_id[:8], "--json").stdout)["name"] == "mine"
     assert [metric.value for metric in client.get_metric_history(run.info.run_id, "sums/accuracy")] == [100]
     assert len(run.inputs.dataset_inputs) == 1
 
@@ -78,10 +98,11 @@ def test_a_failed_run_is_marked_and_its_resumption_linked(hbench, serve, client)
     server.answer = right_answer
     hbench(*command)
 
-    by_status = {run.info.status: run for run in runs(client)}
-    failed, finished = by_status["FAILED"], by_status["FINISHED"]
+    [finished] = runs(client)  # the superseded score sorts among none
+    failed = client.get_run(finished.data.tags["hbench.replaces"])
+    assert (failed.info.status, finished.info.status) == ("FAILED", "FINISHED")
     assert (failed.data.metrics["sums/accuracy"], finished.data.metrics["sums/accuracy"]) == (75, 100)
-    assert finished.data.tags["hbench.replaces"] == failed.info.run_id
+    assert json.loads(hbench("show", failed.info.run_id, "--json").stdout)["results"][0]["value"] == 75
 
 
 def test_an_interrupted_run_is_marked_and_has_no_metrics_until_resumed(hbench, serve, client):
@@ -110,6 +131,57 @@ def test_sweep_steps_are_metric_steps(hbench, serve, client):
     assert sorted((metric.step, metric.value) for metric in history) == [
         (row["load"]["concurrency"], row["requests_per_s"]) for row in result.summary["perf"]
     ]
+    [run] = runs(client)
+    assert run.info.run_name == "served on sums (columns: concurrency=8)"
+    assert "heaviest, concurrency=8" in run.data.tags["mlflow.note.content"]
+    assert (
+        run.data.metrics["sums/concurrency_2/requests_per_s"] == result.summary["perf"][0]["requests_per_s"]
+    )
+
+
+def test_a_sweep_is_named_by_its_values_and_survives_a_move(
+    hbench, serve, client, tmp_path_factory, monkeypatch
+):
+    server = serve(lambda body: right_answer(body) if body["max_tokens"] == 9 else "It is 0")
+    hbench("-m", *server.arguments, write_sums(4), "model.max_out_len=9,8", "name=limit", "run_dir=s", ON)
+    before = {run.info.run_name: run for run in runs(client)}
+    moved = shutil.copytree(hbench.folder, tmp_path_factory.mktemp("moved") / "my project")
+    monkeypatch.chdir(moved)
+    shutil.rmtree(hbench.folder / "outputs/mlartifacts")
+    as_a_new_process()
+
+    hbench("mode=viz", "run_dir=limit", ON)
+    hbench("mode=viz", "run_dir=limit/model.max_out_len=8", ON)
+    replay_sums(hbench, "new", 2, [], "name=new", ON)
+
+    with connect(f"sqlite:///{moved}/outputs/mlflow.db") as there:
+        now = {run.info.run_name: run for run in runs(there)}
+        assert all("report.html" in files(there, run) for run in now.values())
+    assert now.keys() == {"limit", "limit: model.max_out_len=9", "limit: model.max_out_len=8", "new"}
+    for name, run in before.items():
+        assert (now[name].info.run_id, now[name].info.end_time) == (run.info.run_id, run.info.end_time)
+    parent = now["limit"].data
+    assert [parent.metrics[f"sums/accuracy/{end}"] for end in ("lowest", "highest")] == [25, 100]
+    assert re.search(r"len=8 .* 25\.00 ", parent.tags["mlflow.note.content"])
+    assert not (hbench.folder / "outputs/mlartifacts").exists()
+
+
+def test_the_first_releases_store_opens_whole_in_another_folder(hbench):
+    release.lay_out(hbench.folder / "old")
+    uri = f"sqlite:///{(hbench.folder / 'old').rename('new')}/mlflow/mlflow.db"
+    stored = release.FORMAT_1 / "mlflow/mlartifacts"
+    as_a_new_process()
+
+    hbench("mode=viz", "run_dir=new/multirun", f"mlflow.tracking_uri={uri}")
+
+    with connect(uri) as client:
+        found = {run.info.run_id: run for run in runs(client)}
+        assert found.keys() == {path.name for path in stored.iterdir()}
+        for run_id, run in found.items():
+            assert files(client, run) >= {path.name for path in (stored / run_id / "artifacts").iterdir()}
+    as_a_new_process()
+    names = sorted(run.info.run_name for run in found.values())
+    assert names == ["seed=1", "seed=2", "sweep of seed (multirun)"]
 
 
 def test_each_model_of_a_matrix_is_a_child_with_the_usual_names(hbench, serve, client):
@@ -128,6 +200,9 @@ def test_each_model_of_a_matrix_is_a_child_with_the_usual_names(hbench, serve, c
         "bad": 0,
     }
     assert [children[name].data.params["model.url"] for name in ("good", "bad")] == [good.url, bad.url]
+    own = client.list_artifacts(children["bad"].info.run_id, "predictions")
+    assert [artifact.path for artifact in own] == ["predictions/bad"]
+    assert files(client, children["bad"]) >= {"report.html", "samples.json", "scores"}
     said = hbench("compare", children["good"].info.run_id, children["bad"].info.run_id, "--json").stdout
     assert [row["broken"] for row in json.loads(said)["accuracy"]] == [10]
 
@@ -136,6 +211,7 @@ def test_a_run_outlives_a_down_server_and_is_logged_there_later(hbench, empty_st
     port = free_port()
     remote = f"mlflow.tracking_uri=http://127.0.0.1:{port}"
     result = replay_sums(hbench, "a", 12, [], remote)
+    ended_s = time.time()
     assert "could not log to MLflow" in result.stderr
     assert "mode=viz run_dir=a" in result.stderr
 
@@ -147,6 +223,12 @@ def test_a_run_outlives_a_down_server_and_is_logged_there_later(hbench, empty_st
         replay_sums(hbench, "b", 12, range(8), remote)
         ids = {run.data.metrics["sums/samples/wrong"]: run.info.run_id for run in runs(client)}
         assert len(runs(client)) == 2
+        late = client.get_run(ids[0]).info
+        assert late.end_time <= 1e3 * ended_s
+        assert late.artifact_uri.startswith("mlflow-artifacts:")  # the files went through the server
+        sweep = "-m", "model=replay", "model.path=a.jsonl", "dataset.path=sums.jsonl", "seed=1,2"
+        assert "Warning" not in hbench(*sweep, "name=far", remote).stderr
+        assert {run.info.run_name for run in runs(client)} >= {"far", "far: seed=1", "far: seed=2"}
         for folder in ("a", "b"):
             shutil.rmtree(hbench.folder / folder)
 
@@ -196,14 +278,17 @@ def test_the_run_and_its_report_are_in_the_ui(hbench, serve, client, page):
 
     with listening(port, "hbench", "ui", "--port", port) as url:
         experiment = f"{url}/#/experiments/{run.info.experiment_id}"
-        page.goto(f"{experiment}/runs")
+        page.goto(url)  # the address in the README
         page.get_by_role("link", name="served on sums").click()
         page.get_by_text("sums/accuracy", exact=True).first.wait_for()
+        page.get_by_role("link", name="hbench", exact=True).last.click()  # the trail above the run
+        page.get_by_role("link", name="served on sums").wait_for()
         page.goto(f"{experiment}/runs/{run.info.run_id}/artifacts/report.html")
         report = page.frame_locator("iframe")
         report.locator(".chart polyline").first.wait_for(state="attached")
         report.locator("#search").fill("what is 17 ")
         assert report.locator("#count").inner_text() == "1 to 1 of 1"
+        assert page.request.get(url, headers={"Host": "other.invalid"}).status == 403  # MLflow's guard stays
         assert "Choose another" in hbench("ui", "--port", port, status=2).stderr
 
 

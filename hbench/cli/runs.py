@@ -98,16 +98,14 @@ def runs_table(title: str, rows: list[dict[str, Any]]) -> list[Block]:
             start = [
                 (each["id"] or "sweep")[:_ID_CHARACTERS],
                 each["begun"][:16].replace("T", " ") if own else "",
-                each.get("job") or each["name"] or "" if own else f"  {each['job']}",
+                # An unnamed run can be called by its folder's name.
+                (each.get("job") or each["name"] or Path(each["path"]).name) if own else f"  {each['job']}",
                 ", ".join(each["tags"]) if own else "",
                 each["status"] + (", suspect" if each["warnings"] else ""),
             ]
             for place, result in enumerate([["", "", ""]] if "jobs" in each else _results(each)):
-                first = not place
-                lines.append(
-                    [*(start if first else [""] * 5), *result, each["path"] if first and own else ""]
-                )
-    headers = ["id", "begun", "name", "tags", "status", "model", "dataset", "result", "folder"]
+                lines.append([*([""] * len(start) if place else start), *result])
+    headers = ["id", "begun", "name", "tags", "status", "model", "dataset", "result"]
     kept = [column for column in range(len(headers)) if any(line[column] for line in lines)]
     return [Table(title, [headers[c] for c in kept], [[line[c] for c in kept] for line in lines], len(kept))]
 

@@ -1,17 +1,15 @@
 """`hbench ui`: the MLflow UI on loopback."""
 
 import argparse
-import os
 import socket
-import sys
 from importlib.util import find_spec
 
 from hbench._text import first_line
 from hbench.errors import InputError
 from hbench.reports.tracking.connection import connect, resolve_uri, without_login
+from hbench.reports.tracking.ui import serve
 
 _HOST = "127.0.0.1"
-_RUNS_PAGE = "runs?workflowType=machine_learning"  # the UI's other workflow is for traces
 
 
 def main(arguments: list[str]) -> int:
@@ -25,24 +23,21 @@ def main(arguments: list[str]) -> int:
         return 0
     if not find_spec("flask"):  # mlflow-skinny can log, but has no server
         raise InputError("hbench ui needs the whole of MLflow. Install it: pip install mlflow")
-    _check_free(options.port)
-    try:
-        with connect(uri) as client:  # makes a missing store safely, which the UI would not
-            experiment = client.get_experiment_by_name("hbench")
-    except Exception as error:
-        cause = without_login(f"{uri} ({first_line(error)})")
-        raise InputError(f"Cannot open the MLflow store {cause}. Check --tracking-uri.") from None
-    page = f"/#/experiments/{experiment.experiment_id}/{_RUNS_PAGE}" if experiment else ""
-    print(f"In a few seconds, open http://{_HOST}:{options.port}{page} (Ctrl-C stops it).", flush=True)
-    command = [sys.executable, "-m", "mlflow", "ui", "--host", _HOST, "--port", str(options.port)]
-    command += ["--workers", "1", "--no-serve-artifacts", "--uvicorn-opts", "--log-level warning"]
-    # The address may hold a password, which other users could read in a command line.
-    settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    return os.execve(sys.executable, command, os.environ | settings)
+    with _listening(options.port) as listener:
+        try:
+            with connect(uri) as client:  # makes a missing store safely, which the UI would not
+                client.search_experiments(max_results=1)
+        except Exception as error:
+            cause = without_login(f"{uri} ({first_line(error)})")
+            raise InputError(f"Cannot open the MLflow store {cause}. Check --tracking-uri.") from None
+        print(f"Open http://{_HOST}:{listener.getsockname()[1]} (Ctrl-C stops it).", flush=True)
+        serve(client, listener)
+    return 0
 
 
-def _check_free(port: int) -> None:
+def _listening(port: int) -> socket.socket:
+    """A browser that comes before MLflow has loaded then waits, and is not refused."""
     try:
-        socket.create_server((_HOST, port)).close()
+        return socket.create_server((_HOST, port))
     except (OSError, OverflowError) as error:
         raise InputError(f"Cannot listen on port {port} ({error}). Choose another with --port.") from None

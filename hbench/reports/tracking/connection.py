@@ -3,16 +3,20 @@
 import logging
 import os
 import re
+import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from filelock import FileLock
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+
+KEY_TAG = "hbench.id"  # ties a run to its folder
+RUNS_VIEW = "workflowType=machine_learning"  # the UI's other workflow is for traces
 
 _SQLITE = "sqlite:///"
 _LOCK_TIMEOUT_S = 300
@@ -68,7 +72,31 @@ def connect(uri: str) -> Iterator["MlflowClient"]:
         with database.open("r+b") as file:  # MLflow would retry a file it cannot use for minutes
             if file.read(6) not in (b"SQLite", b""):
                 raise OSError(f"{database} is no SQLite database")
-        yield MlflowClient(uri)
+        client = MlflowClient(uri)
+        _follow_a_move(database)
+        yield client
+
+
+def _follow_a_move(database: Path) -> None:
+    """Point the store at the artifacts beside it. MLflow keeps absolute paths, and cannot change one."""
+    here = artifacts_of(database)
+    with closing(sqlite3.connect(database, timeout=_LOCK_TIMEOUT_S)) as store, store:
+        ours = store.execute(
+            "SELECT experiment_id, artifact_location FROM experiments WHERE artifact_location != ? "
+            "AND artifact_location LIKE 'file:%/mlartifacts' AND experiment_id IN "
+            "(SELECT experiment_id FROM runs JOIN tags USING (run_uuid) WHERE key = ?)",
+            (here.as_uri(), KEY_TAG),
+        ).fetchall()
+        for experiment, earlier in ours:
+            runs = store.execute("SELECT run_uuid FROM runs WHERE experiment_id = ?", (experiment,))
+            moved = [(f"{here.as_uri()}/{id}/artifacts", id) for (id,) in runs if (here / id).is_dir()]
+            # Else only the database was moved, and its artifacts are where it says.
+            if moved or not os.path.exists(unquote(urlsplit(earlier).path)):  # noqa: PTH110
+                store.executemany("UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?", moved)
+                store.execute(
+                    "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+                    (here.as_uri(), experiment),
+                )
 
 
 def experiment_id(client: "MlflowClient", name: str) -> str:
@@ -77,7 +105,8 @@ def experiment_id(client: "MlflowClient", name: str) -> str:
     if (experiment := client.get_experiment_by_name(name)) is None:
         database = database_of(client.tracking_uri)
         try:
-            return client.create_experiment(name, artifacts_of(database).as_uri() if database else None)
+            kind = {"mlflow.experimentKind": "custom_model_development"}  # or the UI takes it to hold traces
+            return client.create_experiment(name, artifacts_of(database).as_uri() if database else None, kind)
         except MlflowException:  # another job may have made it meanwhile
             if (experiment := client.get_experiment_by_name(name)) is None:
                 raise

@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -24,12 +25,21 @@ from hbench.errors import HbenchError, InputError
 from hbench.records import Entry, names_in
 from hbench.reports.tracking import names
 from hbench.reports.tracking.connection import (
+    KEY_TAG,
+    RUNS_VIEW,
     connect,
     database_of,
     experiment_id,
     is_folder,
     resolve_uri,
     without_login,
+)
+from hbench.reports.tracking.descriptions import (
+    DESCRIPTION_TAG,
+    description,
+    last_steps,
+    run_name,
+    users_tags,
 )
 from hbench.store import RunFolder
 from hbench.store.folder import REPORTS, config_of
@@ -40,9 +50,11 @@ if TYPE_CHECKING:
     from mlflow.entities import Run
 
 _STATUSES = {"finished": "FINISHED", "failed": "FAILED", "interrupted": "KILLED", "running": "KILLED"}
-_KEY_TAG = "hbench.id"
-
-_MODEL_TAG = "hbench.model"  # on the run of one model out of several; the files are with its parent
+_JOB_TAG = "hbench.job"  # the swept values of a sweep's job
+# What hbench last wrote, which shows whether the user has since changed it.
+_NAME_TAG, _DESCRIBED_TAG = "hbench.name", "hbench.description"
+_LONGEST_TAG = 8_000
+_MODEL_TAG = "hbench.model"  # on the run of one model out of several
 _PARENT_TAG = "mlflow.parentRunId"
 _TABLE = "samples.json"
 _TABLE_COLUMNS = ["model", "dataset", "step", "id", "outcome", "score", "answer", "gold", "prompt", "reply"]
@@ -58,6 +70,7 @@ class _Content:
 
     key: str
     name: str
+    description: str
     parameters: dict[str, str]
     entries: Sequence[Entry]
     metrics: names.Metrics = field(default_factory=dict)
@@ -73,40 +86,66 @@ class MlflowLogger:
 
     def log(self, folder: RunFolder, await_report: Callable[[], object] = lambda: None) -> str:
         """Log a run whose summary is written, and return its id. Logging again adds only what is new."""
-        summary = json.loads((folder.path / "summary.json").read_bytes())
         with self._connect() as client:
-            models, _ = names_in(folder.entries)
-            whole = _content(folder, summary, folder.entries)
-            if self.parent_run_id:
-                whole.tags[_PARENT_TAG] = self.parent_run_id
-            run_ids = [self._write(client, folder, whole)]
-            for model in models if len(models) > 1 else []:
-                part = _content(folder, summary, [entry for entry in folder.entries if entry.model == model])
-                part.key += f"/{digest([model])}"
-                part.tags |= {_PARENT_TAG: run_ids[0], _MODEL_TAG: model}
-                run_ids.append(self._write(client, folder, part))
-            _upload_samples(client, run_ids[0], folder)
-            await_report()
-            _upload_reports(client, run_ids[0], folder.path)
-            for run_id in run_ids:
-                client.set_terminated(run_id, _STATUSES[folder.manifest.status])
-            return run_ids[0]
+            return self._log(client, folder, self.parent_run_id, await_report)
 
     def start_parent(self, path: str | Path) -> str | None:
         """The run that the jobs of the sweep in this folder go under, also when it is resumed."""
         if not self.enabled:
             return None
         with _forgiving("The sweep goes on without a parent run."), self._connect() as client:
-            experiment, name = experiment_id(client, self.experiment), f"sweep {Path(path).name}"
-            key = f"sweep/{digest([Path(path).resolve()])}"
-            run = _find(client, experiment, key) or client.create_run(experiment, None, {_KEY_TAG: key}, name)
-            return str(run.info.run_id)
+            experiment, key = (
+                experiment_id(client, self.experiment),
+                f"sweep/{digest([Path(path).resolve()])}",
+            )
+            if run := _find(client, experiment, key):
+                return str(run.info.run_id)
+            jobs = [RunFolder.open(each.parent) for each in Path(path).glob("*/run.json")]
+            for job in jobs:  # the sweep's folder may have moved
+                child = _find(client, experiment, job.manifest.id)
+                if child and (parent := child.data.tags.get(_PARENT_TAG)) and _is_active(client, parent):
+                    return str(parent)
+            started_ms, name = min(map(_started_ms, jobs), default=None), f"sweep {Path(path).name}"
+            return str(client.create_run(experiment, started_ms, {KEY_TAG: key}, name).info.run_id)
         return None
 
     def end_parent(self, run_id: str, path: Path, status: str) -> None:
+        """Describe the sweep whose summary is written, and log those of its jobs that are not yet."""
         with _forgiving("The sweep's results are safe."), self._connect() as client:
+            from mlflow.entities import Metric, RunTag
+
+            summary, parent = json.loads((path / "summary.json").read_bytes()), client.get_run(run_id)
+            jobs = [job for job in summary["jobs"] if (path / job["folder"] / "summary.json").exists()]
+            folders = [RunFolder.open(path / job["folder"]) for job in jobs]
+            ends_ms = [parent.info.start_time]
+            for job, folder in zip(jobs, folders, strict=True):
+                child = _find(client, parent.info.experiment_id, folder.manifest.id)
+                if not (child or folder.entries):
+                    continue
+                child = child or client.get_run(self._log(client, folder, run_id, lambda: None))
+                client.set_tag(child.info.run_id, _JOB_TAG, job["job"])
+                client.set_tag(child.info.run_id, _PARENT_TAG, run_id)
+                client.update_run(child.info.run_id, name=_name_of(folder, job["job"]))
+                ends_ms.append(child.info.end_time or 0)
+            swept = dict.fromkeys(re.findall(r"(?:^| )([\w.@/]+)=", " ".join(job["job"] for job in jobs)))
+            unnamed = f"sweep of {', '.join(swept)} ({path.name})" if swept else f"sweep {path.name}"
+            one_name = len({folder.manifest.name for folder in folders}) < 2
+            client.update_run(run_id, name=run_name(summary.get("name") if one_name else None, None, unnamed))
+            command = summary.get("command", [])
+            tags = _tags(path, command, folders[0].manifest.tags if folders else [])
+            tags[DESCRIPTION_TAG] = description(summary, command)
+            figures = _as_stored(client, names.spread(summary))
+            client.log_batch(
+                run_id,
+                metrics=[
+                    Metric(name, value, int(1e3 * time()), 0)
+                    for (name, _), value in figures.items()
+                    if parent.data.metrics.get(name) != value
+                ],
+                tags=[RunTag(name, value[:_LONGEST_TAG]) for name, value in tags.items()],
+            )
             _upload_reports(client, run_id, path)
-            client.set_terminated(run_id, _STATUSES[status])
+            client.set_terminated(run_id, _STATUSES[status], max(ends_ms))
 
     def fetch(self, run_id: str, into: Path) -> RunFolder:
         """A copy of a logged run's folder."""
@@ -130,7 +169,7 @@ class MlflowLogger:
         with suppress(Exception), self._connect() as client:  # then the user is told that no run has this id
             experiment = client.get_experiment_by_name(self.experiment)
             runs = (
-                _search(client, experiment.experiment_id, f"tags.`{_KEY_TAG}` LIKE '%'") if experiment else []
+                _search(client, experiment.experiment_id, f"tags.`{KEY_TAG}` LIKE '%'") if experiment else []
             )
             ids = [run.info.run_id for run in runs if run.info.run_id.startswith(start)]
         if len(ids) > 1:
@@ -140,7 +179,7 @@ class MlflowLogger:
     def how_to_view(self) -> str:
         uri = resolve_uri(self.tracking_uri)
         if uri.startswith("http"):
-            return f"see it at {without_login(uri)}"
+            return f"see it at {without_login(uri).rstrip('/')}/#/experiments?{RUNS_VIEW}"
         if not self.tracking_uri or without_login(uri) != uri:
             return "see it with: hbench ui"
         return f"see it with: {shlex.join(['hbench', 'ui', '--tracking-uri', uri])}"
@@ -148,71 +187,154 @@ class MlflowLogger:
     def _connect(self) -> AbstractContextManager["MlflowClient"]:
         return connect(resolve_uri(self.tracking_uri))
 
-    def _write(self, client: "MlflowClient", folder: RunFolder, content: _Content) -> str:
-        """Add to the folder's MLflow run. MLflow cannot take a value back, so a change makes a linked run."""
-        from mlflow.entities import Dataset, DatasetInput, Metric, Param, RunTag
-
-        experiment = experiment_id(client, self.experiment)
-        earlier = _find(client, experiment, content.key)
-        if is_folder(client.tracking_uri):  # where a metric is a file, so `a/b` and `a/b/c` cannot both be
-            content.metrics = {
-                (name.replace("/", "."), step): v for (name, step), v in content.metrics.items()
+    def _log(
+        self,
+        client: "MlflowClient",
+        folder: RunFolder,
+        parent: str | None,
+        await_report: Callable[[], object],
+    ) -> str:
+        summary = json.loads((folder.path / "summary.json").read_bytes())
+        experiment, (models, _) = experiment_id(client, self.experiment), names_in(folder.entries)
+        earlier = _find(client, experiment, folder.manifest.id)
+        whole = _content(folder, summary, None)
+        kept = {_PARENT_TAG: parent, _JOB_TAG: folder.path.name} if parent else {}
+        if earlier:
+            kept |= {
+                name: text for name, text in earlier.data.tags.items() if name in (_PARENT_TAG, _JOB_TAG)
             }
-        metrics_digest = {"hbench.metrics": digest(sorted(content.metrics.items()))}
-        if earlier and _only_gains(earlier, content, metrics_digest):
-            run = earlier
-        else:
-            kept = {_PARENT_TAG: earlier.data.tags.get(_PARENT_TAG)} if earlier else {}
-            tags = {_KEY_TAG: content.key} | {name: value for name, value in kept.items() if value}
-            started_ms = int(1e3 * datetime.fromisoformat(folder.manifest.created).timestamp())
-            run = client.create_run(experiment, started_ms, tags, content.name)
-            if earlier:
-                client.set_tag(run.info.run_id, "hbench.replaces", earlier.info.run_id)
-                client.set_tag(earlier.info.run_id, "hbench.replaced_by", run.info.run_id)
-        run_id, now_ms = str(run.info.run_id), int(1e3 * time())
-        client.log_batch(
-            run_id,
-            metrics=[
-                Metric(name, value, now_ms, step)
-                for (name, step), value in content.metrics.items()
-                if name not in run.data.metrics
-            ],
-            params=[Param(name, value) for name, value in content.parameters.items()],
-            tags=[RunTag(name, value[:8_000]) for name, value in (content.tags | metrics_digest).items()],
-        )
-        if not (run.inputs and run.inputs.dataset_inputs):
-            source = json.dumps({"tags": {}})
-            data = {(entry.dataset, digest(_data_of(entry))) for entry in content.entries}
-            inputs = [DatasetInput(Dataset(name[:500], key, "code", source)) for name, key in sorted(data)]
-            client.log_inputs(run_id, inputs)
+        whole.tags |= kept | ({_PARENT_TAG: parent} if parent else {})
+        if _PARENT_TAG in whole.tags:
+            whole.name = _name_of(folder, whole.tags.get(_JOB_TAG, folder.path.name))
+        run_id = _write(client, experiment, folder, whole, earlier)
+        logged = {run_id: whole}
+        for model in models if len(models) > 1 else []:
+            part = _content(folder, summary, model)
+            part.tags |= {_PARENT_TAG: run_id, _MODEL_TAG: model}
+            if _PARENT_TAG in whole.tags:
+                part.name = run_name(whole.name, model, "")
+            logged[_write(client, experiment, folder, part, _find(client, experiment, part.key))] = part
+        if len(models) > 1:  # a model that has a new label has a new run
+            for run in list(_search(client, experiment, f"tags.`{KEY_TAG}` LIKE '{whole.key}/%'")):
+                if run.info.run_id not in logged:
+                    client.delete_run(run.info.run_id)
+        for each, content in logged.items():
+            _upload_samples(client, each, folder, content.entries)
+        await_report()
+        for each, content in logged.items():
+            _upload_reports(client, each, folder.path)
+            client.set_terminated(each, _STATUSES[folder.manifest.status], _ended_ms(folder, content.entries))
         return run_id
 
 
-def _content(folder: RunFolder, summary: dict[str, Any], entries: Sequence[Entry]) -> _Content:
-    manifest = folder.manifest
-    lone_model = len({entry.model for entry in entries}) == 1
-    config = manifest.config
-    if lone_model and config.get("models"):
-        config = config_of(folder, entries[0]) | {"models": None, "datasets": config.get("datasets")}
-    parameters = names.parameters(config, entries)
-    content = _Content(
-        key=manifest.id,
-        name=f"{parameters['model']} on {parameters['dataset']}"[:200],
-        parameters=parameters,
-        entries=entries,
-        tags={
-            "hbench.run_dir": str(folder.path.resolve()),
-            "hbench.command": scrub(shlex.join(manifest.command)),
-            "mlflow.source.name": "hbench",
-        },
+def _write(
+    client: "MlflowClient", experiment: str, folder: RunFolder, content: _Content, earlier: "Run | None"
+) -> str:
+    """Add to the folder's MLflow run. MLflow cannot take a value back, so a change makes a linked run."""
+    from mlflow.entities import Dataset, DatasetInput, Metric, Param, RunTag
+
+    content.metrics = _as_stored(client, content.metrics)
+    metrics_digest = {"hbench.metrics": digest(sorted(content.metrics.items()))}
+    if earlier and _only_gains(client, earlier, content, metrics_digest):
+        run = earlier
+        # A name that was given in the UI stays until hbench's own changes.
+        if run.data.tags.get(_NAME_TAG) != content.name:
+            client.update_run(run.info.run_id, name=content.name)
+        for name in users_tags(run.data.tags.get("hbench.tags", "").split(", ")).keys() - content.tags.keys():
+            if name in run.data.tags:
+                client.delete_tag(run.info.run_id, name)
+    else:
+        run = client.create_run(experiment, _started_ms(folder), {KEY_TAG: content.key}, content.name)
+        if earlier:
+            client.set_tag(run.info.run_id, "hbench.replaces", earlier.info.run_id)
+            client.set_tag(earlier.info.run_id, "hbench.replaced_by", run.info.run_id)
+            client.delete_run(earlier.info.run_id)  # it stays, with its files, among the UI's deleted runs
+    described = earlier.data.tags.get(DESCRIPTION_TAG) if earlier else None
+    tags = (
+        content.tags
+        | metrics_digest
+        | {_NAME_TAG: content.name, _DESCRIBED_TAG: digest([content.description])}
     )
-    models = {entry.model for entry in entries}
+    if earlier and described and digest([described]) != earlier.data.tags.get(_DESCRIBED_TAG):
+        tags[DESCRIPTION_TAG] = described  # the user's own
+    else:
+        tags[DESCRIPTION_TAG] = content.description
+    run_id, now_ms = str(run.info.run_id), int(1e3 * time())
+    client.log_batch(
+        run_id,
+        metrics=[
+            Metric(name, value, now_ms, step)
+            for (name, step), value in content.metrics.items()
+            if name not in run.data.metrics
+        ],
+        params=[Param(name, value) for name, value in content.parameters.items()],
+        tags=[RunTag(name, value[:_LONGEST_TAG]) for name, value in tags.items()],
+    )
+    if not (run.inputs and run.inputs.dataset_inputs):
+        source = json.dumps({"tags": {}})
+        data = {(entry.dataset, digest(_data_of(entry))) for entry in content.entries}
+        inputs = [DatasetInput(Dataset(name[:500], key, "code", source)) for name, key in sorted(data)]
+        client.log_inputs(run_id, inputs)
+    return run_id
+
+
+def _content(folder: RunFolder, summary: dict[str, Any], model: str | None) -> _Content:
+    """What to log of the whole run, or of one `model` among its several."""
+    manifest, entries = folder.manifest, [each for each in folder.entries if model in (None, each.model)]
+    models, config = {entry.model for entry in entries}, manifest.config
+    if len(models) == 1 and config.get("models"):
+        config = config_of(folder, entries[0]) | {"models": None, "datasets": config.get("datasets")}
+    steps = last_steps(entries) if len(models) == 1 else ""
+    unnamed = " on ".join(", ".join(each) for each in names_in(entries))
+    content = _Content(
+        key=f"{manifest.id}/{digest([model])}" if model else manifest.id,
+        name=run_name(manifest.name, manifest.name and model, unnamed + (steps and f" (columns: {steps})")),
+        description=description(summary, manifest.command, steps, model)[:_LONGEST_TAG],
+        parameters=names.parameters(config, entries),
+        entries=entries,
+        tags=_tags(folder.path, manifest.command, manifest.tags),
+    )
     kinds = {row["kind"] for row in summary.get("warnings", []) if row["model"] in models}
     content.tags["hbench.warnings"] = ", ".join(sorted(kinds)) or "none"
+    content.tags |= {"hbench.step_in_columns": steps} if steps else {}
     # Part of a run would be sorted among whole ones as if it were one.
-    if lone_model and all(entry.finished for entry in entries):
-        content.metrics = names.metrics(summary, entries)
+    if all(entry.finished for entry in entries):
+        content.metrics = names.metrics(summary, entries) if len(models) == 1 else names.spread(summary)
     return content
+
+
+def _name_of(job: RunFolder, label: str) -> str:
+    name = job.manifest.name
+    return run_name(None if f"name={name}" in label else name, label, "")
+
+
+def _tags(path: Path, command: Sequence[str], of_user: Sequence[str]) -> dict[str, str]:
+    return users_tags(of_user) | {
+        "hbench.run_dir": str(path.resolve()),
+        "hbench.command": scrub(shlex.join(command)),
+        "mlflow.source.name": "hbench",
+    }
+
+
+def _as_stored(client: "MlflowClient", metrics: names.Metrics) -> names.Metrics:
+    if is_folder(client.tracking_uri):  # where a metric is a file, so `a/b` and `a/b/c` cannot both be
+        return {(name.replace("/", "."), step): value for (name, step), value in metrics.items()}
+    return metrics
+
+
+def _started_ms(folder: RunFolder) -> int:
+    return int(1e3 * datetime.fromisoformat(folder.manifest.created).timestamp())
+
+
+def _ended_ms(folder: RunFolder, entries: Sequence[Entry]) -> int:
+    """When the last reply came. That is read from the folder, so logging later does not stretch the run."""
+    ends_s = [start_s for entry in entries for start_s in entry.started_s]
+    latest_s = max(ends_s, default=0.0)
+    # A load step may be large, and ends before the next begins.
+    for entry in (each for each in entries if not each.load_run or latest_s in each.started_s):
+        calls = (call for each in folder.predictions(entry) for call in (*each.turns, each))
+        ends_s += (call.timings.sent_s + call.timings.e2e_ms / 1e3 for call in calls if call.timings)
+    return max(_started_ms(folder), int(1e3 * max(ends_s, default=0.0)))
 
 
 def _data_of(entry: Entry) -> list[Any]:
@@ -228,18 +350,33 @@ def _search(client: "MlflowClient", experiment: str, condition: str) -> Iterator
 
 
 def _find(client: "MlflowClient", experiment: str, key: str) -> "Run | None":
-    runs = client.search_runs([experiment], f"tags.`{_KEY_TAG}` = '{key}'")
+    runs = client.search_runs([experiment], f"tags.`{KEY_TAG}` = '{key}'")
     return next((run for run in runs if "hbench.replaced_by" not in run.data.tags), None)
 
 
-def _only_gains(run: "Run", content: _Content, metrics_digest: dict[str, str]) -> bool:
+def _is_active(client: "MlflowClient", run_id: str) -> bool:
+    return bool(client.get_run(run_id).info.lifecycle_stage == "active")
+
+
+def _only_gains(
+    client: "MlflowClient", run: "Run", content: _Content, metrics_digest: dict[str, str]
+) -> bool:
     if any(content.parameters.get(name) != value for name, value in run.data.params.items()):
         return False
     if metrics_digest.items() <= run.data.tags.items():
         return True
     latest = {name: value for (name, _), value in sorted(content.metrics.items())}
-    stepped = any(entry.step for entry in content.entries)  # then earlier steps may differ unseen
-    return all(not stepped and latest.get(name) == value for name, value in run.data.metrics.items())
+    if any(latest.get(name) != value for name, value in run.data.metrics.items()):
+        return False
+    if not any(entry.step for entry in content.entries):
+        return True
+    curves: dict[str, dict[int, float]] = {}
+    for (name, step), value in content.metrics.items():
+        curves.setdefault(name, {})[step] = value
+    return all(
+        {each.step: each.value for each in client.get_metric_history(run.info.run_id, name)} == curves[name]
+        for name in run.data.metrics
+    )
 
 
 def warn_unlogged(cause: str, path: Path) -> None:
@@ -268,11 +405,16 @@ def _upload_reports(client: "MlflowClient", run_id: str, path: Path) -> None:
         client.log_artifact(run_id, str(file))
 
 
-def _upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder) -> None:
+def _upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder, entries: Sequence[Entry]) -> None:
+    others = {Path(each.file).parts[0] for each in folder.entries} - {
+        Path(each.file).parts[0] for each in entries
+    }
     for name in ("predictions", "scores"):
         for file in (folder.path / name).rglob("*.json*"):
+            if file.relative_to(folder.path / name).parts[0] in others:
+                continue
             client.log_artifact(run_id, str(file), file.parent.relative_to(folder.path).as_posix())
-    if rows := list(islice(_table_rows(folder), _TABLE_ROWS)):
+    if rows := list(islice(_table_rows(folder, entries), _TABLE_ROWS)):
         # `log_table` writes the same, but it needs pandas, and appends when a run is logged again.
         with TemporaryDirectory() as scratch:
             table = Path(scratch, _TABLE)
@@ -283,7 +425,8 @@ def _upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder) -> N
 
 def download(client: "MlflowClient", run_id: str, into: Path) -> RunFolder:
     tags = client.get_run(run_id).data.tags
-    holder = tags[_PARENT_TAG] if _MODEL_TAG in tags else run_id
+    # In a store of format 1, one model's run has no files of its own.
+    holder = tags[_PARENT_TAG] if _MODEL_TAG in tags and not client.list_artifacts(run_id) else run_id
     names = [artifact.path for artifact in client.list_artifacts(holder) if artifact.path in _COMPARED]
     if "run.json" not in names:
         raise InputError(f"MLflow run {run_id} holds no hbench run. For a sweep, give its child runs.")
@@ -296,8 +439,8 @@ def download(client: "MlflowClient", run_id: str, into: Path) -> RunFolder:
     return folder
 
 
-def _table_rows(folder: RunFolder) -> Iterator[list[Any]]:
-    for entry in folder.entries:
+def _table_rows(folder: RunFolder, entries: Sequence[Entry]) -> Iterator[list[Any]]:
+    for entry in entries:
         if not (scores := folder.scores(entry)[:_TABLE_ROWS]):
             continue
         texts: dict[str, tuple[str, str]] = {score.id: ("", "") for score in scores}

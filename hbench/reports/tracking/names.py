@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,12 +11,15 @@ from hbench._secrets import scrub
 from hbench._settings import digest, flattened
 from hbench.records import Entry, names_in
 from hbench.reports.blocks import COUNTS, Row
+from hbench.reports.run_layout import headlines
 from hbench.store.folder import NOT_OF_THE_RUN
 
 Metrics = dict[tuple[str, int], float]  # by name and step
 _LONGEST_NAME = 250
 _LONGEST_PARAMETER = 6_000
 _LABELS = {"model", "dataset", "step", "metric", "subset", "group"}
+_OF_EACH_STEP = {"requests_per_s", "output_tokens_per_s", "goodput/percent", "failed", "valid"}
+_OF_EACH_STEP |= {f"{name}_ms/{rank}" for name in ("ttft", "tpot", "e2e") for rank in ("p50", "p99")}
 
 
 def parameters(config: Row, entries: Sequence[Entry]) -> dict[str, str]:
@@ -43,15 +47,42 @@ def metrics(summary: Row, entries: Sequence[Entry]) -> Metrics:
                 step = steps.get((row.get("dataset"), row.get("step")), 0)
                 for parts, value in namer(row):
                     found.setdefault((_name(row.get("dataset") or "all", *parts), step), value)
+                    if row.get("step") and _is_of_each_step(parts, row):
+                        own = row["step"].replace("=", "_")
+                        found.setdefault((_name(row.get("dataset") or "all", own, *parts), 0), value)
 
     add(summary["results"], _result)
     add(summary["perf"], _perf)
     add(summary.get("capacity", []), lambda row: _numbers(row, "capacity"))
     add(summary.get("cost", []), lambda row: _numbers(row, "cost"))
+    add(summary.get("cache", []), lambda row: _numbers(row, "cache"))
     found |= {(_name(*parts), 0): value for parts, value in _numbers(summary.get("server"), "server")}
     add(summary.get("under_load", []), lambda row: _change(row, "under_load"))
     add(summary.get("baseline", {}).get("accuracy", []), lambda row: _change(row, "baseline"))
     return found
+
+
+def spread(summary: Row) -> Metrics:
+    """A parent's figures: the highest and lowest of its children's, under names that no single run has."""
+    values = defaultdict(list)
+    for row in headlines(summary["results"]):
+        values[row.get("dataset") or "all", row["metric"]].append(row["value"])
+    for row in (row for row in summary["perf"] if row.get("load_run") and row["valid"]):
+        for name in ("requests_per_s", "output_tokens_per_s"):
+            values[row["dataset"], name].append(row[name])
+    found: Metrics = {}
+    for parts, given in values.items():
+        if known := [value for value in given if value is not None]:
+            found |= {(_name(*parts, "highest"), 0): max(known), (_name(*parts, "lowest"), 0): min(known)}
+    if jobs := summary.get("jobs"):
+        found["jobs/all", 0] = len(jobs)
+        found["jobs/finished", 0] = sum(job["status"] == "finished" for job in jobs)
+    return found
+
+
+def _is_of_each_step(parts: tuple[str, ...], row: Row) -> bool:
+    """Whether a figure also gets a column for each load step. All of them would make thousands."""
+    return "/".join(parts) in _OF_EACH_STEP or parts == (row.get("metric"),)
 
 
 def _result(row: Row) -> Iterator[tuple[tuple[str, ...], float]]:
