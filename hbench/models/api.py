@@ -235,6 +235,10 @@ class ApiModel(Model, ABC):
             request.replace(stop=()) if chats or "unstopped" in request.details else request
         )
 
+    def must_call(self, request: Request) -> bool:
+        """Whether the server is to be asked for a tool call, as an agent's environment may want."""
+        return bool(request.tools and request.details.get("must_call"))
+
     def wire_tools(self, request: Request) -> dict[str, dict[str, Any]]:
         """The tools under names of letters, digits, `_` and `-`, so `math.sin` travels as `math_sin`."""
         own_names = {schema["name"] for schema in request.tools}

@@ -314,7 +314,7 @@ def test_solo_mode_runs_from_the_authors_checkout_without_a_customer(hbench, age
     result = hbench(*page_commands("tau2.md")[2], *model.arguments[1:], "model.batch_size=1")
 
     assert (result.headline["dataset"], result.headline["correct"]) == ("tau2_telecom_solo", 3)
-    assert len(model.bodies[0]["tools"]) == 44
+    assert (len(model.bodies[0]["tools"]), model.bodies[0]["tool_choice"]) == (44, "required")
     assert checkout[0]["ticket"] in model.bodies[0]["messages"][0]["content"]
     assert "prompts and tool descriptions are in hbench's words" in result.stdout
 

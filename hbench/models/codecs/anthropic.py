@@ -60,7 +60,7 @@ class Anthropic(VendorChat, OpenAIStyle):
     fingerprint_id = "Anthropic"
     key_variables = ("ANTHROPIC_API_KEY",)
     hosts = ("anthropic.com",)
-    optional_fields = ("temperature", "stop_sequences")
+    optional_fields = ("temperature", "stop_sequences", "tool_choice")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -132,6 +132,7 @@ class Anthropic(VendorChat, OpenAIStyle):
             "system": "\n\n".join(each.content for each in messages if each.role == "system") or None,
             "messages": _turns(messages),
             "tools": tools or None,
+            "tool_choice": {"type": "any"} if self.must_call(request) else None,  # refused while it thinks
             # One of white space alone is refused. The reply is cut there all the same.
             "stop_sequences": [stop for stop in self.wire_stops(request) if stop.strip()] or None,
             "thinking": thinking or None,

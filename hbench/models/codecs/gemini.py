@@ -118,6 +118,7 @@ class Gemini(VendorChat):
             "contents": _contents(messages, own_ids),
             "systemInstruction": {"parts": system} if system else None,
             "tools": [{"functionDeclarations": functions}] if functions else None,
+            "toolConfig": {"functionCallingConfig": {"mode": "ANY"}} if self.must_call(request) else None,
             "generationConfig": without_none(config),
         }
 

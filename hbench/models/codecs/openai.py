@@ -92,6 +92,7 @@ class OpenAIStyle(ApiModel):
     optional_fields: ClassVar[tuple[str, ...]] = (
         "ignore_eos",
         "stream_options",
+        "tool_choice",
         "stop",
         "temperature",
         "seed",
@@ -242,6 +243,7 @@ class OpenAIChat(OpenAIStyle):
             {"type": "function", "function": schema | {"name": name}} for name, schema in offered.items()
         ]
         body = self.shared_fields(request) | {"messages": messages, "tools": tools or None}
+        body["tool_choice"] = "required" if self.must_call(request) else None
         if self.top_logprobs:
             body |= {"logprobs": True, "top_logprobs": self.top_logprobs}
         if effort := self.reasoning_effort:

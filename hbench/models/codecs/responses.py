@@ -29,7 +29,7 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
     fingerprint_id = "OpenAIResponses"
     key_variables = ("OPENAI_API_KEY",)
     hosts = ("api.openai.com", "azure.com")
-    optional_fields = ("temperature", "ignore_eos", "reasoning.summary", "include")
+    optional_fields = ("temperature", "ignore_eos", "reasoning.summary", "include", "tool_choice")
 
     def check_media(self, media: Media) -> None:
         require_image(media, "the Responses API")
@@ -62,6 +62,7 @@ class OpenAIResponses(VendorChat, OpenAIStyle):
             "top_k": self.top_k,
             "ignore_eos": (request.ignore_eos and not self._hosted) or None,
             "tools": tools or None,
+            "tool_choice": "required" if self.must_call(request) else None,
             "reasoning": reasoning if self.reasoning_effort else None,
             "chat_template_kwargs": template_switches(self.reasoning_effort)
             if self._engine == "llamacpp"
