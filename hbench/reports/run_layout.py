@@ -77,11 +77,16 @@ def in_load_order(summary: Row) -> dict[str, Any]:
         series = {place: n for n, place in enumerate(dict.fromkeys(place_of(row)[:-1] for row in rows))}
         if not any(row.get("step") for row in rows):
             return [*rows]
-        return sorted(
-            rows, key=lambda row: (series[place_of(row)[:-1]], float((row.get("step") or "=0").split("=")[1]))
-        )
+        return sorted(rows, key=lambda row: (series[place_of(row)[:-1]], _level(row.get("step") or "")))
 
     return {**summary, "results": ordered(summary["results"]), "perf": ordered(summary["perf"])}
+
+
+def _level(step: str) -> float:
+    try:
+        return float(step.partition("=")[2])
+    except ValueError:  # a plug-in's steps keep their order
+        return 0.0
 
 
 def warning_lines(summary: Row) -> list[Block]:
@@ -174,7 +179,9 @@ def conclusion_lines(summary: Row, units: Mapping[str, str]) -> list[Block]:
         missed = (s["step"] for found in summary.get("capacity", []) for s in found["steps"] if not s["met"])
         step = next(missed, timed[-1]["step"])
         if why := next((_server_of(row).get("explanation") for row in timed if row["step"] == step), None):
-            lines.append(Line(f"At {step_text(step)}: {why}" if step else why))
+            lines.append(
+                Line(f"At {step_text(step)}, the server was {why[0].lower()}{why[1:]}" if step else why)
+            )
     if not (summary["results"] or timed):
         lines.append(Line("Nothing was scored or timed."))
     return lines
@@ -225,7 +232,7 @@ def throughput_of(row: Row) -> tuple[float, str]:
 
 
 def _score_sentence(row: Row, units: Mapping[str, str]) -> str:
-    text = f"The {row['metric']} is {score_text(row, units)}"
+    text = f"{titled(row['metric'])} is {score_text(row, units)}"
     if (
         row.get("n")
         and "correct" in row
@@ -460,9 +467,21 @@ def server_blocks(perf: Sequence[Row]) -> list[Block]:
     where = ", ".join(name for name, _ in labels)
     label: Column = (where or "load", lambda row: prefix(row, rows)[:-2] or _load_text(row)[3:] or "all")
     notes = [_server_of(row).get("explanation") or "" for row in rows]
+    tables = table(title, rows, [label], _SERVER_COLUMNS)
+    told = [{**row, "text": text} for row in perf if (text := _server_text(_server_of(row)))]
     return [
-        replace(b, notes=notes) for b in table(title, rows, [label], _SERVER_COLUMNS) if isinstance(b, Table)
+        *(replace(each, notes=notes) for each in tables if isinstance(each, Table)),
+        *_merged(told, told, "The server says", "quiet"),
     ]
+
+
+def _server_text(server: Row) -> str:
+    facts = [
+        server.get("version") and f"{server['engine'] or 'version'} {server['version']}",
+        server.get("window") and f"a window of {server['window']:,} tokens",
+        server.get("slots") and counted(server["slots"], "slot"),
+    ]
+    return f"{', '.join(filter(None, facts))}." if any(facts) else ""
 
 
 def _latency_column(name: str, statistic: str) -> Column:

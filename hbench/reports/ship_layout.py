@@ -35,7 +35,12 @@ def chosen_rows(verdict: Row) -> list[Row]:
 
 
 def decision_line(verdict: Row) -> Line:
-    return Line(verdict["text"], "good" if chosen_rows(verdict) else "bad")
+    if not chosen_rows(verdict):
+        return Line(verdict["text"], "bad")
+    # Two may also tie because nothing was measured that could part them.
+    return Line(
+        verdict["text"], "good" if verdict["job"] or (verdict["rounds"] or {}).get("ci95") else "warn"
+    )
 
 
 def choice_blocks(verdict: Row) -> list[Block]:

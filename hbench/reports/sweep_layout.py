@@ -171,7 +171,8 @@ def across_jobs(summary: Row, links: Mapping[str, str] | None = None) -> list[Bl
             if row["job"] == job["job"]:
                 merged[place_of(row)] = {**merged.get(place_of(row), {}), **row}
         rows += [{**row, **job} for row in merged.values()] or [job]
-    title, labels = placed("Across the jobs, with latencies in ms", [row for row in rows if "model" in row])
+    title = "Across the jobs, with latencies in ms" if summary["perf"] else "Across the jobs"
+    title, labels = placed(title, [row for row in rows if "model" in row])
     # A job's label already shows what was swept.
     one_row_each = len(rows) == len(summary["jobs"])
     labels = [

@@ -109,7 +109,7 @@ const along = ([x1, y1], [x2, y2]) => {
 function placeTag(point, width, layout) {
   const { frame, solid, soft, anchors } = layout;
   let best = null;
-  for (const reach of point.main ? [4, 16, 30, 46, 64, 84, 108, 136] : [3, 14, 26]) {
+  for (const reach of point.main ? [4, 13, 28, 44, 62, 84, 108, 136] : [3, 14, 26]) {
     if (best?.cost <= reach) break;
     for (let turn = 0; turn < 16; turn++) {
       const [dx, dy] = [Math.sin((turn * Math.PI) / 8), -Math.cos((turn * Math.PI) / 8)];
@@ -121,9 +121,10 @@ function placeTag(point, width, layout) {
       const away = ({ px, py }) => Math.hypot(nearest(box, px, py)[0] - px, nearest(box, px, py)[1] - py);
       const leader = reach > 4 ? along([point.px, point.py], nearest(box, point.px, point.py)) : [];
       const crossed = leader.filter((bit) => solid.some((other) => other !== point.box && overlap(bit, other)));
-      const rivals = reach > 4 ? [] : anchors.filter((other) => other !== point && away(other) < away(point) + 5);
+      const rivals = anchors.filter((other) => other !== point && away(other) < (reach > 4 ? 14 : 24));
+      if (point.main && rivals.length && !leader.length) continue; // only a leader could say whose it is
       const covered = soft.filter((other) => overlap(box, other));
-      const cost = reach + 12 * crossed.length + 30 * rivals.length + covered.reduce((sum, b) => sum + b.width, 0);
+      const cost = reach + 12 * crossed.length + (point.main ? 25 : 8) * rivals.length + covered.reduce((sum, b) => sum + b.width, 0);
       if (!best || cost < best.cost) best = { box, cost, leader };
     }
   }
@@ -149,40 +150,44 @@ function drawTags(svg, layout) {
   }
 }
 
-// A limit's label goes at the end of its line that has fewer points near it.
+// A limit's label goes where its line has the fewest points near it.
 function drawLimit(svg, rule, py, points, layout) {
   const { left, right, top } = layout.frame;
   shape(svg, "line", { class: "limit", x1: left, x2: right, y1: py, y2: py });
   layout.soft.push(...along([left, py], [right, py]));
   const width = textWidth(rule.label) + 4;
   const rows = [py - TAG_HEIGHT - 1, py + 2].filter((y) => y >= top - 4);
-  const boxes = rows.flatMap((y) => [right - width, left + 2].map((x) => ({ x, y, width, height: TAG_HEIGHT })));
+  const starts = [1, 0, 0.75, 0.25, 0.5].map((share) => left + 2 + share * (right - left - width - 2));
+  const boxes = rows.flatMap((y) => starts.map((x) => ({ x, y, width, height: TAG_HEIGHT })));
+  const dots = points.filter((point) => point.label).map((point) => around(point.px, point.py, point.r + 1));
   const near = (box) =>
     points.filter((point) => overlap(box, around(point.px, point.py, point.label ? 26 : 6))).length +
-    100 * layout.solid.filter((other) => overlap(box, other)).length;
+    100 * [...layout.solid, ...dots].filter((other) => overlap(box, other)).length;
   const box = boxes.reduce((best, each) => (near(each) < near(best) ? each : best));
   shape(svg, "text", { class: "tag", x: box.x + 2, y: box.y + 11 }, rule.label);
   layout.solid.push(box);
 }
 
 function drawBands(svg, bands, x, bottom) {
+  const fits = (band, text) => textWidth(text) + 4 < x.at(band.to) - x.at(band.from);
+  const inFull = bands.every((band) => fits(band, band.name));
   for (const band of bands) {
     const [from, to] = [x.at(band.from), x.at(band.to)];
     if (band.from) shape(svg, "line", { class: "limit", x1: from, x2: from, y1: 4, y2: bottom, opacity: 0.4 });
-    const text = [band.name, band.label].find((each) => textWidth(each) + 4 < to - from);
-    if (text) shape(svg, "text", { class: "tag", x: (from + to) / 2, y: 13, "text-anchor": "middle" }, text);
+    const text = inFull ? band.name : band.label;
+    if (fits(band, text)) shape(svg, "text", { class: "tag", x: (from + to) / 2, y: 13, "text-anchor": "middle" }, text);
   }
 }
 
 function drawLines(place, chart) {
   const rules = chart.rules ?? [];
   const known = (axis) => chart.series.flatMap((series) => series[axis]).filter((value) => value !== null);
-  const bottom = chart.front ? Math.max(250, 22 * chart.series.length) : 208;
+  const bottom = chart.front ? Math.max(260, 24 * chart.series.length) : 208;
   const svg = canvas(place, chart, bottom + 42);
   const heights = [...known("y"), ...rules.map((rule) => rule.y)];
   // A far limit, or one overloaded step, would flatten the rest.
   const log = chart.may_be_log && Math.min(...heights) > 0 && Math.max(...heights) > 25 * Math.min(...heights);
-  const top = chart.front || chart.bands || chart.rules ? 24 : 8;
+  const top = chart.front ? 48 : chart.bands || chart.rules ? 24 : 8; // room for labels
   const ends = chart.y_falls ? [top, bottom - 14] : [chart.y_from_zero === false ? bottom - 14 : bottom, top];
   const y = log ? logScale(heights, bottom, 8) : scale(chart.y_from_zero === false ? heights : [0, ...heights], ...ends);
   const left = 28 + Math.max(...y.ticks.map((tick) => textWidth(figureText(tick))));

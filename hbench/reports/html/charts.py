@@ -266,7 +266,7 @@ def _server_timelines(entries: Sequence[RunEntry], names: Mapping[str, str]) -> 
         x, y = np.array(lines[name], dtype=float).reshape(-1, 2).T
         return [] if np.isnan(y).all() else [_series(shown, colour, x, times * y) | {"gaps": True}]
 
-    caption = "The loads are laid end to end." if bands[1:] else ""
+    caption = f"Laid end to end: {'; '.join(band['name'] for band in bands)}." if bands[1:] else ""
     caption += f" These are the first {_MOST_BANDS} of {len(read)}." * (len(read) > _MOST_BANDS)
     shared = {
         "bands": bands if bands[1:] else None,

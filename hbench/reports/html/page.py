@@ -313,7 +313,12 @@ def _transcript(history: Sequence[Row], turns: Sequence[Reply]) -> Iterator[tupl
         role, content = message["role"], plain_text(message.get("content"))
         reasoning, calls = message.get("reasoning"), message.get("tool_calls", [])
         # A task may put words of its own in the agent's mouth, and those have no turn.
-        if role in ("agent", "assistant") and unshown and unshown[0].text == content:
+        if (
+            role in ("agent", "assistant")
+            and not message.get("by")
+            and unshown
+            and unshown[0].text == content
+        ):
             turn = unshown.pop(0)
             reasoning = reasoning or turn.reasoning
         if reasoning:

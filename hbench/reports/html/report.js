@@ -39,7 +39,8 @@ function showPane(parent, pane, source) {
   const score = pane.outcome === "scored" ? `score ${pane.score}` : "";
   add(element, "p", [source, pane.subset, score].filter(Boolean).join(" · "), "quiet");
   const parts = pane.sections.map((section) => [section[0], textOf(section)]);
-  if (pane.outcome) parts.push(["extracted answer", pane.answer], ["gold", pane.gold]);
+  if (pane.answer || pane.gold) parts.push(["extracted answer", pane.answer]);
+  if (pane.gold) parts.push(["gold", pane.gold]);
   if (pane.note) parts.push(["note", pane.note]);
   for (const [name, text] of parts) {
     add(element, "h4", name);
@@ -171,7 +172,10 @@ function addJump(name, id) {
   });
 }
 
-function addCopyButton(code) {
+function offerToCopy(code) {
+  const parts = code.textContent.split(/( +)/);
+  code.replaceChildren();
+  for (const part of parts) part.trim() ? add(code, "span", part) : code.append(part);
   const button = add(code.parentElement, "button", "Copy");
   button.addEventListener("click", async () => {
     getSelection().selectAllChildren(code);
@@ -202,7 +206,7 @@ if (data.samples.length) {
   startBrowser();
 }
 if (document.querySelector("footer code")) addJump("Command", "command");
-document.querySelectorAll(".command code").forEach(addCopyButton);
+document.querySelectorAll(".command code").forEach(offerToCopy);
 document.querySelectorAll(".scroll").forEach(signOverflow);
 // MLflow's frame has no folder, so no job's report lies beside this one.
 if (!/^(file|https?):$/.test(location.protocol)) {

@@ -72,8 +72,8 @@ def _latency(summary: Row, names: Mapping[str, str]) -> Iterator[Chart]:
                 sound += [(a, b) for a, b, point in zip(x, y, points, strict=True) if not point["mark"]]
     yield {
         "title": "Throughput against latency",
-        "caption": "A line is one job's search, with a large dot at its best load. The front is of the "
-        f"jobs that keep quality.{_left_out(verdict['candidates'], series, names)}",
+        "caption": "A line is a job's search, a large dot its best load. The front is of jobs that keep "
+        f"quality.{_left_out(verdict['candidates'], series, names)}",
         "series": series,
         "x": _UNITS[unit],
         "y": f"{rank} {LATENCY_NAMES[latency]} in ms",
@@ -96,6 +96,7 @@ def _quality(summary: Row, names: Mapping[str, str], units: Mapping[str, str]) -
             for job, value in zip(jobs, values, strict=True)
             if value is not None and job[unit]
         ]
+        working = [(each["x"][0], each["y"][0]) for each in series if each["legend"] != "failed"]
         if series:
             yield {
                 "title": title,
@@ -103,7 +104,7 @@ def _quality(summary: Row, names: Mapping[str, str], units: Mapping[str, str]) -
                 "series": series,
                 "x": f"{_UNITS[unit]} within the limits",
                 "y": axis,
-                "front": pareto_front([(s["x"][0], s["y"][0]) for s in series], low_y_wins=low_y_wins),
+                "front": pareto_front(working, low_y_wins=low_y_wins),
                 "y_falls": low_y_wins,
                 "y_from_zero": low_y_wins,
             }
@@ -119,6 +120,9 @@ def _quality(summary: Row, names: Mapping[str, str], units: Mapping[str, str]) -
     axis = next(iter(metrics)) if len(metrics) == 1 else "mean score"
     percent = not metrics & units.keys()
     for found in chart(title, axis + " in %" * percent, [job["score"] for job in jobs], low_y_wins=False):
-        if percent and reference["score"] is not None and (drop := limits.get("max_drop")) is not None:
-            found["rules"] = [{"y": max(0, reference["score"] - drop), "label": f"max_drop={drop:g}"}]
+        # Where divergence vouches for a job, a score under max_drop that may be chance does not count.
+        drop = limits.get("max_drop") if percent and "divergence" not in verdict["rested_on"] else None
+        if reference["score"] is not None:
+            label = "reference" if drop is None else f"max_drop={drop:g}"
+            found["rules"] = [{"y": max(0, reference["score"] - (drop or 0)), "label": label}]
         yield found
