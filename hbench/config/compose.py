@@ -42,7 +42,8 @@ _SILENT = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_lo
 
 _SIDES = ("model", "dataset")
 _PARTS = ("inferencer", "retriever", "evaluator", "load")  # which an entry may choose for itself
-_OF_THE_QUESTIONS = ("dataset", "inferencer", "retriever", "evaluator", "judge", "model@judge", "repeats")
+_ROLES = ("judge", "model@judge", "customer", "model@customer")
+_OF_THE_QUESTIONS = ("dataset", "inferencer", "retriever", "evaluator", *_ROLES, "repeats")
 _JUDGE = "model@judge"
 _USUAL_LIMITS = {"ttft_ms": 2000, "tpot_ms": 100}  # of a recommendation that is given none
 
