@@ -214,7 +214,9 @@ def test_a_contest_program_runs_as_it_would_for_a_judge(reply, outcome):
     assert score.outcome == outcome
 
 
-CRUX = Sample(id="0", fields={"code": "def f(a, b):\n    return [a + b]", "output": "['x. y']"})
+CRUX = Sample(
+    id="0", fields={"code": "def f(a, b):\n    return [a + b]", "input": "1, 2", "output": "['x. y']"}
+)
 
 
 @pytest.mark.parametrize(
@@ -231,6 +233,9 @@ CRUX = Sample(id="0", fields={"code": "def f(a, b):\n    return [a + b]", "outpu
         ("output", "[THOUGHT]It is 2.[/THOUGHT]\n[ANSWER]\nassert f(1, 2) == 3.5\n[/ANSWER]", False, "3.5"),
         ("output", "The function returns **(1, 'a')**.", False, "(1, 'a')"),
         ("output", "assert f(1, 2) == 3, 'no'", False, "3"),
+        ("output", "assert f(1,2) == [3]\nassert f(5, 5) == [10]", False, "[3]"),
+        ("output", "So it is $\\boxed{[3]}$.", False, "[3]"),
+        ("output", "1. Add them.\n2. Wrap the sum", False, None),
         ("output", "assert f(1, 2) == f(1, 2)", False, None),
         ("output", "3 steps are needed, and I cannot do them.", False, None),
         ("output", "assert f(1, 2) == 12", True, None),
@@ -253,6 +258,8 @@ def test_cruxeval_finds_the_answer(predicts, reply, cut_off, answer):
         "```sql\nSELECT 1\n```\nBetter:\n```sqlite\nselect a from t where b = ';'\n```",
         "To select them, use `select a from t where b = ';'` on it.",
         "Query: select a from t where b = ';'\n\nThis gives the rows.",
+        "Use SELECT with a filter. Say: SELECT 1;\nFinal answer:\n**select a from t where b = ';'**",
+        "Select the rows with this:\nselect a from t where b = ';'\nThis finds them all.",
         "select a from t where b = ';'; DROP TABLE t;",
     ],
 )

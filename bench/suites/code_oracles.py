@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bench.targets import HBENCH, SHARED, Target
+from hbench.files import read_rows
 
 DATA = SHARED / "data"
 # These failed an older edition of MBPP+, which the labels are of, and pass the current one.
@@ -15,6 +16,12 @@ NOW_PASS |= {"Mbpp/803"}  # a right function, followed by a test that the output
 FAIL_PUBLIC_TESTS = {
     *("2730", "3608", "3627", "3699", "abc314_e", "abc318_d", "abc333_e", "abc340_e", "abc358_e"),
     *("abc364_f", "abc366_f", "arc181_a", "arc183_d", "arc186_d"),
+}
+
+# The sets whose recorded replies are not one for each row.
+_OTHER_ROWS = {
+    "mbpp_plus": ("evalplus/MbppPlus.jsonl.gz", "task_id"),
+    "livecodebench": ("livecodebench/livecodebench.jsonl", "question_id"),
 }
 
 Recorded = dict[str, list[tuple[str, bool]]]  # by id, each reply and whether it should pass
@@ -44,6 +51,10 @@ def recorded(name: str, data: Path = DATA) -> Recorded:
 def _outcomes(name: str, replies: Recorded, folder: Path) -> dict[str, list[bool]]:
     """Replays the replies through the command."""
     benchmark = [f"dataset={name}", f"data_root={DATA}"]
+    if name in _OTHER_ROWS:
+        file, column = _OTHER_ROWS[name]
+        ids = (row.values[column] for row in read_rows(DATA / file))
+        replies = {id: replies.get(id, [("", False)]) for id in ids}
     lines = [
         json.dumps({"id": id, "repeat": repeat, "prediction": reply})
         for id, draws in replies.items()
@@ -51,7 +62,7 @@ def _outcomes(name: str, replies: Recorded, folder: Path) -> dict[str, list[bool
     ]
     (path := folder / f"{name}.jsonl").write_text("\n".join(lines))
     command = [*HBENCH, "model=replay", f"model.path={path}", *benchmark, f"run_dir={folder / name}"]
-    subprocess.run(command, cwd=folder, capture_output=True, check=False)
+    subprocess.run(command, cwd=folder, capture_output=True, check=True)
     (scores,) = (folder / name).glob("scores/*/*.jsonl")
     return {
         score["id"]: [draw["outcome"] == "correct" for draw in score.get("repeats", [score])]

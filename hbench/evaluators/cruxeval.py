@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from hbench.evaluators.code import Sandboxed, Trial
+from hbench.evaluators.extract import last_boxed
 from hbench.evaluators.extract.code import Solution, split_fences
-from hbench.evaluators.extract.text import END_TOKEN, is_in_doubt
+from hbench.evaluators.extract.text import END_TOKEN, is_in_doubt, unwrapped
 from hbench.records import Prediction, Sample
 from hbench.sandbox import run_python
 
@@ -34,19 +35,20 @@ class CruxEval(Sandboxed):
     predicts: Literal["input", "output"] = "output"
 
     def check(self, samples: Sequence[Sample]) -> None:
-        self._require(samples, "code", "cruxeval_input and cruxeval_output")
+        self._require(samples, "output", "cruxeval_input and cruxeval_output")
         super().check(samples)
 
     def _extract(self, sample: Sample, prediction: Prediction) -> Solution | None:
         reply = END_TOKEN.split(prediction.text, maxsplit=1)[0].strip()
         if prediction.cut_off and is_in_doubt(reply, 0):
             return None
-        for text in _places(reply, prediction.cut_off):
-            if (answer := self._answer_in(text.strip()[:_LONGEST_ANSWER], text is reply)) is not None:
+        call = f"f({sample.fields.get('input')})" if self.predicts == "output" else ""
+        for text, is_marked in _places(reply, prediction.cut_off, call):
+            if (answer := self._answer_in(text.strip()[:_LONGEST_ANSWER], is_marked)) is not None:
                 return Solution(answer, continues=False, ended=True)
         return None
 
-    def _answer_in(self, text: str, is_whole_reply: bool) -> str | None:
+    def _answer_in(self, text: str, is_marked: bool) -> str | None:
         text = text.lstrip("`* \n").removeprefix("python\n").removeprefix("assert ").removeprefix("== ")
         ends = [len(text), *(found.start() for found in _MAY_END.finditer(text))]
         # The longest expression that it starts with, since a string may hold any of the signs that end one.
@@ -54,7 +56,7 @@ class CruxEval(Sandboxed):
             if (node := _expression(text[:end])) is None:
                 continue
             if (
-                is_whole_reply
+                not is_marked
                 and isinstance(node, ast.Constant)
                 and text[end:].partition("\n")[0].strip("`*. ")
             ):
@@ -65,8 +67,8 @@ class CruxEval(Sandboxed):
             if self.predicts == "input":
                 return ast.get_source_segment(text, call) if _calls_f(call) else None
             names = {each.id for each in ast.walk(value) if isinstance(each, ast.Name)}
-            is_value = (call is value or _calls_f(call)) and names <= _VALUE_NAMES
-            return ast.get_source_segment(text, value) if is_value else None
+            if (call is value or _calls_f(call)) and names <= _VALUE_NAMES:
+                return ast.get_source_segment(text, value)
         return None
 
     def _run(self, sample: Sample, solution: Solution) -> Trial:
@@ -83,24 +85,31 @@ class CruxEval(Sandboxed):
 _VALUE_NAMES = {"set", "frozenset", "dict", "list", "tuple", "bytes", "bytearray", "float", "range"}
 
 
-def _places(reply: str, cut_off: bool) -> Iterator[str]:
-    """The texts that may start with the answer, the likeliest first."""
+def _places(reply: str, cut_off: bool, call: str) -> Iterator[tuple[str, bool]]:
+    """The texts that may start with the answer, the likeliest first, and whether something marks each."""
 
-    def after(pattern: re.Pattern[str]) -> Iterator[str]:
+    def after(pattern: re.Pattern[str]) -> Iterator[tuple[str, bool]]:
         for found in reversed(deque(pattern.finditer(reply), _MOST_TRIES)):
             text = reply[found.end() : found.end() + _LONGEST_ANSWER]
             if not cut_off or "\n" in text.strip():
-                yield _END_TAG.split(text, maxsplit=1)[0]
+                yield _END_TAG.split(text, maxsplit=1)[0], True
 
     yield from after(_TAGGED)
-    yield from after(_ASSERTED)
+    # A reply may go on to assert what other calls return.
+    yield from sorted(after(_ASSERTED), key=lambda place: not _bare(place[0]).startswith(_bare(call)))
+    if boxed := last_boxed(reply):
+        yield unwrapped(boxed), True
     if not cut_off or "\n" in reply:
-        yield reply
+        yield reply, False
     if not cut_off:
         yield from after(_CALL)
         yield from after(_STATED)
-        yield from (code for _, code, _ in split_fences(reply)[1][-1:])
-        yield reply.rpartition("\n")[2]
+        yield from ((code, True) for _, code, _ in split_fences(reply)[1][-1:])
+        yield reply.rpartition("\n")[2], False
+
+
+def _bare(code: str) -> str:
+    return "".join(code.split()).replace('"', "'")
 
 
 def _expression(text: str) -> ast.expr | None:

@@ -15,13 +15,20 @@ from hbench.sandbox import SandboxError, run_python
 _LONGEST_QUERY = 20_000
 _START = r"(?:SELECT\b|WITH\s{1,9}(?:RECURSIVE\s{1,9})?\w{1,99}\s{0,9}(?:\([^()]{0,400}\)\s{0,9})?AS\b)"
 _IN_BLOCK = re.compile(_START, re.IGNORECASE)
-# In prose, "select" may be a plain word. It starts a query in capitals, or first in a line or a code span.
-_IN_PROSE = (re.compile(rf"\b{_START}"), re.compile(rf"(?:^|(?<=[`:]))[ \t]{{0,9}}{_START}", re.I | re.M))
+# In prose, "select" may be a plain word. These find a query's start, the surest first.
+_NO_SENTENCE = r"(?!(?-i:Select|With) (?:the|an?|all) )"
+_IN_PROSE = (
+    re.compile(rf"\b(?:answer|final(?: \w+){{1,2}})[:*>`\s]{{1,20}}(?={_NO_SENTENCE}{_START})", re.I),
+    re.compile(rf"(?:^|[`:>])[ \t*]{{0,9}}(?={_NO_SENTENCE}{_START})", re.I | re.M),
+    re.compile(rf"\b(?={_START})"),
+)
 _QUOTED = r"""'[^']*'|"[^"]*"|--[^\n]*|/\*.{0,999}?\*/"""
 _TOKEN = re.compile(rf"{_QUOTED}|(;)|(\bdistinct\b)|(\border\s+by\b)", re.IGNORECASE | re.DOTALL)
-_CLAUSE = r"(?:select|from|where|join|inner|left|group by|order by|having|limit|union|intersect|except)\b"
+_CLAUSE = (
+    r"(?:select|from|where|join|inner|left|group by|order by|having|limit|on|and|or|union|intersect|except)\b"
+)
 _END_OF_BARE = re.compile(
-    rf"\n[ \t]*\n(?!\s{{0,99}}{_CLAUSE})|\n(?-i:Question:|[A-Z][a-z]+ [a-z]+ )|</", re.I
+    rf"\n[ \t]*\n(?!\s{{0,99}}{_CLAUSE})|\n(?!{_CLAUSE})(?-i:Question:|[A-Z][a-z]+ [a-z]+ )|</|\*\*", re.I
 )
 
 
@@ -75,10 +82,9 @@ def extract_query(reply: str) -> Solution | None:
         statements = _statements(code[:_LONGEST_QUERY])
         query = next((each for each in statements if _IN_BLOCK.search(each)), statements[0])
         return Solution(query.strip(), continues=False, ended=closed or len(statements) > 1)
-    starts = [found.start() for pattern in _IN_PROSE if (found := pattern.search(opening))]
-    if not starts:
+    start = next((found.end() for pattern in _IN_PROSE if (found := pattern.search(opening))), None)
+    if start is None:
         return None
-    start = 0 if starts[-1] == 0 and not opening.startswith("Select ") else starts[0]
     rest = opening[start : start + _LONGEST_QUERY]
     query = rest.partition("`")[0] if opening.endswith("`", 0, start) else rest
     query = _END_OF_BARE.split(_statements(query)[0], maxsplit=1)[0].strip()
