@@ -36,8 +36,8 @@ def _tools(match: Match) -> list[str | None]:
     """Each side's tools as text, for the samples that both were asked."""
     sides: tuple[RunEntry, ...] = match.a, match.b
     offers = [side.folder.tools(side.entry) for side in sides]
-    if any(offer is None for offer in offers):  # a copy of the folder that lacks the file
-        return [None, None]
+    if None in offers:
+        return [side.entry.details[WORDING].get("tools") for side in sides]  # the files' names must do
     asked = [{pair[n].id for pair in match.pairs} for n in range(2)]
     texts: list[str | None] = []
     for offer, ids in zip(offers, asked, strict=True):

@@ -24,6 +24,7 @@ FILE_NAME = re.compile(r"[^{}\n]+\.(txt|md|ya?ml|json)")
 ASSERTIONS = "__assert"
 # The notes that do not hold for an evaluator that needs no answers.
 NO_ANSWER = re.compile("without an answer: asked and timed|has no answers, so it is timed")
+LIST_AS_TEXT = "with a list for an answer, compared as one text"
 
 
 @dataclass(kw_only=True)

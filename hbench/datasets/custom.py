@@ -12,7 +12,15 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any, Literal
 
-from hbench.datasets.base import QuestionFile, from_file, open_answer, question_place, row_ids, row_limit
+from hbench.datasets.base import (
+    LIST_AS_TEXT,
+    QuestionFile,
+    from_file,
+    open_answer,
+    question_place,
+    row_ids,
+    row_limit,
+)
 from hbench.errors import InputError
 from hbench.files import SUFFIXES, Doubtful, Row, as_text, listed, parse_whole, shown, split_suffix
 from hbench.files.rows import MissingColumnError
@@ -45,6 +53,7 @@ class Custom(QuestionFile):
 
     _COLUMNS = ("id", "question", "options", "answer", "subset", "max_tokens", *ascii_uppercase)
     _is_promptfoo = False
+    _prompt_in_file = None
 
     def notes(self, *, load_run: bool) -> list[str]:
         bundled = (
@@ -60,6 +69,11 @@ class Custom(QuestionFile):
 
             return as_own_template(from_file(self.prompt, "dataset.prompt"))
         return self.prompt
+
+    @property
+    def prompt_in_file(self) -> str | None:
+        """The template that the file itself brought, and that its samples are filled in from already."""
+        return self._prompt_in_file
 
     def load(self) -> list[Sample]:
         if not self._file.is_dir():
@@ -152,7 +166,9 @@ class Custom(QuestionFile):
 
         self._is_promptfoo = True
         reader = Promptfoo(path, read_table, self._notes, self.prompt is not None, self.skip_assertions)
-        return reader.samples(rows)
+        samples = reader.samples(rows)
+        self._prompt_in_file = reader.prompt_text
+        return samples
 
     def _conversations(self, rows: Sequence[Row]) -> list[list[Message]]:
         """What each row sends, if the file holds whole prompts. Each row is left its question and answer."""
@@ -212,8 +228,8 @@ class Custom(QuestionFile):
             "with a comma in the answer, which is never read as a decimal point: for one, write 1.5",
         )
         self._note_rows(
-            [row for row in rows if row.looks_like_list("answer") and not self.json_schema],
-            "with a list for an answer, compared as one text: for several answers, use JSON Lines",
+            [row for row in rows if row.looks_like_list("answer")],
+            f"{LIST_AS_TEXT}: for several answers, use JSON Lines",
         )
         self._note_rows(
             [row for row in rows if _LIKE_AN_ASSERTION.match(as_text(row.values["answer"]))],

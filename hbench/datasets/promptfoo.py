@@ -19,7 +19,7 @@ from jinja2.sandbox import SandboxedEnvironment
 
 from hbench._settings import as_list
 from hbench._text import unbroken
-from hbench.datasets.base import ASSERTIONS, question_place
+from hbench.datasets.base import ASSERTIONS
 from hbench.datasets.chats import read_messages
 from hbench.errors import InputError
 from hbench.files import Row, as_text, listed, parse_number, read_json, read_text, shown, split_suffix
@@ -70,6 +70,7 @@ class Promptfoo:
     notes: list[str]
     own_prompt: bool  # dataset.prompt is set, and takes the place of the file's prompts
     skipped_types: Sequence[str]
+    prompt_text: str | None = None  # of the config's prompts, once they have been read
     _config: dict[str, Any] = field(default_factory=dict)
     _skipped: Counter[str] = field(default_factory=Counter)
 
@@ -90,6 +91,7 @@ class Promptfoo:
                 f"The providers in {self.path.name} and their settings are not used: model= is."
             )
         prompts = [] if self.own_prompt else list(self._prompts())
+        self.prompt_text = "\n---\n".join(map(_as_shown, prompts)) or None
         cases = [
             (test, values) for test in map(self._with_defaults, tests) for values in self._variables(test)
         ]
@@ -214,10 +216,8 @@ class Promptfoo:
             if not (question := as_text(fields.get("question", next(iter(fields.values()))))).strip():
                 raise test.error("the question is empty. Write it, or remove the test.")
             messages = [Message("user", before + question + after)]
-        gold = self._gold(test, fields)
-        if messages:
-            fields["question"] = messages[question_place(messages)].content
-        return Sample(id=name, fields=fields, gold=gold, messages=tuple(messages))
+        # The fields hold no prompt, so that a test is known again after its prompt was edited.
+        return Sample(id=name, fields=fields, gold=self._gold(test, fields), messages=tuple(messages))
 
     def _gold(self, test: Row, fields: dict[str, Any]) -> dict[str, Any] | None:
         assertions = []
@@ -324,6 +324,11 @@ class _ChatOnceFilled:
     """A prompt that is JSON only once its variables are in, as with `{{ question | dump }}`."""
 
     text: str
+
+
+def _as_shown(prompt: Any) -> str:
+    prompt = prompt.text if isinstance(prompt, _ChatOnceFilled) else prompt
+    return prompt if isinstance(prompt, str) else json.dumps(prompt, indent=2, ensure_ascii=False)
 
 
 def _rendered(value: Any, fields: dict[str, Any], test: Row) -> Any:

@@ -96,7 +96,7 @@ def in_place_of(chosen: Evaluator) -> Evaluator:
     """The evaluator for rows that say themselves how they are scored. A judge decides their rubrics."""
     if isinstance(chosen, Assertions):
         return chosen
-    if isinstance(chosen, Judge):
+    if type(chosen) is Judge:
         if chosen.scale or chosen.prompt:
             raise InputError("These tests bring their own rubrics. Leave evaluator.scale and its prompt out.")
         return Assertions(judge=replace(chosen, prompt=_RUBRIC_PROMPT))

@@ -45,6 +45,7 @@ class Evaluator(ABC):
     metric: str = "accuracy"
 
     votes: ClassVar[bool] = False  # whether the answers of several draws can be put to a vote
+    reads_json: ClassVar[bool] = False  # whether a gold answer in text is parsed as JSON
 
     @abstractmethod
     def score(self, sample: Sample, prediction: Prediction) -> Score:

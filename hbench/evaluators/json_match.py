@@ -33,6 +33,7 @@ class JsonMatch(Evaluator):
     ignore_extra_keys: bool = False
 
     votes = True
+    reads_json = True
 
     def __post_init__(self) -> None:
         self._schema = schema_at(self.schema, "evaluator.schema")

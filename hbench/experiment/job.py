@@ -7,7 +7,7 @@ from functools import cached_property
 from hbench._settings import PositiveInt
 from hbench.agents.dataset import AgentDataset
 from hbench.datasets import Dataset
-from hbench.datasets.base import ASSERTIONS, NO_ANSWER
+from hbench.datasets.base import ASSERTIONS, LIST_AS_TEXT, NO_ANSWER
 from hbench.errors import InputError
 from hbench.evaluators import Auto, CodeTests, Evaluator, IFEval, Judge
 from hbench.evaluators.likelihood import LogLikelihood
@@ -71,9 +71,11 @@ class Job:
         return [*notes, *retriever.notes()]
 
     def still_true(self, notes: list[str]) -> list[str]:
-        """The notes, less those that say rows go unscored if the evaluator needs no answers."""
+        """The dataset's notes, less those on its answers that do not hold under this evaluator."""
         if any(map(NO_ANSWER.search, notes)) and len(self.scored_samples) == len(self.dataset.samples):
-            return [note for note in notes if not NO_ANSWER.search(note)]
+            notes = [note for note in notes if not NO_ANSWER.search(note)]
+        if any(LIST_AS_TEXT in note for note in notes) and self.evaluator.reads_json:
+            notes = [note for note in notes if LIST_AS_TEXT not in note]
         return list(notes)
 
     @cached_property

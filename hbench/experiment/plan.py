@@ -20,7 +20,7 @@ from hbench.datasets import Custom
 from hbench.errors import RunError
 from hbench.experiment.job import Job
 from hbench.http.endpoint import allow_connections
-from hbench.inferencers import GenInferencer
+from hbench.inferencers import GenInferencer, PPLInferencer
 from hbench.load import Load
 from hbench.models import ApiModel
 from hbench.records import Entry, Media, Request, Sample
@@ -107,13 +107,23 @@ def _wording(job: Job) -> dict[str, str]:
     """The texts that frame the questions, since the files that they came from may be edited."""
     dataset, tools = job.dataset, _tools(job)
     texts = {
-        "prompt": job.bound_retriever.template.text(dataset.samples[0]),
+        "prompt": _template_text(job),
         "system": dataset.system_prompt,
         "json_schema": dataset.reply_schema
         and json.dumps(dataset.reply_schema, indent=2, ensure_ascii=False),
         "tools": tools and f"tools/{digest([tools])}.jsonl",
     }
     return {part: text for part, text in texts.items() if isinstance(text, str)}
+
+
+def _template_text(job: Job) -> str | None:
+    dataset = job.dataset
+    if isinstance(dataset, Custom) and dataset.prompt_in_file:
+        return dataset.prompt_in_file
+    if dataset.prompt is None and (isinstance(dataset, AgentDataset) or dataset.only_inferencer):
+        return None  # an episode writes its own prompts
+    generating = not isinstance(job.inferencer, PPLInferencer)
+    return job.bound_retriever.template.text(dataset.samples[0], generating=generating)
 
 
 def _tools(job: Job) -> dict[str, tuple[dict[str, Any], ...]]:

@@ -286,9 +286,9 @@ class PromptTemplate:
         values += [message.content for message in sample.messages]
         return "\n".join(dict.fromkeys([*values, *sample.options, *(each.source for each in sample.media)]))
 
-    def text(self, sample: Sample) -> str:
+    def text(self, sample: Sample, *, generating: bool) -> str:
         """The template as people read it; without one, the built-in one for a sample such as this."""
-        uses = self._layouts or {"gen": self._for("gen", sample)}
+        uses = self._layouts or {"": self._for("gen" if generating else "ppl", sample)}
         lines = []
         for use, layouts in uses.items():
             for label, layout in layouts.items():
@@ -427,6 +427,8 @@ class PromptTemplate:
             return "\n".join(map("{}. {}".format, ascii_uppercase, sample.options))
         if name == "scored":
             return ""
+        if name == "question" and sample.messages and not self._written:
+            return sample.messages[question_place(sample.messages)].content
         if name in sample.fields:
             return _shown(sample.fields[name])
         if (text := _option(sample, name)) is not None:

@@ -279,6 +279,19 @@ def test_a_judge_decides_the_rubrics(hbench, serve):
     assert "Judged by served" in result.stdout
 
 
+def test_a_config_is_compared_with_itself_after_its_prompt_was_edited(hbench, serve):
+    server, runs = serve(), []
+    for prompt in ("Capital of {{q}}?", "Name the capital of {{q}}."):
+        tests = [{"vars": {"q": "Peru"}, "assert": [{"type": "equals", "value": "A"}]}]
+        Path("c.yaml").write_text(yaml.safe_dump({"prompts": [prompt], "tests": tests}))
+        runs.append(hbench(*server.arguments, "dataset.path=c.yaml").run_dir)
+
+    comparison = json.loads(hbench("compare", *runs, "--json").stdout)
+
+    assert comparison["accuracy"][0]["n"] == 1
+    assert comparison["prompts"][0]["diff"][1:] == ["-Capital of {{q}}?", "+Name the capital of {{q}}."]
+
+
 def test_the_page_runs(hbench, serve):
     write_page_files("other-tools.md")
     url = f"model.url={serve(lambda body: 'Lima').url}"

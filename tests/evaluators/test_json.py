@@ -48,6 +48,9 @@ def test_replies_are_read_as_json(evaluator, gold):
         f"{{result: {RIGHT}}}": "unparsed",
         f"{OTHER} or {RIGHT}": "unparsed",
         f"<think>{RIGHT}": "unparsed",
+        RIGHT + "}": "unparsed",
+        RIGHT + ', "more": 1}': "unparsed",
+        "```" + "\n" * 100_000 + "x": "unparsed",
         "[" * 100_000: "unparsed",
         '{"a": ' * 20_000: "unparsed",
         "": "unparsed",
@@ -145,6 +148,15 @@ def test_a_slip_in_one_answer_is_refused_unasked(tmp_path):
 
     with pytest.raises(InputError, match=r"Sample 1 .* is not JSON"):
         job.check_scoring()
+
+
+def test_an_array_in_a_cell_is_not_said_to_be_text(tmp_path):
+    (path := tmp_path / "q.csv").write_text('question,answer\nq,"[""a"", ""b""]"\n')
+    jobs = [
+        Job(model=HuggingFace(), dataset=Custom(path=str(path)), evaluator=e) for e in (Auto(), JsonMatch())
+    ]
+
+    assert ["compared as one text" in str(job.notes()) for job in jobs] == [True, False]
 
 
 def test_a_local_model_is_said_not_to_follow_a_schema():

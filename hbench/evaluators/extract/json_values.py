@@ -13,7 +13,9 @@ _DEEPEST = 100
 # `{"a"`, `{}`, `{name:`, `[1`, `[{`; not `{x}`, `[see below]`, `[1](url)`
 _OPENS = re.compile(r"""\{\s*(?:["'}]|\w+\s*:|//|/\*|\Z)|\[\s*(?:["'\[\]{\d-]|(?:true|false|null)\b|\Z)""")
 _TOKEN = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|[\[\]{}]|```')
-_FENCE = re.compile(r"```\w*\s*\n([^`]*)```")
+_FENCE = re.compile(r"```\w*+[^\S\n]*+\n([^`]*+)```")
+# What shows that a value is only a part of a broken one: `}`, `, "order": 41`
+_GOES_ON = re.compile(r'\s*+(?:[}\]]|,\s*+"[^"\n]*+"\s*+:)')
 _NEW_QUESTION = re.compile(r"\n[ \t]{0,4}(?:Question|Q|User|Human|问题)(?: ?\d{1,3})? ?[:：]")
 _OR = re.compile(r"(?:[\s`,]|json)*(?:or|或者?)(?: maybe| perhaps)?(?:[\s`:]|json)*", re.IGNORECASE)
 
@@ -70,6 +72,8 @@ def extract_json(reply: str, *, cut_off: bool = False, strict: bool = False, ope
         raise ValueError("there is none in the reply")
     start, stop = spans[-1]
     value = parse_json(text[start:stop])
+    if _GOES_ON.match(text, stop):
+        raise ValueError("its brackets do not match")
     if len(spans) > 1 and _OR.fullmatch(text, spans[-2][1], start):
         raise ValueError("the reply offers alternatives")
     if cut_off and is_in_doubt(text[stop - 1 :], 0):
