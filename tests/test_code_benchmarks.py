@@ -172,6 +172,12 @@ def test_livecodebench_runs_the_private_tests_of_the_chosen_releases_and_days(hu
     assert [(score["id"], score["note"]) for score in result.scores] == [("kept", "Test 18: wrong answer.")]
 
 
+def test_livecodebench_does_not_choose_days_by_a_date_that_it_cannot_read(tmp_path):
+    path = write_jsonl(tmp_path / "a.jsonl", [problem("a", "01/08/2024")])
+    with pytest.raises(InputError, match="lacks contest dates"):
+        _ = dataset("livecodebench", path=path, end_date="2024-01-01").samples
+
+
 class Bomb:
     def __init__(self, path):
         self.path = path

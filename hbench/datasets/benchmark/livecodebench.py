@@ -46,8 +46,8 @@ class LiveCodeBench(Benchmark):
     def load(self) -> list[Sample]:
         samples = super().load()
         if self.start_date or self.end_date:
-            if not all(sample.fields["date"] for sample in samples):
-                raise InputError(f"{self.local_path} has no contest dates. Use the hub's files.")
+            if not all(re.fullmatch(r"\d{4}-\d\d-\d\d", sample.fields["date"]) for sample in samples):
+                raise InputError(f"{self.local_path} lacks contest dates such as 2024-08-01. Use the hub's.")
             samples = [each for each in samples if self._days[0] <= each.fields["date"] <= self._days[1]]
             if not samples:
                 raise InputError("No contest lies between dataset.start_date and end_date. Widen them.")
