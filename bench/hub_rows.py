@@ -65,6 +65,10 @@ def ceval(folder: Path) -> Configs:
     return configs
 
 
+def cmmlu(folder: Path) -> Configs:
+    return {path.stem: {"test": _csv(path)} for path in sorted(folder.glob("test/*.csv"))}
+
+
 def arc(folder: Path) -> Configs:
     def converted(row: dict[str, Any]) -> dict[str, Any]:
         choices = {key: [each[key] for each in row["question"]["choices"]] for key in ("text", "label")}
@@ -127,3 +131,127 @@ def boolq(folder: Path) -> Configs:
 
 def lambada(folder: Path) -> Configs:
     return {"default": {"test": jsonl(folder / "lambada_test.jsonl")}}
+
+
+# The sets below are read from OpenCompass's data folder.
+_ENTAILMENT = ["entailment", "not_entailment"]
+_TRUTH = ["false", "true"]
+
+
+def _numbered(path: Path, labels: list[str]) -> Rows:
+    return [
+        row | {"label": labels.index(row["label"]) if row["label"] in labels else -1} for row in jsonl(path)
+    ]
+
+
+def super_glue(data: Path) -> Configs:
+    """ReCoRD's `validation` holds training rows, which are all that the copy has."""
+    folder = data / "SuperGLUE"
+    wsc = [row | row.pop("target") for row in _numbered(folder / "WSC/val.jsonl", _TRUTH)]
+    multirc = [
+        {
+            "paragraph": row["passage"]["text"],
+            "question": question["question"],
+            "answer": answer["text"],
+            "idx": {"paragraph": row["idx"], "question": question["idx"], "answer": answer["idx"]},
+            "label": answer["label"],
+        }
+        for row in jsonl(folder / "MultiRC/val.jsonl")
+        for question in row["passage"]["questions"]
+        for answer in question["answers"]
+    ]
+    record = [
+        {
+            "passage": (text := row["passage"]["text"]),
+            "query": query["query"],
+            "entities": sorted(
+                {text[span["start"] : span["end"] + 1] for span in row["passage"]["entities"]}
+            ),
+            "answers": sorted({answer["text"] for answer in query["answers"]}),
+            "idx": {"passage": row["idx"], "query": query["idx"]},
+        }
+        for row in jsonl(folder / "ReCoRD/train.jsonl")
+        for query in row["qas"]
+    ]
+    validation = {
+        "cb": _numbered(folder / "CB/val.jsonl", ["entailment", "contradiction", "neutral"]),
+        "copa": jsonl(folder / "COPA/val.jsonl"),
+        "multirc": multirc,
+        "record": record,
+        "rte": _numbered(folder / "RTE/val.jsonl", _ENTAILMENT),
+        "wic": _numbered(folder / "WiC/val.jsonl", _TRUTH),
+        "wsc.fixed": _only(
+            wsc, "text", "span1_index", "span2_index", "span1_text", "span2_text", "idx", "label"
+        ),
+    }
+    axb = _only(_numbered(folder / "AX-b/AX-b.jsonl", _ENTAILMENT), "sentence1", "sentence2", "idx", "label")
+    diagnostics = {"axb": {"test": axb}, "axg": {"test": _numbered(folder / "AX-g/AX-g.jsonl", _ENTAILMENT)}}
+    return {config: {"validation": rows} for config, rows in validation.items()} | diagnostics
+
+
+def clue(data: Path) -> Configs:
+    def spans(name: str) -> Rows:
+        return [
+            {
+                "id": question["id"],
+                "context": paragraph["context"],
+                "question": question["question"],
+                "answers": {"text": [str(answer["text"]) for answer in question["answers"]]},
+            }
+            for article in json.loads((data / f"CLUE/{name}/dev.json").read_text("utf-8"))["data"]
+            for paragraph in article["paragraphs"]
+            for question in paragraph["qas"]
+        ]
+
+    relations, columns = ["neutral", "entailment", "contradiction"], ("sentence1", "sentence2", "label")
+    validation = {
+        "afqmc": _numbered(data / "CLUE/AFQMC/dev.json", ["0", "1"]),
+        "cmnli": _numbered(data / "CLUE/cmnli/cmnli_public/dev.json", relations),
+        "ocnli": _only(_numbered(data / "CLUE/OCNLI/dev.json", relations), *columns),
+        "cmrc2018": spans("CMRC"),
+        "drcd": spans("DRCD"),
+    }
+    return {config: {"validation": rows} for config, rows in validation.items()}
+
+
+def _flattened(path: Path, stem: str) -> Rows:
+    rows = jsonl(path)
+    for row in rows:
+        question = row.pop("question")
+        row[stem] = question["stem"]
+        row["choices"] = {key: [each[key] for each in question["choices"]] for key in ("text", "label")}
+    return rows
+
+
+def commonsense_qa(data: Path) -> Configs:
+    return {"default": {"validation": _flattened(data / "commonsenseqa/dev_rand_split.jsonl", "question")}}
+
+
+def openbookqa(data: Path) -> Configs:
+    files = {"main": "Main/test.jsonl", "additional": "Additional/test_complete.jsonl"}
+    return {
+        config: {"test": _flattened(data / "openbookqa" / name, "question_stem")}
+        for config, name in files.items()
+    }
+
+
+def siqa(data: Path) -> Configs:
+    pairs = zip(
+        jsonl(data / "siqa/dev.jsonl"), (data / "siqa/dev-labels.lst").read_text().split(), strict=True
+    )
+    return {"default": {"validation": [row | {"label": label} for row, label in pairs]}}
+
+
+def xstory_cloze(data: Path) -> Configs:
+    return {"en": {"eval": jsonl(data / "xstory_cloze/en_eval.jsonl")}}
+
+
+def race(data: Path) -> Configs:
+    return {"middle": {"test": jsonl(data / "race/test/middle.jsonl")}}
+
+
+def xsum(data: Path) -> Configs:
+    rows = [
+        row | {"document": row["dialogue"], "id": str(row["id"])} for row in jsonl(data / "Xsum/dev.jsonl")
+    ]
+    return {"default": {"validation": _only(rows, "document", "summary", "id")}}

@@ -80,26 +80,42 @@ def run(
     `task` holds the keys of a task file. With `include` naming a stock file under `install() / "tasks"`,
     the prompt and metrics are lm-eval's own, and `splits` must have the names and columns it expects.
     """
+    return run_together({"peer": (task, splits)}, folder, model=model, batch_size=batch_size)["peer"]
+
+
+def run_together(
+    tasks: dict[str, tuple[dict[str, Any], dict[str, list[dict[str, Any]]]]],
+    folder: Path,
+    *,
+    model: str,
+    batch_size: int = 8,
+) -> dict[str, PeerRun]:
+    """As `run`, for several named tasks with their splits, in one process whose cost they all report."""
     install()
     folder = folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
-    for split, rows in splits.items():
-        (folder / f"{split}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    files = {split: str(folder / f"{split}.jsonl") for split in splits}
-    local = {"dataset_path": "json", "dataset_name": None, "dataset_kwargs": {"data_files": files}}
-    include = {"include": str(task["include"])} if "include" in task else {}
-    (folder / "task.yaml").write_text(yaml.safe_dump(task | include | local | {"task": "peer"}))
+    for name, (task, splits) in tasks.items():
+        files = {split: str(folder / f"{name}-{split}.jsonl") for split in splits}
+        for split, rows in splits.items():
+            Path(files[split]).write_text("".join(json.dumps(row) + "\n" for row in rows))
+        local = {"dataset_path": "json", "dataset_name": None, "dataset_kwargs": {"data_files": files}}
+        include = {"include": str(task["include"])} if "include" in task else {}
+        (folder / f"{name}.yaml").write_text(yaml.safe_dump(task | include | local | {"task": name}))
     output = folder / f"output-{time.time_ns()}"
     cost = timed(
         [
             *(_PYTHON, "-m", "lm_eval", "--model", "hf", "--model_args", f"pretrained={model},dtype=float32"),
-            *("--device", "cpu", "--batch_size", str(batch_size), "--tasks", folder / "task.yaml"),
+            *("--device", "cpu", "--batch_size", str(batch_size)),
+            *("--tasks", ",".join(str(folder / f"{name}.yaml") for name in tasks)),
             *("--log_samples", "--output_path", output),
         ],
         env=os.environ | {"HF_HUB_DISABLE_TELEMETRY": "1", "HF_DATASETS_OFFLINE": "1"},
         cwd=folder,
     )
     results = json.loads(next(output.rglob("results_*.json")).read_text())
-    lines = next(output.rglob("samples_*.jsonl")).read_bytes().splitlines()
-    samples = {sample["doc_id"]: sample for sample in map(json.loads, lines)}
-    return PeerRun(cost, results["results"]["peer"], [samples[row] for row in sorted(samples)])
+    runs = {}
+    for name in tasks:
+        lines = next(output.rglob(f"samples_{name}_20*.jsonl")).read_bytes().splitlines()
+        samples = {sample["doc_id"]: sample for sample in map(json.loads, lines)}
+        runs[name] = PeerRun(cost, results["results"][name], [samples[row] for row in sorted(samples)])
+    return runs

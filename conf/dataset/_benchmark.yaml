@@ -1,4 +1,4 @@
-# What every benchmark has. docs/benchmarks.md describes each setting.
+# What every benchmark has. docs/adding-benchmarks.md describes each setting.
 defaults: [_dataset, _self_]
 _target_: hbench.datasets.Benchmark
 version: 1            # raise it when the rows, prompts or scoring change

@@ -1,6 +1,9 @@
 # Agent: answer questions and change tables by writing SQL (AgentBench, Liu et al. 2023).
 defaults: [_dataset, _self_, override /inferencer@_global_.inferencer: agent]
 _target_: hbench.agents.database.DBBench
+about: {licence: Apache-2.0}
+data_place: agentbench/dbbench/standard.jsonl
+full_size: 300
 name: dbbench
 version: 1
 url: null             # mysql://USER@HOST:PORT for MySQL or MariaDB; default: SQLite in memory

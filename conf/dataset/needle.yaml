@@ -2,6 +2,11 @@
 defaults: [_dataset, _self_]
 _target_: hbench.datasets.Needle
 name: needle
+about:
+  source: Generated
+  style: '[A number hidden in a long text](benchmark-notes.md#needle)'
+  metric: accuracy
+  checked: Its lengths, with two tokenizers
 version: 1
 lengths: [500, 1000, 2000, 4000, 8000]   # of the text and its question, in tokens
 depths: [0, 25, 50, 75, 100]             # percent of the way through the text

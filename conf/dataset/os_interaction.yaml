@@ -1,6 +1,9 @@
 # Agent: answer questions and do chores in a Linux shell, in a sandbox (AgentBench, Liu et al. 2023).
 defaults: [_dataset, _self_, override /inferencer@_global_.inferencer: agent]
 _target_: hbench.agents.shell.OSInteraction
+about: {licence: Apache-2.0}
+data_place: agentbench/os_interaction/data
+full_size: 144
 name: os_interaction
 version: 1
 sandbox: ${sandbox}

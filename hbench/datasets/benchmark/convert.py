@@ -1,6 +1,7 @@
 """What is unusual about each benchmark's rows. A function gives the columns to add or replace.
 
 Each takes a row of the authors' files or of the hub's, and gives the same for both.
+A list of such mappings makes several questions of one row, or none.
 """
 
 import re
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hbench._settings import digest
+from hbench.datasets.benchmark.loader import cell
 from hbench.files import Row, read_text
 
 Columns = dict[str, Any]
@@ -33,7 +35,7 @@ def mmlu_pro(row: Row) -> Columns:
 
 
 def arc(row: Row) -> Columns:
-    question = row.require("question")
+    question = cell(row, ["question", "question_stem"])
     if isinstance(question, dict):
         choices = {key: [choice[key] for choice in question["choices"]] for key in ("text", "label")}
         question = question["stem"]
@@ -42,6 +44,19 @@ def arc(row: Row) -> Columns:
     # Some rows label their options with digits.
     gold = choices["label"].index(row.require("answerKey"))
     return {"question": question, "choices": choices["text"], "answerKey": gold}
+
+
+def commonsense_qa(row: Row) -> Columns:
+    columns = arc(row)
+    return columns | {"question": columns["question"].strip()}
+
+
+def story_cloze(row: Row) -> Columns:
+    return {"story": " ".join(row.require(f"input_sentence_{number}") for number in (1, 2, 3, 4))}
+
+
+def theoremqa(row: Row) -> Columns:
+    return {"Answer": str(row.require("Answer"))}  # only the authors' JSON has numbers and lists
 
 
 def truthfulqa_mc1(row: Row) -> Columns:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from pkgutil import resolve_name
 from string import ascii_uppercase
@@ -38,6 +39,7 @@ class Gold(Struct, forbid_unknown_fields=True):
     column: Column
     after: str | None = None  # keep what follows the last occurrence of this
     labels: list[Any] | None = None  # what stands for each option; by default its letter, or its index from 0
+    unlabelled: list[Any] = []  # rows with one of these values are left out
 
     def of(self, row: Row, option_count: int) -> Any:
         value = cell(row, self.column)
@@ -53,7 +55,7 @@ class Gold(Struct, forbid_unknown_fields=True):
         letters = ascii_uppercase[:option_count]
         for labels in [self.labels] if self.labels else [letters, range(option_count)]:
             for letter, label in zip(letters, labels, strict=False):
-                if str(label) == str(value).strip():
+                if str(value).strip() in map(str, as_list(label)):
                     return letter
         raise row.error(
             f"the answer {value!r} names none of its {option_count} options. "
@@ -84,7 +86,7 @@ def shuffled(sample: Sample, seed: int) -> Sample:
 
 @dataclass(kw_only=True)
 class Benchmark(Dataset):
-    """A public benchmark, from `path`, the data folder or the hub. docs/benchmarks.md has the settings.
+    """A public benchmark, from `path`, the data folder or the hub. See docs/adding-benchmarks.md.
 
     What its YAML cannot say goes in a `convert` function, or else in a subclass's `sample`, `read` or `rows`.
     """
@@ -100,6 +102,7 @@ class Benchmark(Dataset):
     fields: dict[str, Column] | None = None
     options: Column | None = None
     gold: Gold | None = None
+    fixed_options: list[str] = field(default_factory=list)  # the same for every row
     shuffle_options: bool = False
     examples_optional: bool = False
     groups: dict[str, Any] = field(default_factory=dict)
@@ -214,7 +217,7 @@ class Benchmark(Dataset):
         if subset:
             titles = self.all_subsets if isinstance(self.all_subsets, dict) else {}
             fields.setdefault("subject", titles.get(subset, subset.replace("_", " ")))
-        options = options_of(row, self.options)
+        options = options_of(row, self.options) or tuple(self.fixed_options)
         gold = self.gold.of(row, len(options)) if self.gold else None
         return Sample(id=id, fields=fields, gold=gold, options=options, subset=subset)
 
@@ -267,7 +270,9 @@ class Benchmark(Dataset):
     def _samples(self, rows: Sequence[Row], split: str, part: str | None) -> list[Sample]:
         samples = []
         seen: Counter[str] = Counter()
-        for index, row in enumerate(map(self._converted, rows)):
+        for index, row in enumerate(chain.from_iterable(map(self._converted, rows))):
+            if self.gold and self.gold.unlabelled and cell(row, self.gold.column) in self.gold.unlabelled:
+                continue
             own_id = row.values.get(self.id_column) if self.id_column else None
             id = str(own_id) if own_id not in (None, "") else f"{part}/{index}" if part else str(index)
             seen[id] += 1
@@ -279,18 +284,19 @@ class Benchmark(Dataset):
             samples.append(sample)
         return samples
 
-    def _converted(self, row: Row) -> Row:
+    def _converted(self, row: Row) -> list[Row]:
         if not self.convert:
-            return row
+            return [row]
         try:
-            return dataclasses.replace(row, values=row.values | self._converter(row))
+            questions = as_list(self._converter(row))
+            return [dataclasses.replace(row, values=row.values | columns) for columns in questions]
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise row.error(f"not a row of {self.label} ({error!r}). Check dataset.path.") from None
 
     @cached_property
-    def _converter(self) -> Callable[[Row], dict[str, Any]]:
+    def _converter(self) -> Callable[[Row], Any]:
         try:
-            function: Callable[[Row], dict[str, Any]] = resolve_name(self.convert or "")
+            function: Callable[[Row], Any] = resolve_name(self.convert or "")
         except (AttributeError, ImportError, ValueError) as error:
             raise InputError(
                 f"Cannot import dataset.convert={self.convert} ({error}). "
