@@ -178,13 +178,12 @@ def infer(
 
     `batches` chooses which of them are sent, and is asked for more once those are saved.
     """
-    if outdated := _send_missing(folder, jobs, planned, load, runner, batches, trust_hits=True):
+    if outdated := _send_missing(folder, jobs, planned, load, runner, on_answered, batches, trust_hits=True):
         for entry in outdated:
             entry.note(
                 "The cache held replies of another model than the server now names, so they were asked again."
             )
-        _send_missing(folder, jobs, planned, load, runner, batches, trust_hits=False)
-    on_answered()
+        _send_missing(folder, jobs, planned, load, runner, on_answered, batches, trust_hits=False)
 
 
 def _send_missing(
@@ -193,6 +192,7 @@ def _send_missing(
     planned: Sequence[Entry],
     load: Load,
     runner: Runner,
+    on_answered: Callable[[], None],
     batches: Callable[[Requests], Iterable[Requests]] | None,
     *,
     trust_hits: bool,
@@ -254,6 +254,8 @@ def _send_missing(
                         shards.append(Shard(entry.file, tasks[entry.file], batch[entry.file]))
                     folder.save()
                     runner.run(shards, record)
+        if not any(each.hits for each in recorders.values()):  # or some may yet be asked again
+            on_answered()
     finally:  # one job's failure does not undo the others
         for entry in unfinished:
             entry.note(*jobs[entry.job].model.notes(), *merged_notes(notes[entry.file]))
