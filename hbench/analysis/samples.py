@@ -24,7 +24,8 @@ def sample_rows(side: RunEntry) -> Iterator[Row]:
 
     def row(prediction: Prediction) -> Row:
         others = {name: own[prediction.key] for name, own in further.items() if prediction.key in own}
-        return place | _row(prediction, *scores.pop(prediction.key, (None, None)), others)
+        whole, draw = scores.pop(prediction.key, (None, None))
+        return place | _row(prediction, whole, draw, others)
 
     # A run that was killed after a resume has a failure and its second try.
     answered = (

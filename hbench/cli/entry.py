@@ -105,7 +105,7 @@ def _text(command: Command, key: str) -> str | None:
 
 def _with_runs_found(command: Command) -> Command:
     """The command with folders for its names. It is stored and given again, when `last` is another run."""
-    from hbench.comparison.lookup import find_run, no_such_run
+    from hbench.comparison.lookup import find_run
     from hbench.config.overrides import quoted
 
     if re.fullmatch(r"last(~\d+)?", _text(command, "name") or ""):
@@ -116,8 +116,6 @@ def _with_runs_found(command: Command) -> Command:
         path = find_run(word, but=_text(command, "run_dir") if key == "baseline" else None)
         if path and path != Path(word):
             command = command.swapping(key, f"{key}={quoted(str(path))}")
-        elif not path and key == "run_dir" and not os.path.exists(os.path.expanduser(word)):  # noqa: PTH110, PTH111
-            raise InputError(f"mode={command.text('mode')} needs an earlier run. {no_such_run(word)}")
     return command
 
 

@@ -24,7 +24,7 @@ from hbench.records import Outcome
 from hbench.reports import MlflowLogger
 from hbench.reports.blocks import Block, Line, Row, show
 from hbench.reports.comparison_layout import gate_lines
-from hbench.reports.run_layout import figure_blocks, note_lines, verdict_lines, warning_lines
+from hbench.reports.run_layout import figure_blocks, in_load_order, note_lines, verdict_lines, warning_lines
 from hbench.store import RunFolder
 from hbench.store.folder import further_entries
 
@@ -95,7 +95,8 @@ def _source(run: PastRun) -> str:
 
 
 def _show_summary(run: PastRun, options: argparse.Namespace) -> None:
-    summary, row = run.stored_summary() or {}, run_row(run) | {"path": _source(run)}
+    summary, row = run.stored_summary() or {}, run_row(run)
+    row["path"] = _source(run)
     # An unfinished run has no summary, and the first release's lacks what the tables now show.
     if run.folder and ("warnings" not in summary or _has_other_models(summary, row["models"])):
         from hbench.experiment.summary import summarise
@@ -108,9 +109,13 @@ def _show_summary(run: PastRun, options: argparse.Namespace) -> None:
         return print_json(summary | about | {"command": command})
     facts = [row["name"], row["id"], row["status"], f"begun {row['begun'][:16].replace('T', ' ')}"]
     facts.append(f"tags: {', '.join(row['tags'])}" if row["tags"] else None)
-    blocks: list[Block] = [Line(", ".join(filter(None, facts))), Line(shlex.join(command), "quiet")]
+    blocks: list[Block] = [
+        Line(", ".join(filter(None, facts))),
+        Line(shlex.join(command), "quiet", wraps=False),
+    ]
     blocks += warning_lines(summary)
     if run.folder:
+        summary = in_load_order(summary)
         blocks += [*figure_blocks(summary), *note_lines(summary), *verdict_lines(summary)]
     else:
         blocks += runs_table("Jobs", row["jobs"]) if row["jobs"] else []
@@ -119,7 +124,8 @@ def _show_summary(run: PastRun, options: argparse.Namespace) -> None:
         blocks += [Line(summary["recommendation"]["text"])] if "recommendation" in summary else []
     blocks += gate_lines(summary["gates"]) if summary.get("gates") else []
     samples = shlex.join(["hbench", "show", options.runs[0], "--outcome", "wrong"])
-    return show([*blocks, Line(f"Files: {_source(run)}"), Line(f"For samples: {samples}", "quiet")])
+    blocks += [Line(text, wraps=False) for text in (f"Files: {_source(run)}", f"For samples: {samples}")]
+    return show(blocks)
 
 
 def _has_other_models(summary: Row, models: list[str]) -> bool:
@@ -296,7 +302,7 @@ def _asked(row: Row) -> list[tuple[str, str]]:
 def _answered(row: Row) -> list[tuple[str, str]]:
     fields = _messages(row["transcript"])
     if not fields and row["reply"] is not None:
-        fields = _messages([row | {"role": "reply", "content": row["reply"]}])
+        fields = _messages([{**row, "role": "reply", "content": row["reply"]}])
     if "logprobs" in row:
         scored = (
             f"{logprob:9.3f}  {json.dumps(text, ensure_ascii=False)}" for text, logprob in row["logprobs"]

@@ -59,7 +59,7 @@ def test_a_run_is_named_by_its_name_last_or_the_start_of_its_id(hbench, two):
         (["show", "12"], "starts the ids of 2 runs"),
         (["show", "renamd"], "Did you mean renamed?"),
         (["show", "last~9"], "is no run folder"),
-        (["mode=eval", "run_dir=nothing"], "see hbench runs"),
+        (["compare", "a", "nothing"], "see hbench runs"),
         (["name=last"], "no run can have that name"),
         (["show", "a", "--outcome", "wrng"], "Did you mean wrong?"),
         (["show", "a", "--outcome", "fixed"], "needs two runs"),

@@ -34,7 +34,7 @@ from hbench.reports.tracking.connection import (
     resolve_uri,
     without_login,
 )
-from hbench.reports.tracking.descriptions import (
+from hbench.reports.tracking.names import (
     DESCRIPTION_TAG,
     description,
     last_steps,
@@ -61,7 +61,7 @@ _TABLE_COLUMNS = ["model", "dataset", "step", "id", "outcome", "score", "answer"
 # The UI reads the whole table into the page. The full text is in predictions/.
 _TABLE_ROWS = 20_000
 _TABLE_CHARACTERS = 400
-_COMPARED = ("run.json", "summary.json", "predictions", "scores")
+_COMPARED = ("run.json", "summary.json", "predictions", "scores", "tools")
 
 
 @dataclass(kw_only=True)
@@ -332,8 +332,9 @@ def _ended_ms(folder: RunFolder, entries: Sequence[Entry]) -> int:
     latest_s = max(ends_s, default=0.0)
     # A load step may be large, and ends before the next begins.
     for entry in (each for each in entries if not each.load_run or latest_s in each.started_s):
-        calls = (call for each in folder.predictions(entry) for call in (*each.turns, each))
-        ends_s += (call.timings.sent_s + call.timings.e2e_ms / 1e3 for call in calls if call.timings)
+        for prediction in folder.predictions(entry):
+            timed = filter(None, [prediction.timings, *(turn.timings for turn in prediction.turns)])
+            ends_s += (timings.sent_s + timings.e2e_ms / 1e3 for timings in timed)
     return max(_started_ms(folder), int(1e3 * max(ends_s, default=0.0)))
 
 
@@ -409,7 +410,7 @@ def _upload_samples(client: "MlflowClient", run_id: str, folder: RunFolder, entr
     others = {Path(each.file).parts[0] for each in folder.entries} - {
         Path(each.file).parts[0] for each in entries
     }
-    for name in ("predictions", "scores"):
+    for name in ("predictions", "scores", "tools"):
         for file in (folder.path / name).rglob("*.json*"):
             if file.relative_to(folder.path / name).parts[0] in others:
                 continue
