@@ -70,6 +70,24 @@ def test_the_hubs_rows_are_read(name, hub):
     assert [sample.gold for sample in benchmark.samples] == [gold]
 
 
+def test_mmlu_redux_is_read_from_the_hubs_arrow_files(hub, tmp_path):
+    import pyarrow as pa
+
+    row = HUB_ROWS["mmlu_redux"][1]
+    table, sink = pa.Table.from_pylist([row | {"error_type": "expert"}, row]), pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    name = "anatomy/data-00000-of-00001.arrow"
+    hub.add("edinburgh-dawg/mmlu-redux-2.0", files={name: sink.getvalue().to_pybytes()})
+    assert [(each.id, each.gold) for each in dataset("mmlu_redux", subsets=["anatomy"]).samples] == [
+        ("anatomy/1", "C")
+    ]
+    (tmp_path / "anatomy").mkdir()
+    (tmp_path / name).write_bytes(sink.getvalue().to_pybytes()[:100])
+    with pytest.raises(InputError, match="Download it again"):
+        dataset("mmlu_redux", path=tmp_path).load()
+
+
 def test_the_authors_nested_files_are_read(tmp_path):
     asked = {"id": "a", "question": "Who?", "answers": [{"text": "Lee", "answer_start": 0}]}
     document = {"version": "1.1", "data": [{"paragraphs": [{"context": "Lee did.", "qas": [asked]}]}]}

@@ -13,7 +13,7 @@ full_size: 5700
 error_free: true      # false keeps all 5,700 questions, with MMLU's answers
 hub: {id: edinburgh-dawg/mmlu-redux-2.0}
 splits: {examples: null}
-files: "mmlu_{subset}.csv"
+files: ["mmlu_{subset}.csv", "{subset}/data-00000-of-00001.arrow"]
 header: null
 convert: hbench.datasets.benchmark.reading.mmlu_redux
 fields: {error_type: error_type}

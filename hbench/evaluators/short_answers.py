@@ -86,9 +86,11 @@ class ShortAnswer(Evaluator):
         question = question_of(sample)
         text, cut_off = answer_part(prediction.text, prediction.cut_off, question)
         readings = text_readings(prediction.text, cut_off=prediction.cut_off, question=question)
-        marked = any(statement.text for statement in statements(text))
+        marked = next((statement for statement in statements(text) if statement.text), None)
         if "\n" not in whole and "**" not in whole and text == plain(whole) and not marked:
             return None if cut_off else whole, False
+        if marked and readings:  # the extractors pass over words such as "most" and "just"
+            readings.append(text[marked.at :].lstrip().partition("\n")[0])
         plain_golds = list(map(plain, golds))
         if matching := next((each for each in readings if self._best(each, plain_golds)[0]), None):
             return matching, True

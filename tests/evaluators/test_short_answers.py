@@ -73,6 +73,10 @@ def test_a_reply_that_is_cut_off_counts_by_its_first_line():
     assert scored("The city that you ask about is") == "truncated"
 
 
+def test_a_marked_answer_keeps_its_first_word():
+    assert ShortAnswer().score(*pair("So:\n**Answer:** most seats", ["most seats"])).outcome == "correct"
+
+
 def test_an_answer_of_no_words_equals_only_itself():
     assert [ShortAnswer().score(*pair(reply, ["A"])).score for reply in ("a", "the", "?")] == [1, 0, 0]
 

@@ -64,11 +64,11 @@ class LongTexts(Benchmark):
 
     @cached_property
     def samples(self) -> list[Sample]:
+        if self.max_context_len and not self.tokenizer:
+            raise InputError("dataset.max_context_len counts tokens. Set model.tokenizer.")
         whole = super().samples
         if self.max_context_len is None:
             return whole
-        if not self.tokenizer:
-            raise InputError("dataset.max_context_len counts tokens. Set model.tokenizer.")
         samples = [self._shortened(sample, self.max_context_len) for sample in whole]
         if cut := sum(new is not old for new, old in zip(samples, whole, strict=True)):
             self._note(

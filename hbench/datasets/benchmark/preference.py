@@ -52,11 +52,11 @@ class ArenaHard(Benchmark):
         return rows and ([row for row in rows if row.require("category") == self.category] or None)
 
     def sample(self, row: Row, id: str, subset: str | None) -> Sample:
-        if id not in self._baseline:
+        if (uid := str(row.require("uid"))) not in self._baseline:
             raise row.error(
-                f"{self.baselines[self.category]} has no answer to {id}. Use files of one edition."
+                f"{self.baselines[self.category]} has no answer to {uid}. Use files of one edition."
             )
-        return Sample(id=id, fields={"question": row.require("prompt")}, gold=self._baseline[id])
+        return Sample(id=id, fields={"question": row.require("prompt")}, gold=self._baseline[uid])
 
     @cached_property
     def _baseline(self) -> dict[str, str]:

@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from hbench._settings import digest
+from hbench._text import first_line
 from hbench.datasets.benchmark.loader import Benchmark, cell
+from hbench.datasets.benchmark.sources import Wanted
 from hbench.errors import InputError
 from hbench.files import Row, read_text, shown
 from hbench.records import Sample
@@ -157,8 +159,8 @@ class Musr(_Nested):
             for each in record["questions"]
         ]
 
-    def rows(self, split: str, subset: str | None) -> list[Row] | None:
-        return super().rows(subset or split, subset)  # on the hub, each kind of story is a split
+    def _wanted(self, split: str, subset: str | None) -> Wanted:
+        return super()._wanted(subset or split, subset)  # on the hub, each kind of story is a split
 
 
 def musr(row: Row) -> Columns:
@@ -173,6 +175,17 @@ class MmluRedux(Benchmark):
 
     def load(self) -> list[Sample]:
         return [each for each in super().load() if not self.error_free or each.fields["error_type"] == "ok"]
+
+    def read(self, path: Path) -> list[Row]:
+        if path.suffix != ".arrow":  # which is what the hub has
+            return super().read(path)
+        import pyarrow.ipc
+
+        try:
+            records = pyarrow.ipc.open_stream(path.read_bytes()).read_all().to_pylist()
+        except (OSError, pyarrow.ArrowException) as error:
+            raise InputError(f"Cannot read {path} ({first_line(error)}). Download it again.") from None
+        return [Row(values, path, number, "row") for number, values in enumerate(records, 1)]
 
 
 def mmlu_redux(row: Row) -> Columns:
