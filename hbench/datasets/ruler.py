@@ -35,7 +35,7 @@ class _Task(NamedTuple):
 
 def _words(draw: random.Random) -> Iterator[str]:
     """Made-up words, each once, so that no answer can come from memory."""
-    seen = set()
+    seen: set[str] = set()
     while True:
         word = "".join(draw.choices(_SYLLABLES, k=3 if len(seen) < 200_000 else 4))
         if word not in seen:

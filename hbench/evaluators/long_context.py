@@ -98,7 +98,11 @@ _METRICS: dict[str | None, Callable[[str, str, Sample], float]] = {
     **dict.fromkeys(("passage_count", "passage_retrieval_en", "passage_retrieval_zh"), _number_share),
     **dict.fromkeys(("lcc", "repobench-p"), _code_similarity),
 }
-_LIBRARIES = {_chinese_f1: ["jieba"], _rouge_l: ["rouge"], _chinese_rouge_l: ["jieba", "rouge"]}
+_LIBRARIES: dict[object, list[str]] = {
+    _chinese_f1: ["jieba"],
+    _rouge_l: ["rouge"],
+    _chinese_rouge_l: ["jieba", "rouge"],
+}
 
 
 @cache

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hbench._extras import require
 from hbench._settings import digest
 from hbench._text import first_line
 from hbench.datasets.benchmark.loader import Benchmark, cell
@@ -179,6 +180,7 @@ class MmluRedux(Benchmark):
     def read(self, path: Path) -> list[Row]:
         if path.suffix != ".arrow":  # which is what the hub has
             return super().read(path)
+        require("MMLU-Redux from the hub", "pyarrow")
         import pyarrow.ipc
 
         try:
