@@ -1,11 +1,12 @@
 """What a tool agent acts on, and the datasets that give each of their samples such an environment."""
 
+import re
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -20,6 +21,9 @@ from hbench.errors import HbenchError, InputError
 from hbench.models import Model
 from hbench.prompts import Retriever
 from hbench.records import Reply, Request, Sample
+
+UNCHECKED = "unchecked"  # a field of a sample whose environment gives no verdict
+_ABOUT_NO_ANSWER = re.compile("has no answers, so it is timed|without an answer: asked and timed")
 
 
 @dataclass
@@ -108,19 +112,37 @@ class ToolDataset(Dataset):
 
 
 @dataclass(kw_only=True)
-class ToolQuestions(ToolDataset, Custom):
-    """The user's own questions. `environment` makes an `Environment` from a sample."""
+class Questions(ToolDataset, Custom):
+    """The base of datasets that put the user's own file of questions to a tool agent."""
 
-    environment: Any = None
     max_turns: PositiveInt | None = 30
 
-    def __post_init__(self) -> None:
-        getattr(super(), "__post_init__", lambda: None)()
-        if not callable(self.environment):
-            raise InputError(
-                f"dataset.environment is {self.environment}, which cannot be called. "
-                "Set dataset.environment._target_=my_module.my_function."
-            )
+    def load(self) -> list[Sample]:
+        samples = super().load()
+        if not self._is_checked(samples[0]):
+            return [sample.replace(fields=sample.fields | {UNCHECKED: True}) for sample in samples]
+        # A check scores the rows that have no answer, too.
+        self._notes[:] = [note for note in self._notes if not _ABOUT_NO_ANSWER.search(note)]
+        return samples
+
+    def opening(self, retriever: Retriever, sample: Sample) -> Request:
+        return retriever.request(sample.replace(tools=tuple(self._schemas)))
+
+    @property
+    @abstractmethod
+    def _schemas(self) -> list[dict[str, Any]]:
+        """The tools, as far as they are known before an episode."""
+
+    @abstractmethod
+    def _is_checked(self, sample: Sample) -> bool:
+        """Whether the environment gives verdicts of its own."""
+
+
+@dataclass(kw_only=True)
+class ToolQuestions(Questions):
+    """The user's own questions and tools. `environment` makes an `Environment` from a sample."""
+
+    environment: Any = None
 
     def new_environment(self, sample: Sample) -> Environment:
         # An episode that changed its sample would change the next repeat, too.
@@ -131,41 +153,27 @@ class ToolQuestions(ToolDataset, Custom):
             raise TypeError(f"{type(made).__name__}.__init__ did not call super().__init__()")
         return made
 
-    def opening(self, retriever: Retriever, sample: Sample) -> Request:
-        return retriever.request(sample.replace(tools=tuple(tool.schema for tool in self._trial.tools)))
-
     def settings(self) -> dict[str, Any]:
         maker = self.environment.func if isinstance(self.environment, partial) else self.environment
         keywords = plain(getattr(self.environment, "keywords", {}))
         return super().settings() | {"environment": getattr(maker, "__qualname__", ""), **keywords}
 
-    def check(self, *, load_run: bool) -> None:
-        super().check(load_run=load_run)
-        unanswered = [sample.id for sample in self.samples if sample.gold is None]
-        if unanswered and not load_run and not self._judges:
-            raise InputError(
-                f"Sample {unanswered[0]} has no answer, and the environment has no check. Add either."
-            )
-
-    def notes(self, *, load_run: bool) -> list[str]:
-        # A check scores the rows that have no answer, too.
-        unscored = ("has no answers, so it is timed", "without an answer: asked and timed")
-        notes = super().notes(load_run=load_run)
-        return [note for note in notes if not any(words in note for words in unscored)]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_trial"}
-
     @property
-    def _judges(self) -> bool:
-        return self._trial._check is not None or type(self._trial).judge is not Environment.judge
+    def _schemas(self) -> list[dict[str, Any]]:
+        return self._tried_schemas
 
-    @cached_property
-    def _trial(self) -> Environment:
-        """An environment that is never played, so that a slip in the user's code shows before any request."""
+    def _is_checked(self, sample: Sample) -> bool:
+        """It tries an environment out, so that a slip in the user's code shows before any request."""
+        if not callable(self.environment):
+            raise InputError(
+                f"dataset.environment is {self.environment}, which cannot be called. "
+                "Set dataset.environment._target_=my_module.my_function."
+            )
         try:
-            return self.new_environment(self.samples[0])
+            trial = self.new_environment(sample)
         except HbenchError:
             raise
         except Exception as error:
             raise InputError(f"dataset.environment failed: {describe_briefly(error)} Correct it.") from error
+        self._tried_schemas = [tool.schema for tool in trial.tools]
+        return trial._check is not None or type(trial).judge is not Environment.judge

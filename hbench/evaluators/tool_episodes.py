@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import fmean
 
 from hbench.agents import SampleStatus
+from hbench.agents.environment import UNCHECKED
 from hbench.analysis.scores import ratio_interval
 from hbench.evaluators.base import Evaluator, shortened
 from hbench.evaluators.episodes import NO_ANSWER, with_status
@@ -25,7 +26,7 @@ class ToolEpisodes(Evaluator):
     metric: str = "success_rate"
 
     def scores(self, sample: Sample) -> bool:
-        return True
+        return sample.gold is not None or not sample.fields.get(UNCHECKED)
 
     def score(self, sample: Sample, prediction: Prediction) -> Score:
         if "verdict" not in prediction.details:

@@ -129,15 +129,15 @@ class ToolAgentInferencer(BaseAsyncInferencer):
             max_result_chars=self.max_result_chars,
         )
         began_s, limit = time.monotonic(), asyncio.timeout(self.episode_timeout_s)
-        reply = Reply(turns=episode.turns)
+        reply, played_out = Reply(turns=episode.turns), True
         try:
             async with limit:
                 verdict = await self._play(episode, self._samples[request.id])
         except (Exception, SystemExit) as error:
             ended = error if isinstance(error, EpisodeEnded) else self._failure(error, late=limit.expired())
-            verdict = Verdict(False, ended.why, ended.status)
+            verdict, played_out = Verdict(False, ended.why, ended.status), False
             if ended.failed:
-                reply.error, reply.error_kind = ended.why, ended.error_kind
+                reply.error, reply.error_kind = scrub(ended.why), ended.error_kind
             if ended.status == SampleStatus.TASK_ERROR and (
                 cause := error.__cause__ if ended is error else error
             ):
@@ -148,7 +148,8 @@ class ToolAgentInferencer(BaseAsyncInferencer):
             raise fatal[0]
         answered = [turn for turn in episode.turns if turn.error is None]
         if answered and reply.error is None:
-            reply.text, reply.finish_reason = answered[-1].text, answered[-1].finish_reason
+            # What was said along the way must not pass for an answer with another evaluator.
+            reply.text, reply.finish_reason = answered[-1].text * played_out, answered[-1].finish_reason
         reply.details = {
             "status": (verdict.status if verdict else SampleStatus.COMPLETED).value,
             "verdict": as_json(asdict(verdict)) if verdict and reply.error is None else None,

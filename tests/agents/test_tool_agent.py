@@ -107,6 +107,7 @@ def test_the_manuals_environment_is_short_and_runs(hbench, agent):
     history = result.predictions[0]["repeats"][0]["details"]["history"]
     assert history[2]["content"] == '{"apple": 3, "pear": 0, "plum": 9}'
     assert result.summary["perf"][0]["requests"] == 12
+    assert "no answers" not in result.stdout
 
 
 def with_customer(seller, customer):
@@ -241,19 +242,19 @@ def test_an_episode_ends_at_its_limits(hbench, agent):
 
 
 def test_without_a_check_the_last_reply_is_the_answer(hbench, agent):
-    write_jsonl("debts.jsonl", [{"question": "Pay 1", "answer": 41}, {"question": "Pay 2", "answer": 42}])
+    write_jsonl("debts.jsonl", [{"question": "Pay 1", "answer": answer} for answer in (41, 42, None)])
     server = agent(in_order([call("pay", amount=1)], "The answer is 42."))
 
     result = hbench(*server.arguments, *OWN, "+dataset.environment.checked=false")
 
     assert outcomes(result) == ["wrong", "correct"]
+    assert "1 row without an answer" in result.stdout
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["dataset=tool_agent"], "dataset.environment._target_"),
-        ([*OWN, "+dataset.environment.checked=false"], "has no answer, and the environment has no check"),
         ([OWN[0], "dataset.environment._target_=bank.nothing"], "returned None, not an hbench.agents.Env"),
         ([OWN[0], "dataset.environment._target_=bank.twice"], "2 tools are named nothing"),
         ([*OWN, "inferencer=gen"], "Use inferencer=tool_agent"),
