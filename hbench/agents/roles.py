@@ -9,7 +9,7 @@ from functools import partial
 from hbench._settings import overrides
 from hbench.agents.tool_episode import Player
 from hbench.errors import HbenchError, InputError, RunError
-from hbench.models import Model, Replay
+from hbench.models import ApiModel, Model, Replay
 from hbench.models.base import CALLS
 from hbench.records import Reply, Request
 
@@ -56,6 +56,10 @@ class Cast:
         request = request.replace(
             max_out_len=model.max_out_len or _USUAL_OUT_LEN, usual_limit=model.max_out_len is None
         )
+        if request.tools and isinstance(model, ApiModel) and not model.carries_tools:
+            raise RunError(
+                f"The {role} has tools, which {type(model).__name__} cannot carry. Use model@{role}=vllm_api."
+            )
         unlisted = CALLS.set(None)  # a call that is listed counts in the tested model's timings
         try:
             async with self._slots[role]:

@@ -6,10 +6,13 @@ from typing import Any
 
 from hbench.records import Entry, Prediction
 
+RECORDED = "the recording"  # who plays a role in a replay
+
 _COUNTED = ("calls", "malformed_calls", "refused_calls", "calls_in_text")
 _AVERAGED = ("turns", "calls", "input_tokens", "output_tokens", "duration_s")
 _FEWEST = 3  # fewer can be chance
 _MOST_MALFORMED = 0.2  # of the calls
+_MOST_OVERFLOWED = 0.1  # of the episodes
 _MOST_IN_TEXT = 0.2  # of the episodes
 
 
@@ -20,10 +23,12 @@ class EpisodeTally:
         self._entry = entry
         self._episodes: list[dict[str, Any]] = []
         self._roles: dict[str, str] = {}
+        self._overflowed = 0
 
     def add(self, prediction: Prediction) -> None:
         self._episodes.append(prediction.details["episode"])
         self._roles |= prediction.details.get("roles", {})
+        self._overflowed += prediction.details["status"] == "agent context limit"
 
     def row(self) -> dict[str, Any]:
         """The totals of the calls, and the means of an episode. Failed episodes count too."""
@@ -41,9 +46,17 @@ class EpisodeTally:
 
     def notes(self) -> Iterator[str]:
         for role, name in self._roles.items():
-            yield f"The {role} was played by {name}. Scores with another {role} cannot be compared."
+            if name != RECORDED:
+                yield f"The {role} was played by {name}. Scores with another {role} cannot be compared."
 
     def warnings(self) -> Iterator[dict[str, Any]]:
+        if self._overflowed > _MOST_OVERFLOWED * len(self._episodes):
+            yield self._entry.place | {
+                "kind": "context_limit",
+                "text": f"{self._overflowed:,} of {len(self._episodes):,} episodes outgrew the context "
+                "window and scored 0, so the score measures the window too. Serve the model with a larger "
+                "one. For Ollama or a local model, raise model.max_seq_len.",
+            }
         calls, malformed = self._total("calls"), self._total("malformed_calls")
         if malformed >= _FEWEST and malformed > _MOST_MALFORMED * calls:
             yield self._entry.place | {

@@ -19,6 +19,7 @@ from hbench.agents.recordings import EpisodeReplay, is_predictions, player_of, r
 from hbench.agents.roles import Cast, ask_if_it_fits, check_role, of_role
 from hbench.agents.task import SampleStatus, as_json
 from hbench.agents.tool_episode import AGENT, EpisodeEnded, Player, ToolEpisode
+from hbench.analysis.episodes import RECORDED
 from hbench.datasets import Dataset
 from hbench.errors import HbenchError, InputError
 from hbench.inferencers.base import BaseAsyncInferencer, BaseInferencer
@@ -100,7 +101,7 @@ class ToolAgentInferencer(BaseAsyncInferencer):
             if isinstance(model, EpisodeReplay):
                 script = request.details["script"]
                 players |= {role: player_of(script, role, model) for role in script}
-                names |= {role: "the recording" for role in script if role != AGENT}
+                names |= {role: RECORDED for role in script if role != AGENT}
             else:
                 players[AGENT] = partial(ask_if_it_fits, model)
             reply = await self._episode(request, players)
@@ -133,14 +134,16 @@ class ToolAgentInferencer(BaseAsyncInferencer):
         try:
             async with limit:
                 verdict = await self._play(episode, self._samples[request.id])
-        except (Exception, SystemExit) as error:
+        except (Exception, SystemExit, asyncio.CancelledError) as error:
+            task = asyncio.current_task()
+            if isinstance(error, asyncio.CancelledError) and task and task.cancelling():  # as by Ctrl-C
+                raise
             ended = error if isinstance(error, EpisodeEnded) else self._failure(error, late=limit.expired())
             verdict, played_out = Verdict(False, ended.why, ended.status), False
             if ended.failed:
                 reply.error, reply.error_kind = scrub(ended.why), ended.error_kind
-            if ended.status == SampleStatus.TASK_ERROR and (
-                cause := error.__cause__ if ended is error else error
-            ):
+            cause = error.__cause__ if ended is error else error
+            if cause and ended.status == SampleStatus.TASK_ERROR:
                 reply.details = {"traceback": scrub("".join(traceback.format_exception(cause)))}
         finally:
             episode._end_thread()

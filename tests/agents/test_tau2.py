@@ -242,6 +242,16 @@ def test_each_party_sees_only_its_own_calls(hbench, agent):
     assert result.predictions[0]["details"]["episode"].items() >= {"calls": 1, "malformed_calls": 0}.items()
 
 
+def test_a_customer_whose_protocol_has_no_tools_is_refused(hbench, agent):
+    model = agent(lambda body: "Hello.")
+    customer = "model@customer=vllm_completions", f"customer.url={model.url}"
+
+    result = hbench(*model.arguments, *data("telecom"), *customer, "dataset.limit=1", status=1)
+
+    assert "The customer has tools" in result.stderr
+    assert not model.bodies
+
+
 def test_a_scenario_is_written_as_the_authors_write_it():
     example = read("prompts.json")["scenario_example"]
     assert str(msgspec.convert(example["user_scenario"], Scenario)) == example["text"]

@@ -38,7 +38,7 @@ def bank(sample, fault=None, checked=True):
         faults = {
             "sleeps": lambda: time.sleep(30), "raises": lambda: {}["key"], "exits": sys.exit,
             "stops": lambda: next(iter(())), "floods": lambda: "x" * 20_000_000, "no_json": object,
-            "awaits": lambda: asyncio.sleep(30),
+            "awaits": lambda: asyncio.sleep(30), "cancels": cancelled,
         }
         return faults.get(faulty, lambda: {"paid": amount})()
 
@@ -48,6 +48,7 @@ def bank(sample, fault=None, checked=True):
 
     return Environment([pay], check if checked else None)
 
+async def cancelled(): raise asyncio.CancelledError
 def nothing(sample): pass
 def twice(sample): return Environment([nothing, nothing])
 """
@@ -192,11 +193,12 @@ def test_malformed_calls_are_counted_apart_from_refused_ones(hbench, agent):
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
-        ("sleeps", "The tool pay took over 1 s"),
-        ("spins", "The tool pay took over 1 s"),
-        ("awaits", "The tool pay took over 1 s"),
+        ("sleeps", "The tool pay took over 3 s"),
+        ("spins", "The tool pay took over 3 s"),
+        ("awaits", "The tool pay took over 3 s"),
         ("raises", "The tool pay raised KeyError: 'key' (bank.py, line"),
         ("exits", "SystemExit"),
+        ("cancels", "CancelledError"),
         ("stops", "StopIteration"),
         ("no_json", "no JSON value"),
         ("no_verdict", "the check returned None"),
@@ -204,7 +206,7 @@ def test_malformed_calls_are_counted_apart_from_refused_ones(hbench, agent):
     ],
 )
 def test_a_broken_tool_costs_one_episode(hbench, agent, fault, cause):
-    limit = ["inferencer.tool_timeout_s=1"] * ("took over" in cause)
+    limit = ["inferencer.tool_timeout_s=3"] * ("took over" in cause)
     server, threads = agent(pays), set(threading.enumerate())
 
     result = hbench(*server.arguments, *OWN, f"+dataset.environment.fault={fault}", *limit, status=1)
@@ -233,11 +235,12 @@ def test_an_episode_ends_at_its_limits(hbench, agent):
         await asyncio.sleep(600 * (question == "Pay 3"))
         return [call("pay", amount=0 if turn_of(body) else 1)]
 
-    limits = "dataset.max_turns=2", "inferencer.episode_timeout_s=3"
+    limits = "dataset.max_turns=2", "inferencer.episode_timeout_s=5"
     result = hbench(*agent(answer).arguments, *OWN, *limits, status=1)
 
     assert outcomes(result) == ["wrong", "truncated", "failed"]
     assert len(result.predictions[0]["turns"]) == 2
+    assert [warning["kind"] for warning in result.summary["warnings"]] == ["context_limit"]
     assert "Raise inferencer.episode_timeout_s" in result.scores[2]["note"]
 
 
