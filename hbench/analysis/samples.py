@@ -100,14 +100,13 @@ def _transcript(prediction: Prediction) -> list[Any]:
     """An episode's or a conversation's messages; none for a single call."""
     if isinstance(history := prediction.details.get("history"), list):
         messages = [dict(item) for item in history if isinstance(item, dict)]
-        turns = iter(prediction.turns)
-        for message in (each for each in messages if each.get("role") in ("agent", "assistant")):
-            # A task may put words of its own in the agent's mouth, which no call stands behind.
-            ahead = list(turns)
-            at = next((n for n, turn in enumerate(ahead) if turn.text == message.get("content")), None)
-            turns = iter(ahead if at is None else ahead[at + 1 :])
-            if at is not None and ahead[at].reasoning:
-                message.setdefault("reasoning", ahead[at].reasoning)
+        turns = prediction.turns
+        for message in (each for each in messages if each.get("role") == "agent"):
+            # A text episode keeps reasoning with its calls. A task may also put words in the agent's mouth.
+            at = next((n for n, turn in enumerate(turns) if turn.text == message.get("content")), None)
+            if at is not None:
+                message |= {"reasoning": turns[at].reasoning} if turns[at].reasoning else {}
+                turns = turns[at + 1 :]
         return messages
     if len(prediction.turns) < 2:
         return []

@@ -321,14 +321,20 @@ def _given(row: Row, name: str) -> list[tuple[str, str]]:
 def _messages(messages: Iterable[Row]) -> list[tuple[str, str]]:
     fields = []
     for message in messages:
-        role, calls = str(message.get("role")), message.get("tool_calls") or ()
-        if role == "tool":
-            role = "tool error" if message.get("is_error") else "tool result"
-        fields += [("reasoning", message["reasoning"])] if message.get("reasoning") else []
+        # `by` names another party than the tested model, such as a simulated customer.
+        by, calls = message.get("by"), message.get("tool_calls") or ()
+        whose, role = f"{by}'s " if by else "", str(by or message.get("role"))
+        if message.get("role") == "tool":
+            role = whose + ("tool error" if message.get("is_error") else "tool result")
+        elif message.get("unseen"):  # by the tested model
+            role += " (aside)"
+        fields += [(f"{whose}reasoning", message["reasoning"])] if message.get("reasoning") else []
         fields += [(each["type"], each["source"][:200]) for each in message.get("media", ())]
         if message.get("content") or not calls:
             fields.append((role, plain_text(message.get("content"))))
-        fields += [("tool call", f"{call['name']}({plain_text(call['arguments'])})") for call in calls]
+        fields += [
+            (f"{whose}tool call", f"{call['name']}({plain_text(call['arguments'])})") for call in calls
+        ]
     return fields
 
 

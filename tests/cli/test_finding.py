@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -11,9 +12,10 @@ import pytest
 from aiohttp import web
 
 from hbench.store import RunFolder
-from tests.support import ROOT, read_jsonl, release, write_jsonl
+from tests.support import ROOT, read_jsonl, release, shared, write_jsonl
 from tests.support.docs import page_commands
 from tests.support.runs import as_json, edit_run, number_asked, replay_sums, right_answer, write_sums
+from tests.support.tool_agents import CallingServer, call, in_order
 
 
 def shown(hbench, *arguments):
@@ -128,6 +130,18 @@ def test_two_runs_show_their_flips(hbench, two):
     assert (said.count("=== sample"), "B fixed 1 and broke 2" in said) == (2, True)
 
 
+def test_further_evaluators_are_shown_and_can_choose(hbench, serve):
+    hbench(*serve(right_answer).arguments, write_sums(2), "evaluators=[number,exact]")
+
+    rows = shown(hbench, "last", "--samples")["samples"]
+
+    assert [(row["outcome"], row["evaluators"]["exact"]["outcome"]) for row in rows] == [
+        ("correct", "wrong")
+    ] * 2
+    assert shown(hbench, "last", "--outcome", "wrong")["matched"] == 0
+    assert shown(hbench, "last", "--outcome", "wrong", "--evaluator", "exact")["matched"] == 2
+
+
 def test_a_failed_reasoning_run_is_shown_and_its_text_stays_text(hbench, serve):
     def answer(body):
         if number_asked(body) == 1:
@@ -183,6 +197,24 @@ def test_an_episode_shows_its_transcript_with_tool_calls_and_results(hbench):
         "tool error Order 7 has shipped",
         "agent I cannot.",
     ]
+
+
+def test_a_live_episode_shows_each_partys_calls_and_both_are_cached(hbench, serve):
+    model = serve(
+        in_order(None, [call("get_customer_by_id", customer_id="C1001")], "Reboot."), kind=CallingServer
+    )
+    says = in_order("No data.", [call("reboot_device")], "###STOP###")
+    customer = serve(says, kind=CallingServer)
+    task = "dataset=tau2_telecom", f"dataset.path={shared('data/tau2_bench')}", "dataset.limit=1"
+    for _ in range(2):
+        result = hbench(*model.arguments, *task, *customer.role("customer"), "cache=true")
+
+    said = hbench("show", "last", "--samples").stdout
+
+    assert (len(model.bodies), len(customer.bodies), result.summary["cache"][0]["hits"]) == (2, 3, 2)
+    assert "3 requests to served were answered from the cache" in result.stdout
+    assert re.search(r"\ntool call +get_customer_by_id\(.*\ntool result +.*C1001", said)
+    assert re.search(r"\ncustomer's tool call +reboot_device\(.*\ncustomer's tool result ", said)
 
 
 def test_the_manuals_commands_run(hbench, serve):
