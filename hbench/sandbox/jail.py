@@ -42,6 +42,8 @@ _ISOLATION = (
     *("--cap-drop", "ALL", "--hostname", "sandbox"),
 )
 Limit = Literal["time", "memory", "output"]
+Usage = tuple[float, int, bool]  # CPU seconds, resident bytes, and whether any thread runs or wants to
+STARTING: Usage = (0.0, 0, True)  # costs no time
 TICK_S = 0.1
 _STARVED_AFTER = 100  # times the limit, on the wall clock
 
@@ -125,8 +127,8 @@ def start(
     arguments += [*sized, "--perms", "1777"] * bool(sized) + ["--tmpfs", "/dev/shm", "--remount-ro", "/dev"]
     for inside, source in zip(binds, sources, strict=True):
         arguments += ["--ro-bind", source, inside]
-    limits = f"{_limits(sandbox, cpu_s)} -u {sandbox.processes + _tasks_counted_already()}"
-    arguments += ["--dir", "/tmp", *options, "/bin/bash", "-c", f'{limits} && exec "$@"', "sandbox", *command]
+    held = f"{limits(sandbox, cpu_s)} -u {sandbox.processes + _tasks_counted_already()}"
+    arguments += ["--dir", "/tmp", *options, "/bin/bash", "-c", f'{held} && exec "$@"', "sandbox", *command]
     return _popen(arguments, environment, "/", streams)
 
 
@@ -140,7 +142,7 @@ def start_unconfined(
     **streams: Any,
 ) -> "subprocess.Popen[bytes]":
     # Not every system has every limit.
-    script = f'{_limits(sandbox, cpu_s)} 2>/dev/null; exec "$@"'
+    script = f'{limits(sandbox, cpu_s)} 2>/dev/null; exec "$@"'
     return _popen(["bash", "-c", script, "sandbox", *command], environment, folder, streams)
 
 
@@ -165,7 +167,7 @@ def _popen(
         raise SandboxError(f"{arguments[0]} did not start: {error.strerror}") from None
 
 
-def _limits(sandbox: Sandbox, cpu_s: float) -> str:
+def limits(sandbox: Sandbox, cpu_s: float) -> str:
     return f"ulimit -c 0 -t {int(cpu_s) + 1} -f {sandbox.disk_mb << 10} -v {sandbox.memory_mb << 10}"
 
 
@@ -211,14 +213,20 @@ class UsageMeter:
         self._cpu_s: float | None = None
         self._used_s = 0.0
 
-    def exceeded(self) -> Limit | None:
-        """The limit that has been passed, if any. Call it about every `TICK_S`."""
-        now_s = time.monotonic()
-        passed_s = now_s - self._read_s
-        if passed_s < TICK_S:
+    @property
+    def due(self) -> bool:
+        return time.monotonic() - self._read_s >= TICK_S
+
+    def exceeded(self, usage: Usage | None = None) -> Limit | None:
+        """The limit that has been passed, if any. Call it about every `TICK_S`.
+
+        `usage` is a reading taken inside a container, whose processes this machine may not see.
+        """
+        if not self.due:
             return None
-        self._read_s = now_s
-        cpu_s, memory_bytes, awake = _usage_of(self._pid)
+        now_s = time.monotonic()
+        passed_s, self._read_s = now_s - self._read_s, now_s
+        cpu_s, memory_bytes, awake = usage or _usage_of(self._pid)
         computed_s = max(0.0, cpu_s - (cpu_s if self._cpu_s is None else self._cpu_s))
         self._cpu_s = cpu_s
         # If this reading is late, the sandbox may only have been waiting for its output to be read.
@@ -233,8 +241,7 @@ class UsageMeter:
         return None
 
 
-def _usage_of(root: int) -> tuple[float, int, bool]:
-    """CPU seconds, resident bytes, and whether any thread is running or wants to."""
+def _usage_of(root: int) -> Usage:
     ticks, pages, awake = 0, 0, False
     for pid, threads in _tree(root):
         with suppress(OSError, IndexError):  # it has just ended

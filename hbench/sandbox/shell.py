@@ -11,14 +11,15 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from hbench.sandbox import jail
+from hbench.sandbox.container import ANSWER_S, READ_USAGE, Container, RunningContainer, usage_in
 from hbench.sandbox.jail import TICK_S, Limit, Sandbox, SandboxError, UsageMeter
 
 _KEPT_BYTES = 1 << 16
 _BACKGROUND_CPU_S = 120  # for any one process, whether or not a command waits for it
-_OWN_TIME_S = 30
+_ENVIRONMENT = {"HOME": "/root", "USER": "root", "SHELL": "/bin/bash", "TERM": "dumb"}
 _FOLDERS = (
     "/root /home /opt /srv /mnt /media /run /var/log /var/tmp /var/lib /var/cache /var/mail "
     "/usr/local/bin /usr/local/sbin /usr/local/lib /usr/local/share /usr/src /etc/skel"
@@ -55,17 +56,26 @@ class CommandResult:
 class Shell:
     """A small Linux system in which the user is root. Open it with `async with Shell(sandbox)`."""
 
+    _own_time_s = 30  # for a script of ours
+
+    def __new__(cls, sandbox: Sandbox | None = None, *_: Any, **__: Any) -> "Shell":
+        return super().__new__(_ContainerShell if cls is Shell and isinstance(sandbox, Container) else cls)
+
     def __init__(self, sandbox: Sandbox, time_s: float = 10) -> None:
         self._sandbox, self._time_s = sandbox, time_s
+        self._cpu_s = max(_BACKGROUND_CPU_S, 2 * time_s)
         self._stack = ExitStack()
 
     async def __aenter__(self) -> Self:
         try:
             self._launch()
-            files = "".join(f" && printf %s {shlex.quote(text)} > {path}" for path, text in _FILES.items())
+            files = "".join(
+                f" && {{ [ -e {path} ] || printf %s {shlex.quote(text)} > {path}; }}"
+                for path, text in _FILES.items()
+            )
             await self._ask(f"mkdir -p {_FOLDERS} && chmod 1777 /tmp /var/tmp{files} && cd /root")
         except BaseException:
-            self._stack.close()
+            await self.__aexit__()
             raise
         return self
 
@@ -74,9 +84,7 @@ class Shell:
 
     async def type(self, commands: str) -> CommandResult:
         """Run `commands` in the persistent shell, which starts anew after it has exited or been stopped."""
-        ends = f"<&{self._shell_fds[0]} >&{self._shell_fds[1]} 2>&1 {self._closing}"
-        start = f"({_ENTER}; exec bash --login) {ends} & shell=$!"
-        await self._ask(f"kill -0 $shell || {{ {start}; }}; : & before=$!")
+        await self._log_in()
         mark = secrets.token_hex(8)
         # The mark goes to a copy of the output that the commands cannot redirect or inherit.
         line = (
@@ -107,6 +115,19 @@ class Shell:
             jail.stop(self._process)
         return result
 
+    async def _log_in(self) -> None:
+        """Start the persistent shell unless it lives, and note the last process id before a command."""
+        ends = f"<&{self._shell_fds[0]} >&{self._shell_fds[1]} 2>&1 {self._closing}"
+        start = f"({_ENTER}; exec bash --login) {ends} & shell=$!"
+        await self._ask(f"kill -0 $shell || {{ {start}; }}; : & before=$!")
+
+    async def _exceeded(self, meter: UsageMeter, *, own: bool) -> Limit | None:
+        return meter.exceeded()
+
+    def _ended(self, descriptor: int, last_words: bytes) -> None:
+        """Raise `SandboxError` if the end of this output means that the sandbox has gone."""
+        raise SandboxError(last_words.decode(errors="replace").strip()[-300:] or "the sandbox has ended")
+
     def _launch(self) -> None:
         with ExitStack() as inner:
             requests, self._requests = _pipe(inner, self._stack)
@@ -119,8 +140,8 @@ class Shell:
             self._process = jail.start(
                 replace(self._sandbox, processes=self._sandbox.processes + _RESERVED_PROCESSES),
                 ["bash", "-c", _INIT, "init"],
-                cpu_s=max(_BACKGROUND_CPU_S, 2 * self._time_s),
-                environment={"HOME": "/root", "USER": "root", "SHELL": "/bin/bash", "TERM": "dumb"},
+                cpu_s=self._cpu_s,
+                environment=_ENVIRONMENT,
                 options=["--as-pid-1", "--uid", "0", "--gid", "0", *_covering_closed_folders()],
                 stdin=requests,
                 stdout=answers,
@@ -135,7 +156,7 @@ class Shell:
         """Have process 1 run a script of ours, which must succeed."""
         mark = secrets.token_hex(8)
         await _write(self._requests, f"{script}\n{_marking(mark)}\0")
-        result = await self._collect(self._answers, mark, _OWN_TIME_S, own=True)
+        result = await self._collect(self._answers, mark, self._own_time_s, own=True)
         if result.status != 0:
             raise SandboxError(result.output.strip()[-300:] or "the sandbox stopped answering")
         return result.output
@@ -167,15 +188,103 @@ class Shell:
             except BlockingIOError:
                 piece = None
             if piece == b"":
-                raise SandboxError(kept.decode(errors="replace").strip()[-300:] or "the sandbox has ended")
+                self._ended(descriptor, kept)
+                break
             if piece:
                 size_bytes += len(piece)
                 kept, tail = kept + piece[: _KEPT_BYTES - len(kept)], tail[-32:] + piece
                 if found := ending.search(tail):
                     length = size_bytes - len(tail) + found.start()
                     return CommandResult(kept[:length].decode(errors="replace"), int(found[1]))
-            limit = "output" if size_bytes > self._sandbox.output_mb << 20 else meter.exceeded()
+            flooded = size_bytes > self._sandbox.output_mb << 20
+            limit = "output" if flooded else await self._exceeded(meter, own=own)
         return CommandResult(ending.split(kept)[0].decode(errors="replace"), None, limit)
+
+
+class _ContainerShell(Shell):
+    """No pipe can be handed into a container, so the shell and each program have a client of their own."""
+
+    _sandbox: Container
+    _own_time_s = ANSWER_S
+
+    async def __aexit__(self, *_: object) -> None:
+        self._stack.close()
+        if hasattr(self, "_container"):
+            await asyncio.to_thread(self._container.remove)
+
+    async def type(self, commands: str) -> CommandResult:
+        result = await super().type(commands)
+        if result.status is None:
+            await self.log_out()
+        return result
+
+    async def log_out(self) -> None:
+        if self._logged_in:
+            await self._ask("kill -9 $shell; true")
+        self._logged_in = False
+        self._shell_client.close()
+
+    async def run(self, command: Sequence[str], *, quiet: bool = False) -> CommandResult:
+        mark = secrets.token_hex(8)
+        program = f"(exec {' '.join(map(_quoted, command))}) </dev/null {'>/dev/null' * quiet}"
+        with ExitStack() as client:
+            script, output, _ = await self._enter(["bash"], client)
+            await _write(script, f"{{ {program}; {_marking(mark)}; }} 2>/dev/null; exit\n")
+            result = await self._collect(output, mark, self._time_s)
+        if result.limit:
+            await self._ask("kill -9 -1; true")
+        return result
+
+    async def _log_in(self) -> None:
+        if not (self._logged_in and await super()._shell_lives()):
+            self._shell_client.close()
+            self._typed, self._screen, pid = await self._enter(["bash", "--login"], self._shell_client)
+            await self._ask(f"shell={pid}")
+            self._logged_in = True
+        await self._ask(": & before=$!")
+
+    async def _enter(self, shell: list[str], client: ExitStack) -> tuple[int, int, int]:
+        """Start a shell, and wait until it reads. Gives its input, its output and its id inside."""
+        with ExitStack() as inner:
+            stdin, typed = _pipe(inner, client)
+            screen, stdout = _pipe(client, inner)
+            streams = {"stdin": stdin, "stdout": stdout, "stderr": subprocess.STDOUT}
+            process = self._container.start(shell, cpu_s=self._cpu_s, environment=_ENVIRONMENT, **streams)
+        client.callback(jail.stop, process)
+        for descriptor in (typed, screen):
+            os.set_blocking(descriptor, False)
+        mark = secrets.token_hex(8)
+        # As two streams, output and errors would arrive out of order.
+        await _write(typed, f"exec 2>&1; builtin printf ' %d' $$; {_marking(mark)}\n")
+        result = await self._collect(screen, mark, self._own_time_s, own=True)
+        if result.status is None:
+            raise SandboxError(result.output.strip()[-300:] or "no shell starts in the container")
+        return typed, screen, int(result.output.split()[-1])
+
+    async def _shell_lives(self) -> bool:
+        return True  # its output ends when it does, and only after all that it printed
+
+    async def _exceeded(self, meter: UsageMeter, *, own: bool) -> Limit | None:
+        if not meter.due:
+            return None
+        # Process 1 cannot be asked while it is awaited, so that time counts as sleep.
+        return meter.exceeded((0.0, 0, False) if own else usage_in(await self._ask(READ_USAGE)))
+
+    def _ended(self, descriptor: int, last_words: bytes) -> None:
+        if descriptor == self._answers:
+            super()._ended(descriptor, last_words)
+
+    def _launch(self) -> None:
+        self._logged_in, self._shell_client = False, self._stack.enter_context(ExitStack())
+        with ExitStack() as inner:
+            requests, self._requests = _pipe(inner, self._stack)
+            self._answers, answers = _pipe(self._stack, inner)
+            self._container = RunningContainer(
+                self._sandbox, whole_system=True, stdin=requests, stdout=answers, stderr=subprocess.STDOUT
+            )
+        self._process = self._container.process
+        for descriptor in (self._requests, self._answers):
+            os.set_blocking(descriptor, False)
 
 
 @cache
@@ -202,7 +311,8 @@ def _pipe(reader: ExitStack, writer: ExitStack) -> tuple[int, int]:
     ends = os.pipe()
     reader.callback(os.close, ends[0])
     writer.callback(os.close, ends[1])
-    os.fchmod(ends[0], 0o666)  # /dev/stdout opens it anew, perhaps as another user
+    with suppress(OSError):  # macOS allows no mode on a pipe
+        os.fchmod(ends[0], 0o666)  # /dev/stdout opens it anew, perhaps as another user
     return ends
 
 

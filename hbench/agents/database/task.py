@@ -184,9 +184,7 @@ class DBBench(BuiltInTask):
         ]
 
     def builder(self) -> Callable[[], Task]:
-        database: Callable[[], Database] = partial(SQLite, self.statement_timeout_s)
-        if self._server:
-            database = partial(MySQL, self._server, self.statement_timeout_s)
+        database = self._database_maker()
         return partial(
             DatabaseTask, self._items, database, self._instructions, self.max_rounds, self.concurrency
         )
@@ -209,6 +207,11 @@ class DBBench(BuiltInTask):
             "" if self._server else " Published scores are on MySQL: set dataset.url to compare with them."
         )
         return [*super().notes(load_run=load_run), f"The database engine is {self._engine}.{caveat}"]
+
+    def _database_maker(self) -> Callable[[], Database]:
+        if self._server:
+            return partial(MySQL, self._server, self.statement_timeout_s)
+        return partial(SQLite, self.statement_timeout_s)
 
     @property
     def _dialect(self) -> str:

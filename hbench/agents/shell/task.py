@@ -24,6 +24,7 @@ from hbench.agents.shell.items import CHECKERS, Item, read_items
 from hbench.errors import InputError
 from hbench.records import Sample
 from hbench.sandbox import CommandResult, Sandbox, SandboxError, Shell
+from hbench.sandbox.container import Container, unusable
 
 _NOT_FOUND = 127
 
@@ -112,13 +113,13 @@ class ShellTask(Task):
     async def start_sample(self, index: str, session: Session) -> TaskSampleExecutionResult:
         item = self._items[index]
         async with Shell(self._sandbox, self._timeout_s) as shell:
-            await _set_up(item, shell)
+            await set_up(item, shell)
             status, answer = await self._converse(item, session, shell)
             verdict = await judge(item, shell, answer) if status == SampleStatus.COMPLETED else Verdict(False)
         # `result` is AgentBench's name for it.
         result = {"correct": verdict.correct, "result": verdict.correct, "answer": answer}
         if verdict.fault:
-            result["note"] = await self._blame(item, answer)
+            result["note"] = await blame(item, answer, self._sandbox, self._timeout_s)
         return TaskSampleExecutionResult(status, result)
 
     def calculate_overall(self, results: list[TaskOutput]) -> dict[str, Any]:
@@ -141,19 +142,20 @@ class ShellTask(Task):
                 return SampleStatus.AGENT_INVALID_ACTION, None
             if action != "bash":
                 return SampleStatus.COMPLETED, content
-            session.inject({"role": "user", "content": _observation(await shell.type(content or ""))})
+            session.inject({"role": "user", "content": observation(await shell.type(content or ""))})
         return SampleStatus.TASK_LIMIT_REACHED, None
 
-    async def _blame(self, item: Item, answer: str | None) -> str:
-        """Whose fault it is that the reference failed, as an untouched system shows."""
-        async with Shell(self._sandbox, self._timeout_s) as shell:
-            await _set_up(item, shell)
-            verdict = await judge(item, shell, answer)
-        if verdict.lacks_program:
-            raise SandboxError(f"{verdict.fault} Install the program that it needs.")
-        if verdict.fault:
-            return f"{verdict.fault} No answer can pass this item."
-        return "The model left the system in a state in which the reference solution fails."
+
+async def blame(item: Item, answer: str | None, sandbox: Sandbox, timeout_s: float) -> str:
+    """Whose fault it is that the reference failed, as an untouched system shows."""
+    async with Shell(sandbox, timeout_s) as shell:
+        await set_up(item, shell)
+        verdict = await judge(item, shell, answer)
+    if verdict.lacks_program:
+        raise SandboxError(f"{verdict.fault} Install the program that it needs.")
+    if verdict.fault:
+        return f"{verdict.fault} No answer can pass this item."
+    return "The model left the system in a state in which the reference solution fails."
 
 
 def parse_action(reply: str) -> tuple[str | None, str | None]:
@@ -169,7 +171,7 @@ def parse_action(reply: str) -> tuple[str | None, str | None]:
     return None, None
 
 
-def _observation(result: CommandResult) -> str:
+def observation(result: CommandResult) -> str:
     text = result.output
     if len(text) > _LONGEST_OUTPUT:
         text = f"{text[:_SHOWN_OF_LONGER]}\n[truncated because the output is too long]"
@@ -178,7 +180,7 @@ def _observation(result: CommandResult) -> str:
     return f"The output of the OS:\n\n{text}" if text else "The output of the OS is empty."
 
 
-async def _set_up(item: Item, shell: Shell) -> None:
+async def set_up(item: Item, shell: Shell) -> None:
     # As in AgentBench, a script may end badly: the example is run on whatever it left.
     for script in item.setup:
         if limit := (await shell.run(script.command(), quiet=True)).limit:
@@ -196,11 +198,9 @@ class OSInteraction(BuiltInTask):
     command_timeout_s: PositiveFloat = 10.0
 
     def load(self) -> list[Sample]:
-        if self._left_out and not self._items:
-            raise InputError(f"No item of {self.path} can run: {self._reasons()}. Choose other items.")
         return [
-            self.episode(index, {"question": item.question, "item": digest([item])}, gold=_gold(item))
-            for index, item in self._items.items()
+            self.episode(index, {"question": item.question, "item": digest([item])}, gold=gold_of(item))
+            for index, item in self._runnable().items()
         ]
 
     def builder(self) -> Callable[[], Task]:
@@ -209,7 +209,10 @@ class OSInteraction(BuiltInTask):
         return partial(ShellTask, self._items, *limits, instructions, self.max_rounds, self.concurrency)
 
     def settings(self) -> dict[str, Any]:
-        return {"instructions": self.first_message(INSTRUCTIONS), "max_rounds": self.max_rounds}
+        return {
+            "instructions": self.first_message(INSTRUCTIONS),
+            "max_rounds": self.max_rounds,
+        } | self._image()
 
     def prepare(self) -> None:
         async def try_shell() -> None:
@@ -220,10 +223,12 @@ class OSInteraction(BuiltInTask):
         try:
             asyncio.run(try_shell())
         except SandboxError as error:
+            if isinstance(self.sandbox, Container):
+                raise unusable(error, "bash and coreutils") from None
             raise InputError(
                 f"{self.label} needs a sandbox, and there is none: {error}. Install bubblewrap (apt install "
-                "bubblewrap) and allow user namespaces. These tasks rewrite /usr, /etc and /root, so they "
-                "never run without one."
+                "bubblewrap) and allow user namespaces, or use sandbox=container. These tasks rewrite /usr, "
+                "/etc and /root, so they never run without one."
             ) from None
         if self._left_out:
             lines = [f"  {index}: {reason}" for index, reason in self._left_out.items()]
@@ -231,7 +236,18 @@ class OSInteraction(BuiltInTask):
 
     def notes(self, *, load_run: bool) -> list[str]:
         left_out = f"{len(self._left_out)} of {len(self._read)} items were left out: {self._reasons()}."
-        return [*super().notes(load_run=load_run), *[left_out] * bool(self._left_out)]
+        notes = [*super().notes(load_run=load_run), *[left_out] * bool(self._left_out)]
+        if isinstance(self.sandbox, Container):
+            notes.append(f"The shell's programs are those of the image {self.sandbox.image}.")
+        return notes
+
+    def _image(self) -> dict[str, Any]:
+        return {"image": self.sandbox.image} if isinstance(self.sandbox, Container) else {}
+
+    def _runnable(self) -> dict[str, Item]:
+        if self._left_out and not self._items:
+            raise InputError(f"No item of {self.path} can run: {self._reasons()}. Choose other items.")
+        return self._items
 
     def _reasons(self) -> str:
         kinds = Counter("lacks a script" if "lacks the" in each else each for each in self._left_out.values())
@@ -250,7 +266,7 @@ class OSInteraction(BuiltInTask):
         return {index: reason for index, reason in self._read.items() if isinstance(reason, str)}
 
 
-def _gold(item: Item) -> str | None:
+def gold_of(item: Item) -> str | None:
     """What the report shows as the gold answer: the answer, or else the reference solution."""
     if item.match:
         return str(item.match.get("answer", item.match.get("regex")))
