@@ -7,6 +7,7 @@ defaults:
   - load: fixed
   - partitioner: workers
   - runner: local
+  - sandbox: null
   - model: hf_local
   - server: null
   - dataset: custom
