@@ -18,8 +18,6 @@ from hbench.reports.sweep_layout import short_names
 from tests.support.command import Hbench, Result
 from tests.support.made_up import add_answers, add_steps, new_entry, write_run, write_sweep
 
-pytestmark = pytest.mark.slow
-
 MOSTLY_RIGHT = ["correct"] * 24 + ["wrong"] * 4
 # By weights: milliseconds a token, how far its chances are from the first's, and how many answers are wrong.
 WEIGHTS = {"f16": (20, 0, 4), "q8": (13, 0.01, 4), "q4": (12, 0.25, 6)}
@@ -410,6 +408,7 @@ def on_a_terminal(monkeypatch, columns, blocks):
         return re.sub(r"\x1b\[[\d;]*m", "", sys.stdout.getvalue()).splitlines()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [80, 120])
 def test_a_recommendation_fits_a_terminal_and_ends_with_the_command(runs, monkeypatch, columns):
     shown = []
@@ -478,6 +477,19 @@ def test_a_tool_agents_transcript_has_its_reasoning_calls_and_results(hbench, pa
         ("assistant", "It has shipped."),
     ]
     assert page.inner_text(".question") == "Refund my order, please."
+
+
+def test_a_named_run_has_its_name_as_the_title_and_a_doubtful_capacity_no_green(hbench):
+    def fill(folder):
+        add_steps(folder, [1, 32], slots=1, token_ms=10)
+        folder.manifest.name = "nightly"
+        for entry in folder.entries:
+            entry.details["series"] = entry.details["series"] | {"percentile": 99.9}
+
+    html = (write_run(hbench, "run", fill).run_dir / "report.html").read_text()
+
+    assert "<h1>nightly</h1>" in html and "m on traffic · 5 Mar 2026" in html
+    assert '<p class="warn">Capacity: concurrency 1' in html and 'class="good"' not in html
 
 
 def test_a_changed_prompt_stays_inside_its_markdown_fence():

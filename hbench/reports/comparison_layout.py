@@ -116,7 +116,7 @@ def comparison_figures(comparison: Row) -> list[KeyFigure]:
 def tally_lines(comparison: Row) -> list[Block]:
     """One sentence for many comparisons of scores, before each one's own."""
     rows = [row for row in comparison["accuracy"] if row["headline"] and row["delta"] is not None]
-    if len(rows) < 3:
+    if len(rows) < 3 and len({row["run"] for row in rows}) < 2:
         return []
     verdicts = [_deciding(row)["verdict"] for row in rows]
     worse, better = verdicts.count("worse"), verdicts.count("better")

@@ -15,7 +15,18 @@ from hbench._text import one_line
 from hbench.analysis.pairing import Match, RunEntry
 from hbench.errors import HbenchError
 from hbench.records import names_in
-from hbench.reports.blocks import COUNTS, Block, Line, Page, Row, Table, listed, markdown, show
+from hbench.reports.blocks import (
+    COUNTS,
+    MOST_KEY_FIGURES,
+    Block,
+    Line,
+    Page,
+    Row,
+    Table,
+    listed,
+    markdown,
+    show,
+)
 from hbench.reports.comparison_layout import (
     comparison_figures,
     comparison_tables,
@@ -78,14 +89,16 @@ def publish_run(
     troubles = [line for line in verdicts if isinstance(line, Line) and line.tone not in ("plain", "good")]
     findings = [line for line in verdicts if line not in troubles]
     changes = comparison_figures(summary["baseline"])[:1] if "baseline" in summary else []
-    conclusions, found = conclusion_lines(summary, units), len(summary.get("capacity", []))
+    conclusions = conclusion_lines(summary, units)
+    # A capacity is itself the conclusion, which the others explain.
+    found = sum(isinstance(line, Line) and "Capacity: " in line.text for line in findings)
     large = key_figures(summary, units)
     page = Page(
         title=manifest.name or what,
         about=[what if manifest.name else "", _when(manifest.created), manifest.status, *manifest.tags],
         command=manifest.command,
         verdict=[*warnings, *troubles, *verdict, *gates, *findings[:found], *conclusions, *findings[found:]],
-        figures=[*large[:1], *changes, *large[1 : len(large) - (len(large) > 3) * len(changes)]],
+        figures=[*large[:1], *changes, *large[1:]][:MOST_KEY_FIGURES],
         blocks=[*overview, *figures, *compared, *notes],
     )
     _write_tables(folder.path, summary, page.as_text)
@@ -107,7 +120,7 @@ def publish_comparison(path: Path, comparison: dict[str, Any], matches: Sequence
     write_text(path / "comparison.md", markdown([*verdict, *compared]))
     runs = comparison["runs"]
     page = Page(
-        title=f"{runs[1]['name']} against {runs[0]['name']}"
+        title=f"Comparison: {runs[1]['name']} against {runs[0]['name']}"
         if len(runs) == 2
         else f"{len(runs)} runs compared",
         about=[*(f"{run['name']}: {run['holds']}" for run in runs if len(runs) <= 3), f"compared {_when()}"],
@@ -167,7 +180,13 @@ def publish_multirun_reports(
         # Each job has shown its own figures, and many comparisons in full would bury the table.
         shown = [*warnings, *(compared if len(matches) == 1 else []), *verdict, *across, *unfinished]
         text = page.as_text
-        page = replace(page, verdict=sweep_layout.shortened(page.verdict, names))
+        # The page links the jobs, so it needs no list of their folders.
+        folders = run_lines(summary["baseline"]) if compared else []
+        page = replace(
+            page,
+            verdict=sweep_layout.shortened(page.verdict, names),
+            blocks=sweep_layout.shortened([block for block in page.blocks if block not in folders], names),
+        )
     _write_tables(path, summary, text)
     _write_report(path, page, summary, entries, matches)
     show(shown)

@@ -76,8 +76,11 @@ def ranking_blocks(verdict: Row, names: Mapping[str, str], links: Mapping[str, s
         for row in rows
     ]
     ranking = replace(ranking, notes=notes, links=[links.get(row["job"]) for row in rows])
-    rested_on = _RESTED_ON.get(tuple(verdict.get("rested_on", ())))
-    return [ranking, *([Line(rested_on, "quiet")] if rested_on else [])]
+    method = [_RESTED_ON.get(tuple(verdict.get("rested_on", ())), "")]
+    if final := verdict["rounds"]:
+        pair = f"{names[final['faster']]} and {names[final['slower']]}"
+        method.append(f"The speeds of {pair} are from their final rounds, and all else from the searches.")
+    return [ranking, *([Line(" ".join(method).strip(), "quiet")] if any(method) else [])]
 
 
 def ship_figures(verdict: Row, names: Mapping[str, str], score_name: str, score_unit: str) -> list[KeyFigure]:

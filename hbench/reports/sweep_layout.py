@@ -11,6 +11,7 @@ from hbench.reports.blocks import (
     Block,
     Column,
     Command,
+    Diff,
     KeyFigure,
     Line,
     Page,
@@ -80,7 +81,7 @@ def _without_shared_start(values: set[str]) -> dict[str, str]:
 
 
 def shortened(blocks: Sequence[Block], names: Mapping[str, str]) -> list[Block]:
-    """The blocks, with each job's short name for its label in their sentences."""
+    """The blocks, with each job's short name for its label, except in the table that links them."""
     labels = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     label = re.compile(rf"(?<![\w.=/])({labels})(?![\w/-]|\.\w)")
 
@@ -89,7 +90,13 @@ def shortened(blocks: Sequence[Block], names: Mapping[str, str]) -> list[Block]:
 
     def of(block: Block) -> Block:
         if isinstance(block, Table):
-            return replace(block, notes=[*map(brief, block.notes)])
+            rows = (
+                block.rows if block.links else [[names.get(cell, cell) for cell in row] for row in block.rows]
+            )
+            headers = [names.get(header, header) for header in block.headers]
+            return replace(block, headers=headers, rows=rows, notes=[*map(brief, block.notes)])
+        if isinstance(block, Diff):
+            return replace(block, title=brief(block.title))
         return replace(block, text=brief(block.text)) if isinstance(block, Line) and block.wraps else block
 
     return [*map(of, blocks)]

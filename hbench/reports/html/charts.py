@@ -243,7 +243,7 @@ def _server_timelines(entries: Sequence[RunEntry], names: Mapping[str, str]) -> 
 
     read = [(side, found) for side in loaded if (found := readings_of(side.folder, side.entry))]
     lines: dict[str, list[tuple[float, float | None]]] = {"running": [], "queued": [], "kv_cache": []}
-    bands, start_s = [], 0.0
+    bands, start_s = list[dict[str, Any]](), 0.0
     for side, readings in read[:_MOST_BANDS]:
         at_s, span_s = _on_the_timeline(np.array([each.at_s for each in readings]), side.timings)
         edges_s = np.linspace(0, span_s, _MOST_READINGS // len(read[:_MOST_BANDS]) + 1)
@@ -264,7 +264,11 @@ def _server_timelines(entries: Sequence[RunEntry], names: Mapping[str, str]) -> 
 
     def series(name: str, shown: str, colour: int, times: float = 1) -> list[dict[str, Any]]:
         x, y = np.array(lines[name], dtype=float).reshape(-1, 2).T
-        return [] if np.isnan(y).all() else [_series(shown, colour, x, times * y) | {"gaps": True}]
+        return (
+            []
+            if np.isnan(y).all()
+            else [_series(shown, colour, x, times * y) | {"gaps": True, "dashed": name == "queued"}]
+        )
 
     caption = f"Laid end to end: {'; '.join(band['name'] for band in bands)}." if bands[1:] else ""
     caption += f" These are the first {_MOST_BANDS} of {len(read)}." * (len(read) > _MOST_BANDS)

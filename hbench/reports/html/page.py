@@ -87,7 +87,7 @@ def _most_pressing(verdict: Sequence[Block]) -> tuple[list[Block], list[Block]]:
         block = verdict[place]
         if not isinstance(block, Line) or place == 0:
             return False, -1
-        return not block.text.startswith("Gate "), {"bad": 0, "warn": 1}.get(block.tone, 2)
+        return not block.text.startswith("Gate "), {"bad": 0, "good": 1}.get(block.tone, 2)
 
     # A server's last words belong to the line before them.
     logs = {place for place, each in enumerate(verdict) if isinstance(each, Line) and each.tone == "quiet"}

@@ -37,7 +37,7 @@ function showPane(parent, pane, source) {
   const element = add(parent, "div", "", "pane");
   if (pane.name) add(element, "h3", `${pane.name}: ${pane.outcome}`);
   const score = pane.outcome === "scored" ? `score ${pane.score}` : "";
-  add(element, "p", [source, pane.subset, score].filter(Boolean).join(" · "), "quiet");
+  add(element, "p", [(!pane.name || sourceCount > 1) && source, pane.subset, score].filter(Boolean).join(" · "), "quiet");
   const parts = pane.sections.map((section) => [section[0], textOf(section)]);
   if (pane.answer || pane.gold) parts.push(["extracted answer", pane.answer]);
   if (pane.gold) parts.push(["gold", pane.gold]);

@@ -44,8 +44,8 @@ def _job_series(job: Row, names: Mapping[str, str]) -> dict[str, Any]:
 
 def _left_out(jobs: Sequence[Row], series: Sequence[Row], names: Mapping[str, str]) -> str:
     drawn = {each["name"] for each in series}
-    absent = [f"{names[job['job']]} ({job['outcome']})" for job in jobs if names[job["job"]] not in drawn]
-    return f" Not drawn: {'; '.join(absent)}." if absent else ""
+    absent = [names[job["job"]] for job in jobs if names[job["job"]] not in drawn]
+    return f" Not drawn, for lack of a figure: {'; '.join(absent)}." if absent else ""
 
 
 def _latency(summary: Row, names: Mapping[str, str]) -> Iterator[Chart]:
