@@ -18,6 +18,7 @@ from hbench.evaluators.extract.code import Solution, extract_code, names_defined
 from hbench.evaluators.extract.text import is_in_doubt
 from hbench.records import Prediction, Sample, Score
 from hbench.sandbox import Sandbox, SandboxError, check_python, run_python
+from hbench.sandbox.program import python_notes
 
 # What a checker raises when the benchmark's own solution or query fails.
 _REFERENCE_FAILED = "ReferenceFailedError: "
@@ -66,7 +67,7 @@ class Sandboxed(Evaluator):
             pool.shutdown(cancel_futures=True)
 
     def notes(self) -> list[str]:
-        return ["Model-written code ran without a sandbox."] * self.sandbox.unsafe_run_without_sandbox
+        return python_notes(self.sandbox)
 
     @abstractmethod
     def _extract(self, sample: Sample, prediction: Prediction) -> Solution | None: ...

@@ -18,10 +18,13 @@ from typing import Any
 
 from hbench.errors import InputError
 from hbench.sandbox import jail
-from hbench.sandbox.jail import TICK_S, Limit, Sandbox, SandboxError, UsageMeter
+from hbench.sandbox.container import Container, RunningContainer, unusable
+from hbench.sandbox.jail import STARTING, TICK_S, Limit, Sandbox, SandboxError, UsageMeter
 
 _PACKAGES = "/opt/packages"
 _KEPT_BYTES = 4096
+_MARSHAL_VERSION = 4  # an image's Python may be older than this one
+_PIPES = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
 # It passes only by saying a word that it is told for this one run, so an exit status proves nothing.
 _HARNESS = """
 import marshal, os, site, sys
@@ -60,11 +63,16 @@ def run_python(
     The module starts with the names in `values`, which may be of Python's built-in types.
     """
     word = secrets.token_hex(16).encode()
-    message = memoryview(marshal.dumps((word, list(sources), dict(values or {}))))
+    message = memoryview(marshal.dumps((word, list(sources), dict(values or {})), _MARSHAL_VERSION))
     with ExitStack() as stack:
-        process = stack.enter_context(_start(sandbox, time_s, stack))
+        container = None
+        if isinstance(sandbox, Container):
+            container = RunningContainer(sandbox, whole_system=False, **_PIPES)
+            stack.callback(container.remove)
+            container.usage()  # it answers once it is up
+        process = stack.enter_context(_start(sandbox, time_s, stack, container))
         stack.callback(jail.stop, process)
-        report, output, limit = _exchange(process, message, sandbox, time_s)
+        report, output, limit = _exchange(process, message, sandbox, time_s, container)
     started, _, said = report.partition(b"\n")
     if started != b"started":
         raise SandboxError(output.decode(errors="replace").strip() or "Python did not start in it")
@@ -88,6 +96,8 @@ def check_python(sandbox: Sandbox) -> None:
         trial = ProgramResult(False, str(error))
     if trial.passed:
         return
+    if isinstance(sandbox, Container):
+        raise unusable(trial.cause, "bash and python3 (3.11 or later)")
     if sandbox != (
         roomy := replace(Sandbox(), unsafe_run_without_sandbox=sandbox.unsafe_run_without_sandbox)
     ):
@@ -95,28 +105,50 @@ def check_python(sandbox: Sandbox) -> None:
         raise InputError(f"Python cannot start within the sandbox's limits ({trial.cause}). Raise them.")
     raise InputError(
         f"Model-written code needs a sandbox, and there is none: {trial.cause}. Install bubblewrap "
-        "(apt install bubblewrap) and allow user namespaces. To run that code with your own files and "
-        "network in its reach, set sandbox.unsafe_run_without_sandbox=true."
+        "(apt install bubblewrap) and allow user namespaces, or use sandbox=container. To run that code "
+        "with your own files and network in its reach, set sandbox.unsafe_run_without_sandbox=true."
     )
 
 
-def _start(sandbox: Sandbox, time_s: float, stack: ExitStack) -> "subprocess.Popen[bytes]":
-    python, binds, options = _interpreter()
-    command = [python, "-S", "-P", "-B", "-W", "ignore", "-c", _HARNESS]
+def python_notes(sandbox: Sandbox) -> list[str]:
+    """What the reader of a score should know about where its programs ran."""
+    if not isinstance(sandbox, Container):
+        return ["Model-written code ran without a sandbox."] * sandbox.unsafe_run_without_sandbox
+    lack = " It has no NumPy, so solutions that import it are wrong."
+    lacks = _lacks_numpy(sandbox.image, sandbox.engine)
+    return [f"Model-written code ran in the image {sandbox.image}.{lack * lacks}"]
+
+
+@cache
+def _lacks_numpy(image: str | None, engine: str | None) -> bool:
+    try:
+        return not run_python(Container(image=image, engine=engine), ["import numpy"], 30).passed
+    except SandboxError:
+        return False
+
+
+def _start(
+    sandbox: Sandbox, time_s: float, stack: ExitStack, container: RunningContainer | None
+) -> "subprocess.Popen[bytes]":
+    arguments = ["-P", "-B", "-W", "ignore", "-c", _HARNESS]
     environment = {"PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     cpu_s = 2 * time_s  # a backstop: the meter comes first, and can say why
+    if container:
+        environment |= {"HOME": "/tmp"}
+        return container.start(["python3", *arguments], cpu_s=cpu_s, environment=environment, **_PIPES)
+    python, binds, options = _interpreter()
+    command = [python, "-S", *arguments]
     if sandbox.unsafe_run_without_sandbox:
         folder = stack.enter_context(TemporaryDirectory(prefix="hbench-", ignore_cleanup_errors=True))
         packages = str(_numpy()[0].parent) if _numpy() else ""
         environment |= {"HOME": folder, "PYTHONPATH": packages}
         return jail.start_unconfined(
-            sandbox, command, cpu_s=cpu_s, environment=environment, folder=folder, **pipes
+            sandbox, command, cpu_s=cpu_s, environment=environment, folder=folder, **_PIPES
         )
     environment |= {"HOME": "/tmp", "PYTHONPATH": _PACKAGES}
     options = [*options, "--chdir", "/tmp"]
     return jail.start(
-        sandbox, command, cpu_s=cpu_s, environment=environment, binds=binds, options=options, **pipes
+        sandbox, command, cpu_s=cpu_s, environment=environment, binds=binds, options=options, **_PIPES
     )
 
 
@@ -146,7 +178,11 @@ def _numpy() -> list[Path]:
 
 
 def _exchange(
-    process: "subprocess.Popen[bytes]", unsent: memoryview, sandbox: Sandbox, time_s: float
+    process: "subprocess.Popen[bytes]",
+    unsent: memoryview,
+    sandbox: Sandbox,
+    time_s: float,
+    container: RunningContainer | None,
 ) -> tuple[bytes, bytes, Limit | None]:
     """The harness's report, the start of the output, and the limit that stopped the program."""
     assert process.stdin and process.stdout and process.stderr
@@ -171,7 +207,10 @@ def _exchange(
                     size_bytes += len(piece)
                 else:
                     selector.unregister(key.fd)
-            limit = "output" if size_bytes > sandbox.output_mb << 20 else meter.exceeded()
+            if size_bytes > sandbox.output_mb << 20:
+                limit = "output"
+            elif meter.due:
+                limit = meter.exceeded(container and (container.usage() if kept[report_fd] else STARTING))
     return kept[report_fd], kept[output_fd], limit
 
 
