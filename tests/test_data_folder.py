@@ -176,8 +176,8 @@ def test_what_was_fetched_runs_without_the_hub(hbench, serve, hub, root):
 
 
 def test_sets_of_one_repository_are_fetched_apart(hbench, hub, root):
-    hub.add("aps/super_glue", {"cb": {"validation": PAIRS * 2, "train": PAIRS}})
-    hbench("fetch", "cb", f"data_root={root}")
+    hub.add("aps/super_glue", {"cb": {"validation": PAIRS * 2}})
+    assert "no train split" in hbench("fetch", "cb", f"data_root={root}").stdout
     assert len(dataset("cb", data_root=root).samples) == 2
     rte = dataset("rte", data_root=root)
     assert [sample.id for sample in rte.samples] == ["5"] and rte.local_path.endswith("RTE")

@@ -17,7 +17,7 @@ SLOW_TO_SCORE = ("CodeTests", "Math", "AgiEval", "BleuByDirection")  # which get
 # Their gold answer is no reply, or a judge scores them. The tests of each replay recorded outputs.
 SCORED_ELSEWHERE = {
     *("alpaca_eval", "arena_hard", "arena_hard_v2", "mt_bench", "simpleqa"),
-    *("bfcl", "ifbench", "ifeval", "livecodebench", "wikitext"),
+    *("bfcl", "bfcl_all", "ifbench", "ifeval", "livecodebench", "wikitext"),
 }
 # The shared folder has no copy of these.
 MADE_UP = {

@@ -35,7 +35,11 @@ def test_it_imports_nothing_heavy():
     assert not {"torch", "transformers", "mlflow", "numpy", "huggingface_hub"} & set(done.stderr.split())
 
 
-@pytest.mark.parametrize("preset", sorted(path.stem for path in ROOT.glob("conf/experiment/*.yaml")))
+PRESETS = sorted(path.stem for path in ROOT.glob("conf/experiment/*.yaml"))
+
+
+# OpenCompass's table has tests of its own.
+@pytest.mark.parametrize("preset", [name for name in PRESETS if not name.startswith("opencompass")])
 def test_a_preset_builds_its_prompts(hbench, preset, tmp_path):
     for name in (path.name for path in shared("data").iterdir()):
         (tmp_path / name).symlink_to(shared(f"data/{name}"))

@@ -12,10 +12,10 @@ from hbench.errors import InputError
 from hbench.evaluators.exams import AgiEval, Gaokao
 from hbench.evaluators.theorems import TheoremQA
 from hbench.evaluators.translation import BleuByDirection
-from hbench.records import Sample
+from hbench.prompts.template import PromptTemplate
 from tests.evaluators.support import pair
 from tests.support import shared, write_jsonl
-from tests.support.benchmarks import dataset
+from tests.support.benchmarks import dataset, usual_evaluator
 
 NO_DATA = ["record", "math", "race_high", "lcsts"]
 
@@ -53,7 +53,8 @@ def test_the_table_runs_on_a_chat_server_and_says_what_it_lacks(hbench, serve):
 
 def test_a_set_by_likelihood_names_the_setting_for_a_chat_server(hbench, serve):
     server = serve()
-    run = *server.arguments, "dataset=cb", f"data_root={shared('data')}"
+    base = "experiment=opencompass_medium_base", "groups=null"
+    run = *server.arguments, *base, "dataset=cb", f"data_root={shared('data')}"
     assert "inferencer=gen" in hbench(*run, status=2).stderr and not server.bodies
     assert hbench(*run, "inferencer=gen").headline["correct"] == 23
 
@@ -230,6 +231,21 @@ def test_agieval_wants_exactly_the_right_options(reply, gold, kind, expected):
     assert exam_score(AgiEval(), reply, gold, kind) == expected
 
 
+def test_agieval_by_likelihood_scores_labelled_options_or_else_the_answer():
+    agieval = dataset("agieval", data_root=shared("data"), subsets=["gaokao-mathcloze", "sat-math"], limit=1)
+    blank, choice = map(PromptTemplate(agieval.prompt).candidates, agieval.samples)
+    assert [each.continuation for each in (*blank, *choice[:2])] == [" 2", " (A)2", " (B)4"]
+
+
+def test_strategyqa_reads_the_verdict_after_the_steps():
+    sample = samples_of("strategyqa")[0]
+    for reply, outcome in (
+        ("There is no doubt. The answer is yes.", "correct"),
+        ("The answer is no.", "wrong"),
+    ):
+        assert usual_evaluator("strategyqa").score(sample, pair(reply, None)[1]).outcome == outcome
+
+
 def test_letters_at_the_end_of_a_cut_reply_are_no_answer():
     assert exam_score(Gaokao(), "B正确，D也正确。【答案】B", "BD", "several", cut_off=True) == 0
 
@@ -268,7 +284,7 @@ def test_flores_is_the_mean_of_sacrebleu_s_score_for_each_direction(tmp_path):
     from sacrebleu import corpus_bleu
 
     tokenizers = {"eng_Latn-deu_Latn": "13a", "eng_Latn-jpn_Jpan": "char", "eng_Latn-zho_Hans": "zh"}
-    samples: list[Sample] = samples_of("flores", subsets=list(tokenizers), limit=10)
+    samples = samples_of("flores", subsets=list(tokenizers), limit=10)
     pairs = [
         (each, pair(each.gold[: -5 - len(each.gold) // 4].strip(), None, id=each.id)[1]) for each in samples
     ]

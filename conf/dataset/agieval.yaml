@@ -11,8 +11,8 @@ about:
 data_place: [agieval, AGIEval]
 files: "{subset}.jsonl"
 prompt:
-  gen: "Question: {question}\n{options}\n{instruction}\nAnswer: {answer}"
-  ppl: "{query} {scored}{open}{answer}{close}{answer_text}"
+  gen: "Question: {question}\n{listed}{instruction}\nAnswer: {answer}"
+  ppl: "{query} {answer_text}"
 stop: ["\nQuestion:"]
 max_out_len: 2048
 evaluator: {_target_: hbench.evaluators.exams.AgiEval}

@@ -8,7 +8,6 @@ about:
   metric: accuracy
   checked: 'With `inferencer=ppl`: lm-eval''s prompt and [log-probabilities](performance.md#local-models) on
     200 rows'
-full_size: 14042
 hub: {id: cais/mmlu, config: "{subset}"}
 splits: {test: test, examples: dev}
 files: "{subset}_{split}.csv"
@@ -41,6 +40,19 @@ all_subsets: [
   philosophy, prehistory, professional_accounting, professional_law, professional_medicine,
   professional_psychology, public_relations, security_studies, sociology, us_foreign_policy, virology,
   world_religions]
+full_size: {
+  "*": 100, anatomy: 135, astronomy: 152, clinical_knowledge: 265, college_biology: 144,
+  college_medicine: 173, college_physics: 102, conceptual_physics: 235, econometrics: 114,
+  electrical_engineering: 145, elementary_mathematics: 378, formal_logic: 126, high_school_biology: 310,
+  high_school_chemistry: 203, high_school_european_history: 165, high_school_geography: 198,
+  high_school_government_and_politics: 193, high_school_macroeconomics: 390, high_school_mathematics: 270,
+  high_school_microeconomics: 238, high_school_physics: 151, high_school_psychology: 545,
+  high_school_statistics: 216, high_school_us_history: 204, high_school_world_history: 237, human_aging: 223,
+  human_sexuality: 131, international_law: 121, jurisprudence: 108, logical_fallacies: 163,
+  machine_learning: 112, management: 103, marketing: 234, miscellaneous: 783, moral_disputes: 346,
+  moral_scenarios: 895, nutrition: 306, philosophy: 311, prehistory: 324, professional_accounting: 282,
+  professional_law: 1534, professional_medicine: 272, professional_psychology: 612, public_relations: 110,
+  security_studies: 245, sociology: 201, virology: 166, world_religions: 171}
 groups:
   stem: [
     abstract_algebra, astronomy, college_biology, college_chemistry, college_computer_science,

@@ -13,7 +13,7 @@ from hbench.config.instantiate import instantiate, parameters, resolved
 from hbench.datasets import Benchmark
 from hbench.datasets.benchmark.sources import recorded_downloads
 from hbench.datasets.root import DATA_VARIABLE, keep_copy
-from hbench.errors import InputError, RunError
+from hbench.errors import InputError, MissingDataError, RunError
 
 
 def main(arguments: list[str]) -> int:
@@ -94,7 +94,11 @@ def _fetch(benchmark: Benchmark, root: Path) -> str:
         raise InputError(f"It is not on the hub. {benchmark.how_to_get()}")
     with recorded_downloads() as downloads:
         samples = benchmark.unlimited_samples
+        lacking = ""
         for subset in dict.fromkeys(sample.subset for sample in samples):
-            benchmark.examples(subset)
+            try:
+                benchmark.examples(subset)
+            except MissingDataError:
+                lacking = f" (the hub has no {benchmark.splits['examples']} split, for examples)"
     first, *_ = (keep_copy(root, download) for download in downloads)
-    return f"{len(samples):,} questions, in {first}"
+    return f"{len(samples):,} questions, in {first}{lacking}"

@@ -95,6 +95,7 @@ class AgiEval(Math):
             gold = str(sample.gold).replace("$", "").replace(";", ", ")
             reply = prediction.replace(prediction=re.sub(r"(?<!\\)[;；]", ", ", prediction.text))
             return super().score(sample.replace(gold=gold), reply).replace(gold=sample.gold)
+        sample = sample.replace(options=tuple(re.sub(r"^\(.\)", "", option) for option in sample.options))
         if sample.fields.get("kind") != "several" and len(references(sample)) == 1:
             return Choice(fuzzy=False).score(sample, prediction)
         answer = _chosen_set(sample, prediction)

@@ -15,13 +15,15 @@ BENCHMARKS = [name for name, settings in STATED.items() if "splits" in settings]
 
 
 @cache
-def _composer():
-    return Composer(Command())
+def _usual():
+    return Composer(Command()).compose([]).settings
 
 
 @cache
 def config_of(option):
-    return resolved(_composer().compose([f"dataset={option}"]).settings)
+    """Without Hydra, which would take most of the time of a test over every benchmark."""
+    own = {key: value for key, value in STATED[option].items() if key != "defaults"}
+    return resolved({"dataset": own, "sandbox": _usual()["sandbox"], "model": {}})
 
 
 def dataset(option, seed=0, **settings):
@@ -34,5 +36,4 @@ def dataset(option, seed=0, **settings):
 
 
 def usual_evaluator(option):
-    config = config_of(option)
-    return instantiate(config.get("evaluator") or config["dataset"]["evaluator"], "evaluator", 0)
+    return instantiate(config_of(option)["dataset"]["evaluator"], "evaluator", 0)

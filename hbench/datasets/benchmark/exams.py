@@ -42,7 +42,9 @@ class AgiEval(Benchmark):
         chinese = name.startswith(("gaokao", "jec")) and name != "gaokao-english"
         language = "zh" if chinese or name.endswith("-zh") else "en"
         passage, question = row.values.get("passage") or "", row.require("question")
-        options = tuple(_OPTION_LABEL.sub("", option) for option in row.values.get("options") or ())
+        # An option keeps its label, which the published scores by likelihood include.
+        lettered = zip(ascii_uppercase, row.values.get("options") or (), strict=False)
+        options = tuple(f"({letter}){_OPTION_LABEL.sub('', text)}" for letter, text in lettered)
         gold: str | list[str]
         if options:
             letters = re.findall("[A-G]", "".join(map(str, row.require("label"))))
@@ -53,7 +55,7 @@ class AgiEval(Benchmark):
             query = _AGIEVAL_QUERIES[language].format(
                 passage=passage,
                 question=question,
-                options=" ".join(map("({}){}".format, ascii_uppercase, options)),
+                options=" ".join(options),
                 last=ascii_uppercase[len(options) - 1],
             )
         else:
@@ -63,8 +65,7 @@ class AgiEval(Benchmark):
             "question": f"{passage}\n{question}".strip(),
             "instruction": _AGIEVAL_ASKS[language, kind],
             "query": query,
-            "open": "(" if options else "",
-            "close": ")" if options else "",
+            "listed": "".join(f"{option}\n" for option in options),
             "kind": kind,
         }
         return Sample(id=id, fields=fields, gold=gold, options=options, subset=subset)
