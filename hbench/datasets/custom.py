@@ -177,8 +177,9 @@ class Custom(QuestionFile):
         answers = _column_among(rows, ["answer", *_OTHER_NAMES["answer"]])
         if not self._needs_question and (answers == "answer" or not _is_chat(rows[0], column)):
             # A template of the user's own puts the columns together.
-            for row in rows if answers and answers != "answer" else ():
-                row.values["answer"] = row.values.get(answers)
+            if answers:
+                for row in rows:
+                    row.values["answer"] = row.values.get(answers)
             return []
         from hbench.datasets.chats import read_messages
 
