@@ -70,7 +70,20 @@ def _outcomes(name: str, replies: Recorded, folder: Path) -> dict[str, list[bool
     }
 
 
+def _largest_result_fits() -> Target:
+    """Mbpp/255's reference solution, whose result fits in the sandbox once but not twice."""
+    file, _ = _OTHER_ROWS["mbpp_plus"]
+    (row,) = (row.values for row in read_rows(DATA / file) if row.values["task_id"] == "Mbpp/255")
+    with tempfile.TemporaryDirectory() as folder:
+        outcomes = _outcomes("mbpp_plus", {"Mbpp/255": [(row["canonical_solution"], True)]}, Path(folder))
+    passed = outcomes["Mbpp/255"] == [True]
+    return Target(
+        "mbpp_plus: the reference solution of Mbpp/255", "passes" if passed else "fails", "passes", passed
+    )
+
+
 def measure() -> Iterator[Target]:
+    yield _largest_result_fits()
     for name in ("humaneval_plus", "mbpp_plus", "livecodebench", "cruxeval_input", "cruxeval_output"):
         replies = recorded(name)
         with tempfile.TemporaryDirectory() as folder:

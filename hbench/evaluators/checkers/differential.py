@@ -18,6 +18,7 @@ _FLOAT_TOLERANCE = 1e-6
 # Tasks whose statement allows more than the reference's own result.
 _IN_ANY_ORDER = {2, 7, 111, 140, 232, 249, 579, 769}
 _MATCH_OR_NONE = {737, 787, 794}
+_TOO_LARGE_FOR_TWO = 255  # its list of tuples takes over a gigabyte
 _OTHER_READINGS: dict[int | None, Callable[..., Any]] = {
     558: lambda a, b: sum(
         abs(int(x) - int(y))
@@ -97,9 +98,10 @@ def check(
             expected, reference_s = _timed(wanted, marshal.loads(saved), 0)
         except Exception as error:
             raise ReferenceFailedError(f"the reference solution raised {error!r}") from None
+        expected = _condensed(expected, mbpp_task)
         limit_s = max(timeout_s, _TIMES_THE_REFERENCE * reference_s)
         found, used_s = _timed(written, marshal.loads(saved), limit_s)
-        spent_s += used_s
+        found, spent_s = _condensed(found, mbpp_task), spent_s + used_s
         assert spent_s <= max(_TOTAL_S, timeout_s), f"Over the time limit of {_TOTAL_S} s for all inputs."
         if entry_point == "find_zero":  # any root will do
             right = (
@@ -108,7 +110,6 @@ def check(
         else:
             right = _agrees(found, expected, arguments, mbpp_task, atol)
         assert right, f"Wrong result for {str(arguments)[:200]}."
-        del found, expected  # some take a gigabyte
 
 
 def _function(name: str, sources: list[str], entry_point: str) -> Any:
@@ -116,6 +117,12 @@ def _function(name: str, sources: list[str], entry_point: str) -> Any:
     for source in sources:
         exec(compile(source, f"<{name}>", "exec"), vars(module))
     return getattr(module, entry_point)
+
+
+def _condensed(result: Any, mbpp_task: int | None) -> Any:
+    if mbpp_task == _TOO_LARGE_FOR_TWO and isinstance(result, list):
+        return len(result), hash(tuple(result))
+    return result
 
 
 def _interrupt(*_: Any) -> None:
