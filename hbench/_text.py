@@ -14,8 +14,9 @@ _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u20
 def suggest(word: str, known: Iterable[str]) -> str:
     """The remedy for a mistyped name."""
     names = sorted(known)
-    if close := get_close_matches(word, names, n=1):
-        return f"Did you mean {close[0]}?"
+    if close := get_close_matches(word, names):
+        swapped = [name for name in close if sorted(name) == sorted(word)]  # the likeliest slip
+        return f"Did you mean {(swapped or close)[0]}?"
     return f"Choose from: {', '.join(names)}."
 
 
