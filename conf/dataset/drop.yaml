@@ -7,7 +7,7 @@ about:
   licence: CC BY-SA 4.0
   style: Zero-shot, step by step
   metric: "[f1, exact_match](short-answers.md#drop)"
-  checked: lm-eval's metric, on made-up answers. No recorded outputs were reproduced
+  checked: "[lm-eval's metric](short-answers.md#checks) on 4,849 pairs of answers. No recorded outputs were reproduced"
 data_place: drop
 full_size: [9536, 9535]   # one question is in the authors' file twice
 hub: {id: EleutherAI/drop}

@@ -7,7 +7,7 @@ about:
   licence: MIT
   style: Zero-shot, step by step
   metric: accuracy
-  checked: No recorded outputs were reproduced
+  checked: "With `inferencer=ppl`, [lm-eval](short-answers.md#checks): 9/9. No recorded outputs were reproduced"
 data_place: musr
 full_size: {murder_mysteries: 250, object_placements: 256, team_allocation: 250}
 hub: {id: TAUR-Lab/MuSR, config: default}

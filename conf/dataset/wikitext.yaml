@@ -7,7 +7,7 @@ about:
   licence: CC BY-SA†
   style: Each article whole, with ordinary spacing
   metric: "[perplexity, word_perplexity, bits_per_byte](likelihood.md)"
-  checked: Each article's text, words and bytes are lm-eval's
+  checked: "[lm-eval's figures](short-answers.md#checks) on four articles"
 data_place: [wikitext2, wikitext]
 full_size: 62
 hub: {id: EleutherAI/wikitext_document_level, config: wikitext-2-raw-v1}
