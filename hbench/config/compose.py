@@ -289,7 +289,7 @@ def compose(command: Command, composer: Composer | None = None) -> list[dict[str
     listing = [each for each in overrides if _head(each) in ("models", "datasets")]
     of_traffic = [each for each in overrides if _head(each) == "traffic"]
     settings = [each for each in overrides if each not in (*choices, *listing, *of_traffic)]
-    base = composer.compose(choices).settings
+    base = _with_roles(choices, composer).settings
     models, datasets = (
         _list_items(side, base.get(f"{side}s"), listing, choices, composer) for side in _SIDES
     )
@@ -302,7 +302,7 @@ def compose(command: Command, composer: Composer | None = None) -> list[dict[str
         own_choices, own_settings = (
             [o for o in each if _head(o) not in others] for each in (choices, settings)
         )
-        job = composer.compose(_choices(entries, own_choices)).settings
+        job = _with_roles(_choices(entries, own_choices), composer).settings
         if traffic and not any(entry.has_own_load for entry in entries):
             job["load"] = {"_target_": "hbench.load.Load"}
         for entry in (entry for entry in entries if not entry.typed):
@@ -327,11 +327,27 @@ def compose(command: Command, composer: Composer | None = None) -> list[dict[str
                 job["load"]["limits"] = dict(_USUAL_LIMITS)
             job["dataset_load"] = job["load"]
         jobs.append(job)
+    if any(all(_lacks_role(each, job) for job in jobs) for each in choices):
+        composer.compose(choices)  # which says that no job has this role
     # A setting need not suit every entry: model.url is for those that are served.
     for override, errors in unknown.items():
         if len(errors) == tried[override]:
             raise NoJobHasSetting(override, _why_unknown(key_of(override), errors[0], composer))
     return jobs
+
+
+def _with_roles(choices: list[str], composer: Composer) -> Composed:
+    """The config, without a choice such as `model@judge=` where only other datasets of the run need it."""
+    if not any(each.startswith("model@") for each in choices):
+        return composer.compose(choices)
+    plain = composer.compose([each for each in choices if not each.startswith("model@")])
+    return composer.compose([each for each in choices if not _lacks_role(each, plain.settings)])
+
+
+def _lacks_role(choice: str, settings: dict[str, Any]) -> bool:
+    """Whether this chooses the model for a role that these settings do not have."""
+    role = key_of(choice).removeprefix("model@")
+    return choice.startswith("model@") and "_target_" not in (settings.get(role) or {})
 
 
 def _why_unknown(key: str, error: UnknownKey, composer: Composer) -> str:
@@ -435,9 +451,9 @@ def _listed(text: str) -> Any:
 def _implied_option(entry: _ListItem, choices: list[str], composer: Composer) -> str | None:
     others = [each for each in choices if key_of(each) != entry.side]
     if "dataset.path" in entry.settings and not entry.typed:  # a file's format is not the command's to change
-        return composer.compose(others).choices[entry.side]
+        return _with_roles(others, composer).choices[entry.side]
     if "model.url" in entry.settings and others == choices:
-        return "vllm_api" if composer.compose(choices).choices[entry.side] == "hf_local" else None
+        return "vllm_api" if _with_roles(choices, composer).choices[entry.side] == "hf_local" else None
     return None
 
 

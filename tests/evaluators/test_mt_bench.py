@@ -60,8 +60,13 @@ def test_beside_a_dataset_that_needs_no_judge(hbench, serve, hub):
         {"default": {"train": [{"question_id": 1, "category": "x", "turns": ["a", "b"]}]}},
     )
     judge = serve(lambda body: "[[7]]")
-    result = hbench(*serve().arguments, "dataset=custom,mt_bench", f"judge.url={judge.url}")
-    assert len(judge.bodies) == 2
+    result = hbench(
+        *serve().arguments,
+        "dataset=custom,mt_bench",
+        "model@judge=vllm_completions",
+        f"judge.url={judge.url}",
+    )
+    assert ["prompt" in body for body in judge.bodies] == [True, True]
     assert {"accuracy", "rating"} <= figures(result).keys()
 
 
