@@ -296,4 +296,5 @@ def test_flores_is_the_mean_of_sacrebleu_s_score_for_each_direction(tmp_path):
         said, wanted = zip(*((p.text, s.gold) for s, p in pairs if s.subset == subset), strict=True)
         expected.append(corpus_bleu(said, [wanted], tokenize=tokenize).score)
     assert [figure.value for figure in directions] == pytest.approx(expected, abs=1e-3)
+    assert list(json.loads((tmp_path / "bleu.json").read_text()).values()) == [f.value for f in directions]
     assert headline.ci95[0] < headline.value == pytest.approx(fmean(expected), abs=1e-3)

@@ -126,7 +126,7 @@ def _with_borrowed_prompts() -> dict[str, Pairing]:
 def measure(rows: int = ROWS, only: Collection[str] = ()) -> Iterator[Target]:
     pairings = {name: each for name, each in _pairings().items() if not only or name in only}
     theirs = _lm_eval(pairings, rows)
-    ours = _hbench(pairings, theirs, rows)
+    ours = _hbench(pairings, theirs)
     for name, pairing in pairings.items():
         yield from _compared(name, pairing, theirs[name], *ours[name])
 
@@ -173,13 +173,13 @@ def _lm_eval(pairings: dict[str, Pairing], rows: int) -> dict[str, Rows]:
     return {name: json.loads((folder / f"peer_{name}.json").read_text()) for name in pairings}
 
 
-def _hbench(pairings: dict[str, Pairing], theirs: dict[str, Rows], rows: int) -> dict[str, list[Rows]]:
+def _hbench(pairings: dict[str, Pairing], theirs: dict[str, Rows]) -> dict[str, list[Rows]]:
     """Each set's predictions and scores."""
     folder = WORK / "agreement" / "hbench"
     shutil.rmtree(folder, ignore_errors=True)
     entries = []
     for name, pairing in pairings.items():
-        entries.append(pairing.entry | {"label": name, "inferencer": "ppl", "limit": rows})
+        entries.append(pairing.entry | {"label": name, "inferencer": "ppl", "limit": len(theirs[name])})
         if pairing.borrowed_prompt:
             (column, rest), first = pairing.borrowed_prompt, theirs[name][0]
             before = first["arguments"]["gen_args_0"]["arg_0"].rpartition(first["doc"][column].strip())[0]

@@ -69,7 +69,7 @@ def without_datasets(groups: Groups, left_out: Collection[str]) -> dict[str, Any
     check_groups(groups, "groups")
     marked: dict[str, Any] = {}
     for name, members in groups.items():
-        weights = {}
+        weights: dict[str, float] = {}
         for member, weight in _weights(members).items():
             is_group = member in groups and member != name
             pattern = member if member in left_out else member.partition("/")[0]
@@ -213,7 +213,7 @@ def run_group_rows(
     for (model, step), sheets in by_model.items():
         resolver = _Resolver(everything | _contents(sheets), groups)
         for name, members in groups.items():
-            place = {"model": model, "dataset": name} | ({"step": step} if step else {})
+            place: Row = {"model": model, "dataset": name} | ({"step": step} if step else {})
             try:
                 shares = resolver.group(name)
                 datasets = {dataset for dataset, _ in shares}
@@ -308,6 +308,15 @@ def _with_figures(
     return {"value": round(value, 4), "ci95": [round(value - below, 4), round(value + above, 4)]}
 
 
+def _counts_by_subset(
+    dataset: str, shares: Shares, sheets: Mapping[str, tuple[Entry, Sequence[Score]]]
+) -> bool:
+    """Whether all the dataset's subsets have equal shares in a group, although their sizes differ."""
+    sizes = Counter(score.subset for score in sheets[dataset][1])
+    own = {round(shares.get((dataset, subset), 0), 12) for subset in sizes}
+    return len(set(sizes.values())) > 1 and len(own) == 1
+
+
 def _rows(
     name: str, members: Any, shares: Shares, sheets: Mapping[str, tuple[Entry, Sequence[Score]]]
 ) -> list[Row]:
@@ -321,6 +330,8 @@ def _rows(
         row = weighted_row("weighted_mean" if isinstance(members, dict) else "mean", parts)
         figures = {name: f for name in datasets for f in sheets[name][0].figures[::-1] if f.headline}
         row |= _with_figures(figures, cells, shares) if figures else {}
+        if by_subset := [dataset for dataset in datasets if _counts_by_subset(dataset, shares, sheets)]:
+            row["by_subset"] = by_subset
         return [{"group": name, **row, "datasets": datasets}]
     metric = sample_metric(sheets[datasets[0]][0])
     if isinstance(members, dict):

@@ -1,5 +1,6 @@
 """Scores translations into several languages, each with the tokenizer that its script needs."""
 
+import json
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from hbench.evaluators.overlap import Bleu
 from hbench.records import Figure, Prediction, Sample, Score
 
 _UNSPACED_SCRIPTS = ("Jpan", "Khmr", "Laoo", "Mymr", "Thai")
+_MOST_DIRECTIONS_SHOWN = 12  # among the scores; bleu.json has them all
 
 
 @dataclass(kw_only=True)
@@ -45,7 +47,10 @@ class BleuByDirection(Evaluator):
             ci95 = round(mean - below, 4), round(mean + above, 4)
         directions = [Figure(metric=f"bleu_{name}", value=figure.value) for name, figure in each.items()]
         headline = Figure(metric="bleu", value=round(mean, 4), ci95=ci95, headline=True)
-        return [headline, *directions] if len(each) > 1 else [headline]
+        folder.mkdir(parents=True, exist_ok=True)
+        values = {name: figure.value for name, figure in each.items()}
+        (folder / "bleu.json").write_text(json.dumps(values, indent=1), "utf-8")
+        return [headline, *directions] if 1 < len(each) <= _MOST_DIRECTIONS_SHOWN else [headline]
 
     def _bleu(self, direction: str) -> Bleu:
         if direction.endswith(("Hans", "Hant")):
