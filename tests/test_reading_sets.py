@@ -122,7 +122,7 @@ def test_opencompasss_files_are_read():
     ],
 )
 def test_another_sets_file_is_refused(name, path):
-    with pytest.raises(InputError, match=r"dataset\.path|dataset=squad_v2"):
+    with pytest.raises(InputError, match=r"dataset\.path|Use dataset="):
         dataset(name, path=shared(f"data/{path}")).load()
 
 

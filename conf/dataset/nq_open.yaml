@@ -9,4 +9,3 @@ data_place: [nq_open, nq]
 full_size: 3610
 hub: {id: google-research-datasets/nq_open, config: nq_open}
 files: {validation: [NQ-open.dev.jsonl, nq-test.qa.csv], test: []}   # two names for the same questions
-lower_case: true

@@ -73,18 +73,8 @@ def _unquoted(text: str) -> str:
     return _unquoted(inner.replace('""', '"')) if quoted else text  # OpenCompass's files have it twice
 
 
-@dataclass(kw_only=True)
 class OpenQuestions(TabSeparated):
-    """TriviaQA or Natural Questions, whose columns are the same."""
-
-    lower_case: bool = False  # the questions are search queries, which is all that tells the two apart
-
-    def load(self) -> list[Sample]:
-        samples = super().load()
-        lower = sum(sample.fields["question"].islower() for sample in samples)
-        if len(samples) >= 100 and lower == (0 if self.lower_case else len(samples)):
-            raise InputError(f"{self.local_path} holds another set than {self.label}. Check dataset.path.")
-        return samples
+    """TriviaQA or Natural Questions."""
 
     def sample(self, row: Row, id: str, subset: str | None) -> Sample:
         answers = literal(row, "answer")
