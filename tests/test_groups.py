@@ -199,3 +199,22 @@ def test_groups_name_datasets_as_the_results_do(hbench, serve, tmp_path):
         ("hard", 0),
         ("both", 75),
     ]
+
+
+def test_the_overview_heads_each_section_with_the_mean_of_what_it_shows(hbench, serve):
+    def rows(*answers):
+        return [{"question": f"Q{n}?", "answer": a, "subset": s} for n, (s, a) in enumerate(answers)]
+
+    write_jsonl("a.jsonl", rows(("x", "1"), ("y", "2"), ("y", "2"), ("y", "2")))
+    for name in "bcde":
+        write_jsonl(f"{name}.jsonl", rows(("x", "1")))
+    files = f"datasets={','.join(f'{name}.jsonl' for name in 'abcde')}"
+    groups = "groups={first:[tasks,c],second:[b,d,e],tasks:{a/*:1}}"
+    result = hbench(*serve(lambda body: "1").arguments, files, groups, "leave_out=e")
+
+    lines = result.stdout.partition("Datasets by models")[2].splitlines()[3:9]
+    assert [(words[0], words[2]) for words in map(str.split, lines)] == [
+        *(("first", "75.00"), ("a", "50.00"), ("c", "100.00")),
+        *(("second", "100.00"), ("b", "100.00"), ("d", "100.00")),
+    ]
+    assert lines[3].endswith("(lacks 1)")

@@ -48,10 +48,10 @@ def _pairings() -> dict[str, Pairing]:
 
 def _in_opencompass() -> dict[str, Pairing]:
     glue, pairings = hub_rows.super_glue(_OPENCOMPASS), {}
-    for name in ("cb", "copa", "multirc", "record", "rte", "wic", "wsc"):
+    # The stock ReCoRD task needs a module that transformers no longer has.
+    for name in ("cb", "copa", "multirc", "rte", "wic", "wsc"):
         rows = glue["wsc.fixed" if name == "wsc" else name]["validation"]
         pairings[name] = Pairing(f"super_glue/{name}/default.yaml", rows, {"dataset": name})
-    pairings["record"].entry["splits"] = {"test": "train"}
     # The stock task lists "yes" first and takes the label for a place, so "no" counts for a right answer.
     pairings["multirc"].changes = {"doc_to_target": "{{1 - label}}"}
     for name, task_file, rows in [
@@ -145,7 +145,7 @@ def _compared(name: str, pairing: Pairing, theirs: Rows, predictions: Rows, scor
         widest = max(widest, *(abs(a - b) for a, b in zip(prediction["logprobs"], logprobs, strict=True)))
         # LAMBADA has no options: its answer is whether greedy decoding writes the word.
         same_option = len(logprobs) == 1 or ord(score["answer"]) - ord("A") == logprobs.index(max(logprobs))
-        same += same_option and abs(score["score"] - sample.get("acc", sample.get("em"))) < 1e-3
+        same += same_option and abs(score["score"] - sample["acc"]) < 1e-3
         same_norm += "acc_norm" in sample and score["metrics"]["accuracy_norm"] == sample["acc_norm"]
     count, wanted = len(scores), "99%"
     yield Target(f"{name}, same answer", f"{same} of {count}", wanted, same >= 0.99 * count)

@@ -6,7 +6,7 @@ about:
   licence: CC BY-NC-SA 4.0
   style: Five-shot, a letter
   metric: accuracy
-  checked: Not checked against a reference
+  checked: 'BlueLM-7B-Chat''s recorded letters on 6 subjects: 700/1,078, and each subject''s count'
 full_size: 11582
 hub: {id: haonan-li/cmmlu, config: "{subset}"}
 splits: {test: test, examples: dev}

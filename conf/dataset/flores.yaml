@@ -7,7 +7,7 @@ about:
   licence: CC BY-SA 4.0†
   style: Five-shot
   metric: The mean of the directions' BLEU
-  checked: Not checked against a reference
+  checked: sacrebleu's corpus BLEU in three scripts. No model's outputs
 data_place: [flores, flores200_dataset, flores_first100]
 full_size: [204424, 20200]
 splits: {test: devtest, examples: dev}

@@ -7,7 +7,8 @@ about:
   licence: Apache-2.0
   style: Zero-shot, step by step, then the letters
   metric: points, as a share of the exam's
-  checked: Not checked against a reference
+  checked: 'GPT-4''s recorded replies on 6 papers: [all 6 scores by the authors'' rule, and 4 by
+    hbench''s](benchmark-notes.md#gaokao-bench)'
 data_place: [gaokao, GAOKAO-BENCH]
 files: "*_{subset}.json"
 prompt:

@@ -26,6 +26,7 @@ _OPENING, _CLOSING = "[{(", "]})"
 
 NO_JUDGE = "A judge comes with evaluator=judge or dataset=mt_bench."
 # What other tools call our settings.
+_TOP_LEVEL_TEXTS = ("run_dir", "name", "baseline", "data_root")
 _SYNONYMS = {
     "model.max_tokens": "model.max_out_len",
     "model.max_new_tokens": "model.max_out_len",
@@ -198,7 +199,7 @@ def _find(settings: dict[str, Any], key: str, *, adding: bool) -> tuple[Any, Any
         elif depth == 0:
             if name not in node and not adding:
                 raise UnknownKey(_unknown(settings, key, list(node)))
-            hint = str if name in ("run_dir", "name", "baseline") else list[str] if name == "tags" else Any
+            hint = str if name in _TOP_LEVEL_TEXTS else list[str] if name == "tags" else Any
         if depth == len(path) - 1:
             break
         if not _has(node, place) or node[place] is None:

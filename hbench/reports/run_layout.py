@@ -354,7 +354,7 @@ def note_lines(summary: Row) -> list[Block]:
 
 def matrix(results: Sequence[Row], unscored: Sequence[Row]) -> list[Block]:
     """The table of datasets by models. One with no score keeps its cell, or the table would look whole."""
-    rows = [row for row in headlines(results) if not row.get("step")]
+    rows = _in_sections([row for row in headlines(results) if not row.get("step")], results)
     unscored = [place for place in unscored if not place.get("step")]
     if not rows or len(rows) + len(unscored) < 2:
         return []
@@ -363,7 +363,8 @@ def matrix(results: Sequence[Row], unscored: Sequence[Row]) -> list[Block]:
     for row in rows:
         failed = f" ({row['failed']:,} failed)" if row.get("failed") else ""
         text = f"{number(row['value'])} {interval(row['ci95'])}" if row["value"] is not None else MISSING
-        cells.setdefault((row["dataset"], row["metric"]), {})[row["model"]] = text + failed
+        lacks = f" (lacks {len(row['lacks'])})" if row.get("lacks") else ""
+        cells.setdefault((row["dataset"], row["metric"]), {})[row["model"]] = text + failed + lacks
     for gap in unscored:
         metric = next((metric for dataset, metric in cells if dataset == gap["dataset"]), MISSING)
         cells.setdefault((gap["dataset"], metric), {})[gap["model"]] = "no score"
@@ -371,6 +372,27 @@ def matrix(results: Sequence[Row], unscored: Sequence[Row]) -> list[Block]:
         [*place, *(by_model.get(model, MISSING) for model in models)] for place, by_model in cells.items()
     ]
     return [Table("Datasets by models, with 95% intervals", ["dataset", "metric", *models], body, labels=2)]
+
+
+def _in_sections(rows: Sequence[Row], results: Sequence[Row]) -> Sequence[Row]:
+    """Where groups divide the datasets, each group's mean and then the figures that it is the mean of."""
+    sections = {row["dataset"]: row for row in rows if "datasets" in row}
+    members = [name for row in sections.values() for name in row["datasets"]]
+    if len(sections) < 2 or len(set(members)) < len(members):
+        return rows
+    place = {
+        name: at for at, (section, row) in enumerate(sections.items()) for name in (section, *row["datasets"])
+    }
+    evenly = {name for row in sections.values() for name in row.get("by_subset", ())}
+    by_subset = {
+        place_of(row): row
+        for row in results
+        if row["dataset"] in evenly and row.get("average") == "by subset" and "group" not in row
+    }
+    return sorted(
+        (by_subset.get(place_of(row), row) for row in rows),
+        key=lambda row: (place.get(row["dataset"], len(sections)), row["dataset"] not in sections),
+    )
 
 
 def _fuzzy_text(row: Row) -> str:
