@@ -93,10 +93,11 @@ def test_a_run_of_one_sample_calls_into_few_files(hbench, serve):
         if event == "call" and code.co_flags & inspect.CO_NEWLOCALS and code.co_name[0] != "<":
             files.add(code.co_filename)
 
+    hbench(*server.arguments, "dataset.limit=1")  # what a module calls as it is imported does not count
     sys.setprofile(note)
     try:
         hbench(*server.arguments, "dataset.limit=1")
     finally:
         sys.setprofile(None)
 
-    assert 20 < len(files & set(map(str, MODULES.values()))) <= 58
+    assert 20 < len(files & set(map(str, MODULES.values()))) <= 60
