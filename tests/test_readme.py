@@ -8,16 +8,21 @@ from tests.support.docs import page_commands
 
 
 def test_the_precision_example_compares_a_real_model(hbench):
-    [command] = [words for words in page_commands("../README.md") if "-m" in words]
+    [command] = [words for words in page_commands("../README.md") if "max_kl=0.01" in words]
 
     result = hbench(*command, "dataset.limit=8")
 
-    assert "model.dtype=bfloat16 against model.dtype=float32" in result.stdout
+    assert "model.dtype=bfloat16 diverges slightly from model.dtype=float32" in result.stdout
+    assert "Gate max_kl 0.01 passed" in result.stdout
     [row] = result.summary["baseline"]["accuracy"]
     assert (row["n"], row["failed"]) == (8, [0, 0])
     assert {"key": "model.dtype", "a": "float32", "b": "bfloat16"}.items() <= result.summary["baseline"][
         "settings"
     ][0].items()
+
+
+def test_the_first_example_is_the_manuals():
+    assert page_commands("../README.md")[0] == page_commands("ship.md")[0]
 
 
 def test_the_server_commands_run(hbench, serve):
