@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from hbench.errors import InputError
+from hbench.store.folder import RunFolder, config_of
 from tests.support import read_jsonl, shared, write_jsonl
 from tests.support.benchmarks import dataset
 from tests.support.hub import parquet
@@ -130,6 +131,9 @@ def test_all_missing_sets_are_named_before_any_request_and_can_be_left_out(hbenc
     result = hbench(*run, "leave_out=cb,copa")
     assert averages(result) == expected and "Left out as asked: cb, copa." in notes_of(result)
     assert "This average lacks cb, copa" in result.stdout
+    folder = RunFolder.open(result.run_dir)
+    recorded = [config_of(folder, entry)["dataset"] for entry in folder.entries]
+    assert [each["name"] for each in recorded] == ["gsm8k", "rte"] and "about" not in recorded[0]
 
     skipping = *run, "skip_missing=true", "run_dir=skipped"
     assert "2 of the 4 datasets have no files" in hbench(*skipping).stderr

@@ -27,6 +27,7 @@ from hbench.analysis.timings import TimingColumns, measured, request_columns
 from hbench.store.folder import FORMAT, NOT_OF_THE_RUN, WORDING, config_of, further_entries
 
 _BOOKKEEPING = {*NOT_OF_THE_RUN, "max_failed", "sandbox", "early_stop", "dataset_load"}
+_BOOKKEEPING |= {"data_root", "leave_out", "skip_missing", "left_out"}
 _DIGESTS = {"data", "answers", "prompts", "load.salt"}
 _LIKE_LENGTHS = 0.05
 _LIKE_WORKLOADS = 0.10

@@ -15,6 +15,7 @@ from hbench.errors import InputError
 # Each names a module of this package that has `main(arguments) -> int`.
 SUBCOMMANDS = {name: name for name in ("check", "compare", "completion", "fetch", "runs", "show", "ui")}
 SUBCOMMANDS["list"] = "listing"
+DESCRIPTIVE = ("data_place", "full_size", "about")  # keys of a dataset that do not bear on how it is run
 _OVERRIDE = re.compile(r"~[\w./@-]+$|(~|\+{0,2})[^\s=+~]+=")
 FLAGS_OF_A_RUN = (
     "--multirun",

@@ -22,7 +22,7 @@ from hbench._process import describe
 from hbench._secrets import masked
 from hbench._settings import as_list, digest
 from hbench._text import first_line, suggest
-from hbench.config.command import Command
+from hbench.config.command import DESCRIPTIVE, Command
 from hbench.datasets import Dataset
 from hbench.errors import HbenchError, InputError
 from hbench.experiment import Experiment, Job
@@ -74,7 +74,7 @@ def to_experiment(configs: Sequence[dict[str, Any]], command: Command) -> Experi
     """An experiment with one job for each config. The first config gives the run-wide settings."""
     _check_top_level(configs[0])
     settings = [resolved(config) for config in configs]
-    shown = masked(settings[0] | overview(settings))  # first, so that no error can quote a secret
+    shown = _recorded(settings)  # first, so that no error can quote a secret
     first: dict[str, Any] = settings[0] | {
         "load": next((s for s in settings if "dataset_load" not in s), settings[0]).get("load")
     }
@@ -99,12 +99,30 @@ def to_experiment(configs: Sequence[dict[str, Any]], command: Command) -> Experi
         _check_distinct(settings)
         datasets: dict[str, Dataset] = {}
         experiment.jobs = [_job(each, datasets) for each in settings]
-    experiment.config, experiment.command = shown, command.words()
     if first.get("leave_out") or first.get("skip_missing") or (first.get("data_root") and len(settings) > 1):
-        from hbench.config.data import leave_out
+        from hbench.config.data import LEFT_OUT, leave_out, name_of
 
-        leave_out(experiment, first)
+        every_job = experiment.jobs
+        if reasons := leave_out(experiment, first):
+            # An entry finds its settings by its job's place in the list.
+            kept = [
+                each for each, job in zip(settings, every_job, strict=False) if name_of(job) not in reasons
+            ]
+            shown = _recorded(kept or settings) | {LEFT_OUT: reasons}
+    experiment.config, experiment.command = shown, command.words()
     return experiment
+
+
+def _recorded(settings: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The config that a run keeps: without secrets, or what only describes a dataset."""
+    plain = [
+        each | {"dataset": {key: value for key, value in each["dataset"].items() if key not in DESCRIPTIVE}}
+        if isinstance(each.get("dataset"), dict)
+        else each
+        for each in settings
+    ]
+    config: dict[str, Any] = masked(plain[0] | overview(plain))
+    return config
 
 
 def overview(settings: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -163,7 +181,7 @@ def _check_distinct(settings: Sequence[dict[str, Any]]) -> None:
 def _job(settings: dict[str, Any], datasets: dict[str, Dataset]) -> Job:
     seed, dataset = settings["seed"], dict(settings["dataset"])
     usual_evaluator = dataset.pop("evaluator", None)
-    if settings.get("data_root") or dataset.keys() & {"data_place", "full_size", "about"}:
+    if settings.get("data_root") or dataset.keys() & DESCRIPTIVE:
         from hbench.config.data import placed
 
         dataset = placed(dataset, settings.get("data_root"), parameters(dataset["_target_"], "dataset"))

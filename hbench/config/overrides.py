@@ -25,8 +25,8 @@ from hbench.errors import InputError
 _OPENING, _CLOSING = "[{(", "]})"
 
 NO_JUDGE = "A judge comes with evaluator=judge or dataset=mt_bench."
-# What other tools call our settings.
 _TOP_LEVEL_TEXTS = ("run_dir", "name", "baseline", "data_root")
+# What other tools call our settings.
 _SYNONYMS = {
     "model.max_tokens": "model.max_out_len",
     "model.max_new_tokens": "model.max_out_len",
