@@ -209,8 +209,10 @@ def _exchange(
                     selector.unregister(key.fd)
             if size_bytes > sandbox.output_mb << 20:
                 limit = "output"
+            elif container is None:
+                limit = meter.exceeded()
             elif meter.due:
-                limit = meter.exceeded(container and (container.usage() if kept[report_fd] else STARTING))
+                limit = meter.exceeded(container.usage() if kept[report_fd] else STARTING)
     return kept[report_fd], kept[output_fd], limit
 
 

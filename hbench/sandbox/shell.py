@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from hbench.sandbox import jail
 from hbench.sandbox.container import ANSWER_S, READ_USAGE, Container, RunningContainer, usage_in
@@ -58,7 +58,7 @@ class Shell:
 
     _own_time_s = 30  # for a script of ours
 
-    def __new__(cls, sandbox: Sandbox | None = None, *_: Any, **__: Any) -> "Shell":
+    def __new__(cls, sandbox: Sandbox, time_s: float = 10) -> "Shell":
         return super().__new__(_ContainerShell if cls is Shell and isinstance(sandbox, Container) else cls)
 
     def __init__(self, sandbox: Sandbox, time_s: float = 10) -> None:
@@ -205,6 +205,8 @@ class _ContainerShell(Shell):
     """No pipe can be handed into a container, so the shell and each program have a client of their own."""
 
     _sandbox: Container
+    _logged_in: bool
+    _shell_client: ExitStack
     _own_time_s = ANSWER_S
 
     async def __aexit__(self, *_: object) -> None:
