@@ -9,9 +9,16 @@ from typing import Any
 
 from bench.targets import SHARED, Target
 from hbench.agents.shell.items import Item, read_items
-from tests.support.agents import database_reference, final_answer, mariadb, shell_reference
+from tests.support.agents import (
+    database_calls,
+    database_reference,
+    final_answer,
+    mariadb,
+    shell_calls,
+    shell_reference,
+)
 from tests.support.command import Hbench
-from tests.support.server import Server
+from tests.support.tool_agents import CallingServer, call
 
 DATABASE = SHARED / "data/agentbench/dbbench/standard.jsonl"
 SHELL = SHARED / "data/agentbench/os_interaction"
@@ -22,6 +29,7 @@ def measure() -> Iterator[Target]:
     with mariadb() as server:
         yield from _database("MariaDB", f"dataset.url={server.url}")
     yield from _shell()
+    yield from _with_calls()
 
 
 def _database(engine: str, *arguments: str) -> Iterator[Target]:
@@ -52,14 +60,28 @@ def _shell() -> Iterator[Target]:
     yield _idle("shell", "Act: finish", arguments)
 
 
-def _idle(what: str, reply: str, arguments: tuple[str, ...]) -> Target:
+def _with_calls() -> Iterator[Target]:
+    arguments = ("dataset=dbbench_fc", f"dataset.path={DATABASE}")
+    scores, _ = _play(database_calls(DATABASE), arguments)
+    solved = Counter(score["subset"] == "SELECT" for score in scores if score["outcome"] == "correct")
+    yield Target("dbbench_fc, reference writes", f"{solved[False]} of 200", "97%", solved[False] >= 194)
+    yield Target("dbbench_fc, reference reads", f"{solved[True]} of 100")
+    yield _idle("dbbench_fc", [call("commit_final_answer", answers=[])], arguments)
+    arguments = ("dataset=os_interaction_fc", f"dataset.path={SHELL}")
+    scores, _ = _play(shell_calls(SHELL), arguments)
+    passed = sum(score["outcome"] == "correct" for score in scores)
+    yield Target("os_interaction_fc, examples", f"{passed} of {len(scores)}", "107", passed >= 107)
+    yield _idle("os_interaction_fc", [call("finish_action")], arguments)
+
+
+def _idle(what: str, reply: Any, arguments: tuple[str, ...]) -> Target:
     scores, _ = _play(lambda body: reply, arguments)
     solved = sum(score["outcome"] == "correct" for score in scores)
     return Target(f"{what}, doing nothing", f"{solved} of {len(scores)}", "about 0", solved <= 2)
 
 
-def _play(agent: Callable[[Any], str], arguments: tuple[str, ...]) -> tuple[list[Any], dict[str, Any]]:
+def _play(agent: Callable[[Any], Any], arguments: tuple[str, ...]) -> tuple[list[Any], dict[str, Any]]:
     """Each score, and each transcript by id."""
-    with TemporaryDirectory() as folder, closing(Server(agent)) as server:
+    with TemporaryDirectory() as folder, closing(CallingServer(agent)) as server:
         result = Hbench(Path(folder))(*server.arguments, *arguments, f"run_dir={folder}/run")
         return result.scores, {line["id"]: line["details"]["history"] for line in result.predictions}

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from hbench.agents.shell.items import Item, read_items
 from tests.support import free_port, read_jsonl, wait_until
+from tests.support.tool_agents import call
 
 
 def operation(statement):
@@ -30,31 +31,68 @@ def in_turn(*replies, opening):
     return lambda body: replies[min((len(body["messages"]) - opening) // 2, len(replies) - 1)]
 
 
-def database_reference(path):
-    """Runs the item's own SQL, and answers with what comes back."""
-    statements = {
+def _statements(path):
+    return {
         f"{row['description']}\n{row['add_description']}".strip(): (
             row["sql"]["query"] if "sql" in row else row["label"][0]
         )
         for row in read_jsonl(path)
     }
 
+
+def _cells(shown):
+    try:
+        return [str(cell) for row in ast.literal_eval(shown) for cell in row]
+    except (SyntaxError, ValueError):  # an error, or too many rows
+        return []
+
+
+def database_reference(path):
+    """Runs the item's own SQL, and answers with what comes back."""
+    statements = _statements(path)
+
     def answer(body):
         question, *later = (message["content"] for message in body["messages"][2:])
-        if not later:
-            return operation(statements[question])
-        try:
-            return final_answer([str(cell) for row in ast.literal_eval(later[-1]) for cell in row])
-        except (SyntaxError, ValueError):  # an error, or too many rows
-            return final_answer([])
+        return final_answer(_cells(later[-1])) if later else operation(statements[question])
+
+    return answer
+
+
+def database_calls(path):
+    """`database_reference`, in tool calls."""
+    statements = _statements(path)
+
+    def answer(body):
+        question, *later = (message["content"] for message in body["messages"][1:])
+        if later:
+            return [call("commit_final_answer", answers=_cells(later[-1]))]
+        return [call("execute_sql", query=statements[question])]
+
+    return answer
+
+
+def _examples(path):
+    items = [item for item in read_items(Path(path)).values() if isinstance(item, Item)]
+    return {item.question: item.example.code for item in items if item.example}
+
+
+def shell_calls(path):
+    """`shell_reference`, in tool calls."""
+    examples = _examples(path)
+
+    def answer(body):
+        question, *later = (message["content"] for message in body["messages"][1:])
+        if question in examples and not later:
+            return [call("bash_action", script=examples[question])]
+        lines = later[-1].partition("\n\n")[2].strip().splitlines() if later else []
+        return [call("answer_action", answer=lines[-1]) if lines else call("finish_action")]
 
     return answer
 
 
 def shell_reference(path):
     """Runs the item's example, and answers with its last line of output."""
-    items = [item for item in read_items(Path(path)).values() if isinstance(item, Item)]
-    examples = {item.question: item.example.code for item in items if item.example}
+    examples = _examples(path)
 
     def answer(body):
         question, *later = (message["content"] for message in body["messages"][4:])

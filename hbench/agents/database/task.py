@@ -28,6 +28,7 @@ from hbench.agents import (
 from hbench.agents.database.engine import WRITES, Database, Item, SQLite, item_of
 from hbench.agents.database.mysql import MySQL, Server
 from hbench.agents.dataset import BuiltInTask
+from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.files import read_rows
 from hbench.records import Sample
@@ -159,18 +160,53 @@ def same_values(given: Sequence[Any], gold: Sequence[str]) -> bool:
 
 
 @dataclass(kw_only=True)
-class DBBench(BuiltInTask):
-    name: str | None = "dbbench"
+class DatabaseSet(Dataset):
+    """The items and the engine, which the text form and the function-calling form share."""
+
     url: str | None = None
     password_env: str | None = None
     unsafe_run_as_that_user: bool = False
-    concurrency: PositiveInt = 16
-    max_rounds: PositiveInt = 15
     statement_timeout_s: PositiveFloat = 10.0
 
     def __post_init__(self) -> None:
         self._server = Server(self.url, self.password_env, self.unsafe_run_as_that_user) if self.url else None
         self._engine = "MySQL" if self.url else f"SQLite {sqlite3.sqlite_version}"
+
+    def prepare(self) -> None:
+        if self._server:
+            version = self._server.prepare()
+            self._engine = f"{'MariaDB' if 'MariaDB' in version else 'MySQL'} {version.partition('-')[0]}"
+
+    def notes(self, *, load_run: bool) -> list[str]:
+        caveat = (
+            "" if self._server else " Published scores are on MySQL: set dataset.url to compare with them."
+        )
+        return [*super().notes(load_run=load_run), f"The database engine is {self._engine}.{caveat}"]
+
+    def _database_maker(self) -> Callable[[], Database]:
+        if self._server:
+            return partial(MySQL, self._server, self.statement_timeout_s)
+        return partial(SQLite, self.statement_timeout_s)
+
+    @property
+    def _dialect(self) -> str:
+        return "MySQL" if self._server else "SQLite"
+
+    @cached_property
+    def _items(self) -> dict[int, Item]:
+        path = Path(self.path).expanduser() if self.path else _BUNDLED
+        if path.is_dir():
+            if not (found := [path / place for place in _PLACES if (path / place).is_file()]):
+                raise InputError(f"{path} has no {_PLACES[0]}. Set dataset.path to a dbbench file.")
+            path = found[0]
+        return dict(enumerate(map(item_of, read_rows(path))))
+
+
+@dataclass(kw_only=True)
+class DBBench(DatabaseSet, BuiltInTask):
+    name: str | None = "dbbench"
+    concurrency: PositiveInt = 16
+    max_rounds: PositiveInt = 15
 
     def load(self) -> list[Sample]:
         return [
@@ -197,35 +233,6 @@ class DBBench(BuiltInTask):
             "statement_timeout_s": self.statement_timeout_s,
         }
 
-    def prepare(self) -> None:
-        if self._server:
-            version = self._server.prepare()
-            self._engine = f"{'MariaDB' if 'MariaDB' in version else 'MySQL'} {version.partition('-')[0]}"
-
-    def notes(self, *, load_run: bool) -> list[str]:
-        caveat = (
-            "" if self._server else " Published scores are on MySQL: set dataset.url to compare with them."
-        )
-        return [*super().notes(load_run=load_run), f"The database engine is {self._engine}.{caveat}"]
-
-    def _database_maker(self) -> Callable[[], Database]:
-        if self._server:
-            return partial(MySQL, self._server, self.statement_timeout_s)
-        return partial(SQLite, self.statement_timeout_s)
-
-    @property
-    def _dialect(self) -> str:
-        return "MySQL" if self._server else "SQLite"
-
     @property
     def _instructions(self) -> str:
         return self.first_message(INSTRUCTIONS).replace("{engine}", self._dialect)
-
-    @cached_property
-    def _items(self) -> dict[int, Item]:
-        path = Path(self.path).expanduser() if self.path else _BUNDLED
-        if path.is_dir():
-            if not (found := [path / place for place in _PLACES if (path / place).is_file()]):
-                raise InputError(f"{path} has no {_PLACES[0]}. Set dataset.path to a dbbench file.")
-            path = found[0]
-        return dict(enumerate(map(item_of, read_rows(path))))

@@ -21,6 +21,7 @@ from hbench.agents import (
 )
 from hbench.agents.dataset import BuiltInTask
 from hbench.agents.shell.items import CHECKERS, Item, read_items
+from hbench.datasets import Dataset
 from hbench.errors import InputError
 from hbench.records import Sample
 from hbench.sandbox import CommandResult, Sandbox, SandboxError, Shell
@@ -190,29 +191,11 @@ async def set_up(item: Item, shell: Shell) -> None:
 
 
 @dataclass(kw_only=True)
-class OSInteraction(BuiltInTask):
-    name: str | None = "os_interaction"
+class ShellSet(Dataset):
+    """The items and the sandbox, which the text form and the function-calling form share."""
+
     sandbox: Sandbox = field(default_factory=Sandbox)
-    concurrency: PositiveInt = 8
-    max_rounds: PositiveInt = 8
     command_timeout_s: PositiveFloat = 10.0
-
-    def load(self) -> list[Sample]:
-        return [
-            self.episode(index, {"question": item.question, "item": digest([item])}, gold=gold_of(item))
-            for index, item in self._runnable().items()
-        ]
-
-    def builder(self) -> Callable[[], Task]:
-        limits = self.sandbox, self.command_timeout_s
-        instructions = self.first_message(INSTRUCTIONS)
-        return partial(ShellTask, self._items, *limits, instructions, self.max_rounds, self.concurrency)
-
-    def settings(self) -> dict[str, Any]:
-        return {
-            "instructions": self.first_message(INSTRUCTIONS),
-            "max_rounds": self.max_rounds,
-        } | self._image()
 
     def prepare(self) -> None:
         async def try_shell() -> None:
@@ -271,3 +254,27 @@ def gold_of(item: Item) -> str | None:
     if item.match:
         return str(item.match.get("answer", item.match.get("regex")))
     return item.example.code if item.example else None
+
+
+@dataclass(kw_only=True)
+class OSInteraction(ShellSet, BuiltInTask):
+    name: str | None = "os_interaction"
+    concurrency: PositiveInt = 8
+    max_rounds: PositiveInt = 8
+
+    def load(self) -> list[Sample]:
+        return [
+            self.episode(index, {"question": item.question, "item": digest([item])}, gold=gold_of(item))
+            for index, item in self._runnable().items()
+        ]
+
+    def builder(self) -> Callable[[], Task]:
+        limits = self.sandbox, self.command_timeout_s
+        instructions = self.first_message(INSTRUCTIONS)
+        return partial(ShellTask, self._items, *limits, instructions, self.max_rounds, self.concurrency)
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "instructions": self.first_message(INSTRUCTIONS),
+            "max_rounds": self.max_rounds,
+        } | self._image()
