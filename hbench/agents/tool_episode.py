@@ -86,7 +86,7 @@ class ToolEpisode:
             tool = tool_named(call.name, tools)
             result = await self._result_of(tool, tool.checked(arguments_of(call)))
         except MalformedCall as error:
-            return self._answer(call, f"Error: {error}", "malformed", by)
+            return self._answer_malformed(call, error, by)
         return self._answer(call, result.text, "refused" if result.refused else None, by)
 
     async def consult(self, role: str, prompt: Prompt, tools: Sequence[Tool] = ()) -> Reply:
@@ -177,15 +177,26 @@ class ToolEpisode:
         self.history.append(entry if by == AGENT else entry | {"by": by, "unseen": True})
         return message
 
+    def _answer_malformed(self, call: ToolCall, error: MalformedCall, by: str) -> Message:
+        last = self.turns[-1] if self.turns else Reply()
+        if last.finish_reason == "length" and call in last.tool_calls[-1:] and not is_readable(call):
+            # That is the output limit's doing, and must not point to the server's parser.
+            return self._answer(call, "Error: The reply was cut off inside this call.", "cut off", by)
+        return self._answer(call, f"Error: {error}", "malformed", by)
+
     def _answer_the_rest(self) -> None:
         """Give a result to each call that the environment passed over. No protocol allows one without."""
         for call in list(self._unanswered):
             try:
                 arguments_of(call)
             except MalformedCall as error:
-                self._answer(call, f"Error: {error}", "malformed", AGENT)
+                self._answer_malformed(call, error, AGENT)
             else:
                 self._answer(call, _NOT_RUN, None, AGENT)
+
+    def _end(self) -> None:
+        self._answer_the_rest()
+        self._end_thread()
 
     def _end_thread(self) -> None:
         if self._thread:
@@ -199,7 +210,7 @@ class ToolEpisode:
         counts: dict[str, Any] = {
             "turns": len(answered),
             "calls": sum(len(turn.tool_calls) for turn in answered),
-            "malformed_calls": faults["malformed"] + sum(not is_readable(call) for call in self._unanswered),
+            "malformed_calls": faults["malformed"],
             "refused_calls": faults["refused"],
             "calls_in_text": sum(bool(CALL_IN_TEXT.search(turn.text)) for turn in answered),
         }

@@ -146,7 +146,7 @@ class ToolAgentInferencer(BaseAsyncInferencer):
             if cause and ended.status == SampleStatus.TASK_ERROR:
                 reply.details = {"traceback": scrub("".join(traceback.format_exception(cause)))}
         finally:
-            episode._end_thread()
+            episode._end()
         if fatal:
             raise fatal[0]
         answered = [turn for turn in episode.turns if turn.error is None]

@@ -79,6 +79,7 @@ def test_replay_gives_every_recorded_reward_and_result(hbench, name, domain, sol
     seen = Counter()
     for line in result.predictions:
         ours = [entry for entry in line["details"]["history"] if entry["role"] == "tool"]
+        ours = [entry for entry in ours if entry["name"] != "done"]
         theirs = [message for message in recorded[line["id"]]["messages"] if message["role"] == "tool"]
         for entry, message in zip(ours, theirs, strict=True):
             assert ("fault" in entry) == message["error"]

@@ -190,6 +190,16 @@ def test_malformed_calls_are_counted_apart_from_refused_ones(hbench, agent):
     assert re.search(r"left in text\n.*\n +3 +24 +18 +3 +3\n", result.stdout)
 
 
+def test_a_call_that_the_output_limit_cut_off_is_not_malformed(hbench, agent):
+    cut = {"message": {"tool_calls": [{"id": "1", "function": {"name": "pay", "arguments": '{"amo'}}]}}
+    server = agent(lambda body: web.json_response({"choices": [cut | {"finish_reason": "length"}]}))
+
+    result = hbench(*server.arguments, *OWN, "dataset.max_turns=2")
+
+    assert result.summary["episodes"][0].items() >= {"calls": 6, "malformed_calls": 0}.items()
+    assert outcomes(result) == ["truncated"] * 3
+
+
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [

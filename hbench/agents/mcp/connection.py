@@ -37,7 +37,7 @@ class Connection:
 
     async def tools(self) -> list[Tool]:
         """The server's tools that `tools` chooses, once it has started."""
-        return await self._while_connected(self._tools)
+        return list(await self._while_connected(self._tools))
 
     async def close(self) -> None:
         self._closing.set()

@@ -271,7 +271,8 @@ def _address(*parts: str) -> Record:
 
 
 def _item(order: Record, item_id: str) -> Record:
-    return next(item for item in order["items"] if item["item_id"] == item_id)
+    items: list[Record] = order["items"]
+    return next(item for item in items if item["item_id"] == item_id)
 
 
 def _lacking(order: Record, item_ids: list[str]) -> str | None:
