@@ -16,6 +16,7 @@ from hbench.agents.tool_episode import EpisodeEnded, ToolEpisode
 from hbench.errors import InputError
 from hbench.records import Sample
 from hbench.sandbox import Sandbox, check_python
+from hbench.sandbox.container import Container
 
 if TYPE_CHECKING:
     from hbench.agents.mcp.connection import Connection
@@ -85,17 +86,14 @@ class McpQuestions(Questions):
     def _schemas(self) -> list[dict[str, Any]]:
         """The tools, from a trial connection, so that a server's fault shows before any request."""
         require("dataset=mcp", "mcp", extra="mcp")
-        confined = (
-            any(server.command for server in self._servers) and not self.sandbox.unsafe_run_without_sandbox
-        )
+        if isinstance(self.sandbox, Container) and any(server.files for server in self._servers):
+            raise InputError(
+                "A container sees none of dataset.mcp.files. Put them in its image, and leave it out."
+            )
         try:
             schemas = run_async(self._listed())
         except EpisodeEnded as error:
-            if confined:
-                check_python(Sandbox())  # says so, if the sandbox is at fault
-            raise InputError(
-                scrub(f"{error.why} {_IN_THE_SANDBOX if confined else 'Check dataset.mcp.'}")
-            ) from None
+            raise InputError(scrub(f"{error.why} {self._remedy()}")) from None
         except TimeoutError:
             raise InputError(
                 f"The MCP server listed no tools within {_STARTING_S:g} s. Check dataset.mcp."
@@ -107,6 +105,14 @@ class McpQuestions(Questions):
         for name in (name for name, count in Counter(names).items() if count > 1):
             raise InputError(f"Two MCP servers have a tool {name}. Leave one out, with that server's tools.")
         return schemas
+
+    def _remedy(self) -> str:
+        if self.sandbox.unsafe_run_without_sandbox or not any(server.command for server in self._servers):
+            return "Check dataset.mcp."
+        if isinstance(self.sandbox, Container):
+            return "Its command runs in sandbox.image, which must hold bash and all of the server."
+        check_python(Sandbox())  # which raises, if the sandbox itself is at fault
+        return _IN_THE_SANDBOX
 
     async def _listed(self) -> list[dict[str, Any]]:
         trial = _McpTools(self._servers, self.sandbox)

@@ -17,6 +17,7 @@ from mcp.shared.message import SessionMessage
 from mcp.types import jsonrpc_message_adapter
 
 from hbench.sandbox import Sandbox, SandboxError, jail
+from hbench.sandbox.container import Container, RunningContainer
 
 _MOST_CPU_S = 3600  # a backstop: the time limits of a call and an episode come first
 _BESIDE_BIN = ("lib", "lib64", "pyvenv.cfg")
@@ -30,7 +31,19 @@ async def sandboxed(
     """The streams that an MCP client reads and writes. The server's standard error goes to `log`."""
     loop = asyncio.get_running_loop()
     async with AsyncExitStack() as stack:
-        process = stack.enter_context(_start(sandbox, command, env, files, log))
+        streams: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log}
+        if isinstance(sandbox, Container):
+            container = RunningContainer(
+                sandbox, whole_system=False, **dict.fromkeys(streams, subprocess.PIPE)
+            )
+            stack.push_async_callback(asyncio.to_thread, container.remove)
+            await asyncio.to_thread(container.usage)  # it answers once it is up
+            process = container.start(
+                command, cpu_s=_MOST_CPU_S, environment={"HOME": "/tmp", **env}, **streams
+            )
+        else:
+            process = _start(sandbox, command, env, files, streams)
+        stack.enter_context(process)
         stack.callback(jail.stop, process)
         lines = asyncio.StreamReader(limit=sandbox.output_mb << 20)
         reading, _ = await loop.connect_read_pipe(lambda: asyncio.StreamReaderProtocol(lines), process.stdout)
@@ -66,13 +79,16 @@ async def sandboxed(
 
 
 def _start(
-    sandbox: Sandbox, command: Sequence[str], env: Mapping[str, str], files: Sequence[str], log: IO[bytes]
+    sandbox: Sandbox,
+    command: Sequence[str],
+    env: Mapping[str, str],
+    files: Sequence[str],
+    streams: dict[str, Any],
 ) -> "subprocess.Popen[bytes]":
     if (found := shutil.which(os.path.expanduser(command[0]))) is None:  # noqa: PTH111
         raise SandboxError(f"there is no program {command[0]}")
     program, here = Path(found).absolute(), str(Path.cwd())
     words = [str(program), *command[1:]]
-    streams: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log}
     if sandbox.unsafe_run_without_sandbox:
         own = {name: os.environ[name] for name in ("HOME", "PATH") if name in os.environ}
         return jail.start_unconfined(
