@@ -92,7 +92,9 @@ def _bfcl() -> list[str]:
     name, said = "BFCL_v4_multi_turn_base.json", {"role": "user", "content": "Call mkdir for temp."}
     entry = read_jsonl(f"bfcl/{name}")[0] | {"question": [[said]] * 2}
     write_jsonl(f"bfcl/{name}", [entry])
-    write_jsonl(f"bfcl/possible_answer/{name}", [{"id": entry["id"], "ground_truth": [["mkdir('temp')"], []]}])
+    write_jsonl(
+        f"bfcl/possible_answer/{name}", [{"id": entry["id"], "ground_truth": [["mkdir('temp')"], []]}]
+    )
     return [
         "dataset=bfcl_multi_turn",
         "dataset.path=bfcl",

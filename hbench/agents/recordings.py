@@ -83,7 +83,7 @@ def is_predictions(path: Path) -> bool:
     try:
         with path.open("rb") as file:
             return "episode" in _draws(msgspec.json.decode(file.readline()))[0].details
-    except (OSError, ValueError):
+    except (OSError, msgspec.DecodeError, ValueError):
         return False
 
 
@@ -94,7 +94,7 @@ def read_predictions(path: Path) -> Recordings:
         try:
             for draw in _draws(row.values):
                 by_id[draw.id][draw.repeat] = _script(draw)
-        except (LookupError, TypeError, ValueError):
+        except (LookupError, TypeError, msgspec.DecodeError):
             raise row.error("is no episode. Give a file from the predictions folder of a run.") from None
     return {id: [scripts[repeat] for repeat in sorted(scripts)] for id, scripts in by_id.items()}
 

@@ -87,7 +87,7 @@ def arguments_of(call: ToolCall) -> dict[str, Any]:
     try:
         # Servers write no arguments as "" or "null". Unlike json, msgspec refuses NaN.
         arguments = msgspec.json.decode(call.arguments.strip() or "null")
-    except (ValueError, RecursionError):
+    except (msgspec.DecodeError, ValueError, RecursionError):
         raise MalformedCall("The arguments are not valid JSON.") from None
     if not isinstance(arguments, dict | None):
         raise MalformedCall("The arguments are not a JSON object.")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,7 +17,7 @@ from hbench.agents.bfcl.calls import NO_CALL, python_calls, read_results
 from hbench.agents.bfcl.systems import Entry, Turns, constants
 from hbench.agents.environment import ToolDataset
 from hbench.agents.recordings import Recordings
-from hbench.datasets.benchmark.bfcl import _json_schema as json_schema
+from hbench.datasets.benchmark.bfcl import json_schema
 from hbench.errors import InputError, MissingDataError
 from hbench.files import read_rows
 from hbench.prompts import Retriever
@@ -58,7 +59,7 @@ class BfclMultiTurn(ToolDataset):
                     for _, calls in zip(entry.question, entry.ground_truth, strict=True):
                         list(map(python_calls, calls))
                     question = entry.question[0][-1].content
-                except NO_CALL:
+                except (*NO_CALL, msgspec.DecodeError):
                     raise row.error(
                         f"is no multi-turn entry with gold calls for each turn in {answers}. "
                         "Use files of one edition."
@@ -118,6 +119,8 @@ class BfclMultiTurn(ToolDataset):
             raise InputError(
                 f"bfcl-eval {_version()} has no system {stranger}. Use its own data, or: {_INSTALL}"
             )
+        for name in names:  # now, and not while replies are being timed
+            import_module(constants().CLASS_FILE_PATH_MAPPING[name])
         return {
             name: [
                 {

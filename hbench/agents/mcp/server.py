@@ -39,7 +39,7 @@ class McpServer:
             if bool(server.words) == bool(server.url):
                 raise InputError(f"An MCP server needs either {key}.command or {key}.url. Set one of them.")
             _ = server.url and server.endpoint
-        except ValueError as error:
+        except (msgspec.DecodeError, ValueError) as error:
             raise InputError(f"{key} cannot be read ({error}). Correct it.") from None
         except InputError as error:
             raise InputError(str(error).replace("model.", f"{key}.")) from None

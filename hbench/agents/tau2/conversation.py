@@ -17,6 +17,7 @@ from hbench.agents.tools import Refusal, Tool, arguments_of, is_readable
 from hbench.records import Message, Reply
 
 _ENDINGS = (STOP, "###TRANSFER###", "###OUT-OF-SCOPE###")
+_BAD_ARGUMENTS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, msgspec.DecodeError)
 
 
 class _Finding(msgspec.Struct, rename="camel"):
@@ -137,7 +138,7 @@ class Conversation(Environment):
             findings = msgspec.json.decode(
                 text[text.index("{") : text.rindex("}") + 1], type=_Findings, strict=False
             ).results
-        except ValueError:
+        except (msgspec.DecodeError, ValueError):
             findings = []
         if len(findings) != len(expected):
             why = "The judge's reply does not give one verdict for each assertion. Use a stronger judge."
@@ -154,7 +155,7 @@ class Conversation(Environment):
         async def run(**arguments: Any) -> str:  # none takes long enough to need the episode's thread
             try:
                 result = method(**arguments)
-            except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            except _BAD_ARGUMENTS as error:
                 raise Refusal(error) from None  # the benchmark checks no types, and passes on Python's words
             self._domain.sync()
             return result if isinstance(result, str) else json.dumps(result)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, Literal
 
-from msgspec import Struct, field
+from msgspec import Struct
 
 from hbench.agents.tau2.records import Database, Domain
 
@@ -82,7 +82,11 @@ class Criteria(Struct):
     env_assertions: list[Function] | None = None
     communicate_info: list[str] | None = None
     nl_assertions: list[str] | None = None
-    reward_basis: list[Check] = field(default_factory=lambda: ["DB", "COMMUNICATE"])
+    reward_basis: list[Check] | None = None
+
+    def __post_init__(self) -> None:
+        if self.reward_basis is None:
+            self.reward_basis = ["DB", "COMMUNICATE"]
 
 
 class Task(Struct):
@@ -96,7 +100,7 @@ class Task(Struct):
     def to_judge(self) -> list[str]:
         """The assertions that only a judge can check, if they count."""
         criteria = self.evaluation_criteria
-        return (criteria.nl_assertions or []) if "NL_ASSERTION" in criteria.reward_basis else []
+        return (criteria.nl_assertions or []) if "NL_ASSERTION" in (criteria.reward_basis or ()) else []
 
     def start(self, kind: type[Domain], database: Database) -> Domain:
         domain = kind(database)
@@ -116,7 +120,7 @@ class Task(Struct):
     ) -> Iterator[str]:
         """What is wrong at the end, in words, given what the agent `said` and both parties' `calls`."""
         criteria = self.evaluation_criteria
-        basis = criteria.reward_basis
+        basis = criteria.reward_basis or ()
         if "DB" in basis and (state := domain.state()) != (gold := self.gold_state(type(domain), database)):
             yield f"DB: the database differs from the gold one in {', '.join(_differences(state, gold))}."
         for assertion in (criteria.env_assertions or ()) if "ENV_ASSERTION" in basis else ():

@@ -45,7 +45,7 @@ class FunctionCalling(Benchmark):
             [turn] = row.require("question")
             messages = [Message(each["role"], each["content"]) for each in turn]
             tools = [
-                tool | {"parameters": _json_schema(tool["parameters"])} for tool in row.require("function")
+                tool | {"parameters": json_schema(tool["parameters"])} for tool in row.require("function")
             ]
             fields = {"question": messages[question_place(messages)].content}
             gold = _gold(row)
@@ -67,13 +67,13 @@ def _gold(row: Row) -> Any:
     return calls[0] if len(calls) == 1 else calls
 
 
-def _json_schema(schema: dict[str, Any]) -> dict[str, Any]:
+def json_schema(schema: dict[str, Any]) -> dict[str, Any]:
     """The schema with JSON's type names. BFCL uses Python's, which a strict server refuses."""
     converted = {key: value for key, value in schema.items() if key != "optional"}
     if "type" in schema:
         converted["type"] = _JSON_TYPES.get(schema["type"], schema["type"])
     if "properties" in schema:
-        converted["properties"] = {name: _json_schema(each) for name, each in schema["properties"].items()}
+        converted["properties"] = {name: json_schema(each) for name, each in schema["properties"].items()}
     if converted.get("type") == "array":
-        converted["items"] = _json_schema(schema.get("items", {}))
+        converted["items"] = json_schema(schema.get("items", {}))
     return converted
