@@ -66,7 +66,8 @@ def current():
 def _config_keys():
     groups = options()
     [config] = compose(Command())
-    found = {"config": set(flattened({key: value for key, value in config.items() if key not in groups}))}
+    chosen = groups.keys() - {"sandbox"}  # whose keys are in config.yaml, whichever option is chosen
+    found = {"config": set(flattened({key: value for key, value in config.items() if key not in chosen}))}
     for group, names in groups.items():
         for name in names:
             config = compose(Command.parse([f"{group}={name}"]))[0]
