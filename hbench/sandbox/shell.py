@@ -56,34 +56,58 @@ class CommandResult:
 class Shell:
     """A small Linux system in which the user is root. Open it with `async with Shell(sandbox)`."""
 
-    _own_time_s = 30  # for a script of ours
-
-    def __new__(cls, sandbox: Sandbox, time_s: float = 10) -> "Shell":
-        return super().__new__(_ContainerShell if cls is Shell and isinstance(sandbox, Container) else cls)
-
     def __init__(self, sandbox: Sandbox, time_s: float = 10) -> None:
-        self._sandbox, self._time_s = sandbox, time_s
-        self._cpu_s = max(_BACKGROUND_CPU_S, 2 * time_s)
-        self._stack = ExitStack()
+        self._system = (_ContainerSystem if isinstance(sandbox, Container) else _System)(sandbox, time_s)
 
     async def __aenter__(self) -> Self:
         try:
-            self._launch()
-            files = "".join(
-                f" && {{ [ -e {path} ] || printf %s {shlex.quote(text)} > {path}; }}"
-                for path, text in _FILES.items()
-            )
-            await self._ask(f"mkdir -p {_FOLDERS} && chmod 1777 /tmp /var/tmp{files} && cd /root")
+            await self._system.open()
         except BaseException:
-            await self.__aexit__()
+            await self._system.close()
             raise
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._stack.close()
+        await self._system.close()
 
     async def type(self, commands: str) -> CommandResult:
         """Run `commands` in the persistent shell, which starts anew after it has exited or been stopped."""
+        return await self._system.type(commands)
+
+    async def log_out(self) -> None:
+        """End the persistent shell, but not what it left running."""
+        await self._system.log_out()
+
+    async def run(self, command: Sequence[str], *, quiet: bool = False) -> CommandResult:
+        """Run a program in the home folder, and take its standard output. A limit ends the whole system.
+
+        `quiet` discards the output, so that what it leaves running cannot write into a later result.
+        """
+        return await self._system.run(command, quiet=quiet)
+
+
+class _System:
+    """A `Shell` under bubblewrap."""
+
+    _own_time_s = 30  # for a script of ours
+
+    def __init__(self, sandbox: Sandbox, time_s: float) -> None:
+        self._sandbox, self._time_s = sandbox, time_s
+        self._cpu_s = max(_BACKGROUND_CPU_S, 2 * time_s)
+        self._stack = ExitStack()
+
+    async def open(self) -> None:
+        self._launch()
+        files = "".join(
+            f" && {{ [ -e {path} ] || printf %s {shlex.quote(text)} > {path}; }}"
+            for path, text in _FILES.items()
+        )
+        await self._ask(f"mkdir -p {_FOLDERS} && chmod 1777 /tmp /var/tmp{files} && cd /root")
+
+    async def close(self) -> None:
+        self._stack.close()
+
+    async def type(self, commands: str) -> CommandResult:
         await self._log_in()
         mark = secrets.token_hex(8)
         # The mark goes to a copy of the output that the commands cannot redirect or inherit.
@@ -98,14 +122,9 @@ class Shell:
         return result
 
     async def log_out(self) -> None:
-        """End the persistent shell, but not what it left running."""
         await self._ask("kill -9 $shell && wait $shell; true")
 
     async def run(self, command: Sequence[str], *, quiet: bool = False) -> CommandResult:
-        """Run a program in the home folder, and take its standard output. A limit ends the whole system.
-
-        `quiet` discards the output, so that what it leaves running cannot write into a later result.
-        """
         mark = secrets.token_hex(8)
         program = f"({_ENTER}; exec {' '.join(map(_quoted, command))}) </dev/null {'>/dev/null' * quiet}"
         script = f"{{ {program} {self._closing}; {_marking(mark)}; }} >&{self._side_fd} 2>/dev/null"
@@ -201,7 +220,7 @@ class Shell:
         return CommandResult(ending.split(kept)[0].decode(errors="replace"), None, limit)
 
 
-class _ContainerShell(Shell):
+class _ContainerSystem(_System):
     """No pipe can be handed into a container, so the shell and each program have a client of their own."""
 
     _sandbox: Container
@@ -209,7 +228,7 @@ class _ContainerShell(Shell):
     _shell_client: ExitStack
     _own_time_s = ANSWER_S
 
-    async def __aexit__(self, *_: object) -> None:
+    async def close(self) -> None:
         self._stack.close()
         if hasattr(self, "_container"):
             await asyncio.to_thread(self._container.remove)
