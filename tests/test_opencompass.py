@@ -31,6 +31,7 @@ def right_option(sample):
 @pytest.mark.slow
 def test_the_table_runs_on_a_chat_server_and_says_what_it_lacks(hbench, serve):
     few = "datasets.mmlu.subsets=[anatomy,virology]", "datasets.bbh.subsets=snarks", "dataset.limit=1"
+    few += "datasets.agieval.subsets=[sat-math,jec-qa-kd]", "datasets.flores.subsets=eng_Latn-zho_Hans"
     result = hbench("experiment=opencompass_medium", *serve().arguments, f"data_root={shared('data')}", *few)
 
     assert all(f"\n  {name}: " in result.stderr for name in NO_DATA)

@@ -6,7 +6,8 @@ about:
   licence: CC BY-NC-SA 4.0
   style: Five-shot, a letter
   metric: accuracy
-  checked: Not checked against a reference
+  checked: 'With `inferencer=ppl`, [lm-eval](benchmark-notes.md#agreement-with-lm-eval), given its prompt:
+    4/4'
 full_size: 1346
 hub: {id: ceval/ceval-exam, config: "{subset}"}
 splits: {test: val, examples: dev}

@@ -6,7 +6,8 @@ about:
   licence: CC BY-NC-SA 4.0
   style: Five-shot, a letter
   metric: accuracy
-  checked: 'BlueLM-7B-Chat''s recorded letters on 6 subjects: 700/1,078, and each subject''s count'
+  checked: 'BlueLM-7B-Chat''s recorded letters on 6 subjects: 700/1,078, and each subject''s count. With
+    `inferencer=ppl`, [lm-eval](benchmark-notes.md#agreement-with-lm-eval), given its prompt: 4/4'
 full_size: 11582
 hub: {id: haonan-li/cmmlu, config: "{subset}"}
 splits: {test: test, examples: dev}
