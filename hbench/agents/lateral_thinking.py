@@ -203,9 +203,7 @@ class LateralThinking(InstructedSet):
         return super().settings() | {"rounds": self.rounds, "wording": digest([_ENGLISH, _IN_CHINESE])}
 
     def notes(self, *, load_run: bool) -> list[str]:
-        return [
-            "The host also judges, so compare only runs with the same host, and not with published scores."
-        ]
+        return ["Published scores had another host and other rules, and cannot be compared with this one."]
 
 
 def _cells(row: Row) -> list[str]:
