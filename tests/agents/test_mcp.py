@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import sys
 import threading
 from pathlib import Path
@@ -9,7 +10,8 @@ from pathlib import Path
 import pytest
 from aiohttp import web
 
-from tests.support import free_port, wait_until, write_jsonl
+from tests.support import free_port, need, wait_until, write_jsonl
+from tests.support.containers import local_image, podman
 from tests.support.docs import page_commands, write_page_files
 from tests.support.tool_agents import CallingServer, call, in_order, turn_of
 
@@ -204,3 +206,17 @@ def test_without_bubblewrap_a_server_runs_only_if_asked_to(hbench, serve, no_bub
 
     assert unsafe.headline["correct"] == 1
     assert "ran without a sandbox" in unsafe.stdout
+
+
+@pytest.mark.slow
+def test_a_server_runs_in_a_container(hbench, serve, tmp_path):
+    need(shutil.which("podman"), "podman")
+    model = serve(relaying(lambda tool: [call(tool)]), kind=CallingServer)
+    code = f"exec(bytes.fromhex('{UNRULY.encode().hex()}'))"  # the image has no file of it
+
+    with local_image(tmp_path) as image:
+        command = f'dataset.mcp.command=[python3,"-c","{code}"]'
+        result = hbench(*model.arguments, *STDIO[:2], command, "sandbox=container", f"sandbox.image={image}")
+        assert podman("ps", "--all", "--quiet", f"--filter=ancestor={image}") == ""
+
+    assert result.headline["correct"] == 1
