@@ -95,7 +95,8 @@ def run_together(
     folder = folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
     for name, (task, splits) in tasks.items():
-        files = {split: str(folder / f"{name}-{split}.jsonl") for split in splits}
+        prefix = f"{name}-" if len(tasks) > 1 else ""  # a lone task's rows are in SPLIT.jsonl
+        files = {split: str(folder / f"{prefix}{split}.jsonl") for split in splits}
         for split, rows in splits.items():
             Path(files[split]).write_text("".join(json.dumps(row) + "\n" for row in rows))
         local = {"dataset_path": "json", "dataset_name": None, "dataset_kwargs": {"data_files": files}}

@@ -236,7 +236,7 @@ class Benchmark(Dataset):
             pairs = [
                 (count, as_list(size))
                 for subset, count in held.items()
-                if subset in (self.subsets or [subset])
+                if (not self.subsets or subset in self.subsets)
                 and (size := sizes.get(subset or config or "*", sizes.get("*")))
             ]
         if all(count in editions for count, editions in pairs):
