@@ -41,6 +41,8 @@ _LIKE_AN_ASSERTION = re.compile(r"(?:not-)?(?:i?contains(?:-any|-all)?|equals|re
 _OTHER_NAMES = {"question": ("messages", "input"), "answer": ("ideal", "target")}
 _OF_INSPECT = {"id", "input", "choices", "answer", "metadata", "sandbox", "files", "setup"}
 _OF_PROMPTFOO = ("vars", "assert", "tests", "__expected", "__expected1")
+_PLAIN_EXPECTED = re.compile(r"expected[ _-]?(\d*)", re.IGNORECASE)
+_PLAIN_OPTIONS = ("threshold", "prefix", "suffix", "description")
 
 
 @dataclass(kw_only=True)
@@ -108,6 +110,14 @@ class Custom(QuestionFile):
         rows = self._rows(path)
         if self._holds_tests(rows):
             return self._promptfoo_samples(path, list(map(_as_written, rows)))
+        if names := _retyped_headers(rows):
+            read_as = listed(f"{theirs} as {ours}" for theirs, ours in names.items())
+            self._notes.append(f"{path.name} holds promptfoo's assertions, so hbench read {read_as}.")
+            tests = [
+                replace(row, values={names.get(name, name): cell for name, cell in row.values.items()})
+                for row in map(_as_written, rows)
+            ]
+            return self._promptfoo_samples(path, tests)
         conversations = self._conversations(rows)
         samples = [self._sample(row, name) for row, name in zip(rows, row_ids(rows), strict=True)]
         if conversations:
@@ -140,7 +150,7 @@ class Custom(QuestionFile):
                 rows = self._read(path, names | {name: name for name in others}, others)
             except MissingColumnError:
                 raise missing from None
-            if not (self._holds_tests(rows) or _prompt_column(rows)):
+            if not (self._holds_tests(rows) or _retyped_headers(rows) or _prompt_column(rows)):
                 raise
         return rows
 
@@ -394,6 +404,18 @@ def _as_written(row: Row) -> Row:
     """The row under its file's own column names."""
     names = row.names or {}
     return replace(row, values={names.get(k, k).strip(): v for k, v in row.values.items()}, names=None)
+
+
+def _retyped_headers(rows: Sequence[Row]) -> dict[str, str]:
+    """promptfoo's names for the columns, if there are no answers but assertions under `Expected`."""
+    if (rows[0].names or {}).get("answer"):
+        return {}
+    headers = _as_written(rows[0]).values
+    names = {name: f"__expected{found[1]}" for name in headers if (found := _PLAIN_EXPECTED.fullmatch(name))}
+    cells = (_as_written(row).text(name) for row in rows for name in names)
+    if not any(_LIKE_AN_ASSERTION.match(cell) or cell in ("is-json", "contains-json") for cell in cells):
+        return {}
+    return names | {name: f"__{name.lower()}" for name in headers if name.lower() in _PLAIN_OPTIONS}
 
 
 def _as_select_all(sample: Sample) -> Sample:

@@ -159,6 +159,23 @@ def test_a_column_called_expected_is_not_promptfoos(job):
 
 
 @pytest.mark.parametrize(
+    "header",
+    [
+        "question,Expected 1,Expected 2,Threshold",
+        "Query,expected,expected_2,threshold",
+        "q,Expected 1,EXPECTED2,threshold",
+    ],
+)
+def test_assertions_are_known_under_headers_in_plain_words(job, header):
+    made = job(f"{header}\nPeru?,icontains: lima,not-contains: Cusco,0.5\nChad?,N'Djamena,,\n", "rows.csv")
+
+    assert sent(made) == [("user", "Peru?")]
+    outcomes = [scored(made, reply).outcome for reply in ("Lima, not Cusco", "Cusco")]
+    assert outcomes == ["correct", "wrong"]
+    assert "as __threshold" in str(made.dataset.notes(load_run=False))
+
+
+@pytest.mark.parametrize(
     ("cell", "passes", "fails"),
     [
         ("Lima", " Lima\n", "lima"),
