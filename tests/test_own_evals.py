@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from aiohttp import web
 
+from hbench.comparison.runs import compare
 from tests.support import read_jsonl, write_jsonl
 from tests.support.docs import page_commands, write_page_files
 from tests.support.server import prompt_of
@@ -141,6 +142,33 @@ def test_a_judge_that_fails_leaves_the_run_as_it_was(hbench, replayed, serve):
     assert len(judge.bodies) == 3
 
 
+@pytest.mark.parametrize("evaluator", ["judge", "[contains,judge]"])
+def test_a_judge_that_refuses_its_key_leaves_the_run_as_it_was(hbench, replayed, serve, evaluator):
+    run = replayed()
+    before = {path: path.read_bytes() for path in run.run_dir.rglob("*.*") if path.is_file()}
+    judge = serve(lambda body: web.Response(status=401))
+
+    refusal = hbench(
+        "mode=eval", f"run_dir={run.run_dir}", f"evaluator={evaluator}", f"judge.url={judge.url}", status=1
+    ).stderr
+
+    assert "the earlier scores stand" in refusal
+    assert "judge.api_key_env" in refusal
+    assert {path: path.read_bytes() for path in before} == before
+
+
+def test_a_corrected_answer_is_no_flip_between_two_prompts(hbench, replayed):
+    replayed("dataset.prompt=A: {question}", "run_dir=a")
+    replayed("dataset.prompt=B: {question}", "run_dir=b")
+    Path("q.jsonl").write_text(Path("q.jsonl").read_text().replace("Lima", "Cusco"))
+    hbench("mode=eval", "run_dir=b")
+
+    comparison = compare(["a", "b"])
+
+    assert [comparison["accuracy"][0][key] for key in ("n", "broken")] == [1, 0]
+    assert "their 1 shared samples" in str(comparison["notes"])
+
+
 def test_scores_that_are_replaced_are_kept(hbench, replayed, serve):
     judge = serve(lambda body: "Verdict: correct")
     run = replayed("evaluator=[exact,judge]", f"judge.url={judge.url}")
@@ -234,5 +262,6 @@ def test_the_page_finds_the_best_of_three_prompts(hbench, serve):
     assert all("response_format" in body for body in model.bodies)
     assert "judge.rating_percent" in compared.stdout
     assert "+My order 9 came in the wrong size." in compared.stdout
-    assert (rescored.headline["value"], len(model.bodies), len(judge.bodies)) == (100, 12, 12)
+    assert rescored.summary["results"] == sweep.summary["results"]
+    assert (len(model.bodies), len(judge.bodies)) == (12, 12)
     assert (sweep.run_dir / "report.html").exists()

@@ -78,7 +78,7 @@ class Match:
             one, other = (side.entry.details for side in (self.a, self.b))
             # A template of the user's own sees more of a file's cells than the built-in one.
             if one.get(QUESTIONS, 0) == other.get(QUESTIONS, 1) and one.get(WORDING) != other.get(WORDING):
-                _pair(a, b, found, lambda score: score.id)
+                _pair(a, b, found, lambda score: (score.id, digest([score.gold])))
         return [(found[score.id], score) for score in b if score.id in found]
 
     @property

@@ -20,7 +20,7 @@ from hbench.records import Emit, Entry, Prediction, Sample, Score
 from hbench.runners import Runner, Shard
 from hbench.runners.base import ShardTask, Share, TaskNotes, merged_notes
 from hbench.store import RunFolder
-from hbench.store.folder import FURTHER, further_entries, further_entry
+from hbench.store.folder import FURTHER, JUDGES, further_entries, further_entry
 from hbench.store.jsonl import Appender, encode_line, read_lines, write_atomically
 
 _Pair = tuple[Sample, Prediction]
@@ -73,7 +73,9 @@ class _Scoring:
         }
         self._notes: list[TaskNotes] = []
         self._verdicts: Appender | None = None
+        self.judge_digest: str | None = None
         if (settings := self.evaluator.cache_key()) is not None:
+            self.judge_digest = digest([settings])
             self._keys = {p.key: digest([settings, sample, p]) for sample, p in self._pairs}
             path = folder.path / "verdicts" / entry.file
             saved = {verdict.key: verdict for verdict in read_lines(path, _SavedScore)}
@@ -130,14 +132,17 @@ class _EntryScores:
             name: _Scoring(folder, entry, name, each, stack) for name, each in job.by_evaluator().items()
         }
 
+    @property
+    def has_earlier_scores(self) -> bool:
+        return _EARLIER_SCORES in self._entry.notes
+
     def new_failures(self) -> list[Score]:
         return [score for scoring in self.scorings.values() for score in scoring.new_failures()]
 
     def keep_finished(self) -> None:
         """After a fault, write the scorings that did finish, unless that would displace good scores."""
         finished = {name: scoring for name, scoring in self.scorings.items() if not scoring.pending()}
-        whole, scored_before = len(finished) == len(self.scorings), _EARLIER_SCORES in self._entry.notes
-        if "" in finished and (whole or not scored_before):
+        if "" in finished and (len(finished) == len(self.scorings) or not self.has_earlier_scores):
             self.scorings = finished
             if not self.new_failures():
                 self.write()
@@ -155,6 +160,10 @@ class _EntryScores:
         entry.notes = self._job.still_true([text for text in entry.notes if text not in stale])
         entry.note(*notes)
         entry.details[_SCORING] = {"evaluator": type(self.scorings[""].evaluator).__name__, "notes": notes}
+        entry.details.pop(JUDGES, None)
+        for name, scoring in self.scorings.items():
+            if scoring.judge_digest:
+                entry.details.setdefault(JUDGES, {})[name] = scoring.judge_digest
         entry.details.pop(FURTHER, None)
         for name, scoring in list(self.scorings.items())[1:]:
             own = {"metric": scoring.entry.metric, "figures": to_builtins(scoring.entry.figures)}
@@ -192,7 +201,8 @@ def score_predictions(
 ) -> None:
     """Score every entry that has gold answers, and write its scores files.
 
-    Raises `ScoresKept`, and writes none, if more than `max_failed` good scores would give way to failures.
+    Raises `ScoresKept`, and writes none, if an evaluator stops with an error before any earlier score is
+    replaced, or more than `max_failed` good scores would give way to failures.
     """
     with ExitStack() as stack:
         entries = [
@@ -208,9 +218,11 @@ def score_predictions(
             runner.run(
                 [each for each in shards if each.items], lambda shard, one: by_file[shard.entry].add(one)
             )
-        except HbenchError:  # one job's or one further evaluator's failure does not undo the others
+        except HbenchError as error:  # one job's or further evaluator's failure does not undo the others
             for each in entries:
                 each.keep_finished()
+            if isinstance(error, RunError) and all(each.has_earlier_scores for each in entries):
+                raise ScoresKept(f"Scoring stopped, so the earlier scores stand. {error}") from error
             raise
         if len(failures := [score for each in entries for score in each.new_failures()]) > max_failed:
             cause = Counter(score.note for score in failures).most_common(1)[0][0]

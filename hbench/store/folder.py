@@ -36,6 +36,7 @@ NOT_OF_THE_RUN = frozenset(
 WORDING = "wording"  # the texts of its template, system prompt and schema, and the file of its tools
 QUESTIONS = "questions"  # a digest of a custom file's questions and answers, which no template changes
 FURTHER = "further_evaluators"  # the `metric` and `figures` of each but the first, by name
+JUDGES = "judges"  # in `details`: a digest of each judge and its rubric, by evaluator ("" for the first)
 _MAY_HOLD_SECRETS = ("command", "config", "server", "mlflow", "notes", "details")
 _VERSIONED = ("hydra-core", "aiohttp", "torch", "transformers", "tokenizers")
 
