@@ -40,6 +40,8 @@ def with_stored_settings(command: Command) -> Command:
     if not (run_dir / "run.json").exists():
         inside = sorted(path.parent.name for path in run_dir.glob("*/run.json"))
         remedy = f"Name one of those inside it: {', '.join(inside[:5])}." if inside else "Check the path."
+        if multirun_jobs(run_dir):
+            remedy += f" To score them all, repeat the sweep's command with mode=eval run_dir={run_dir}."
         raise InputError(f"mode={command.text('mode')} needs an earlier run, and {run_dir} is none. {remedy}")
     stored = Command.parse(RunFolder.open(run_dir).manifest.command[1:], stored=True)
     left = [key for key in map(key_of, stored.overrides) if key.startswith(_NOT_INHERITED)]
