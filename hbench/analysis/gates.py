@@ -127,6 +127,9 @@ def _drop(row: Row, limit: float, where: str, at: str) -> _Check:
         return _Check(
             where, "unchecked", f"both runs answered only {answered} of {row['n']} samples of {where}"
         )
+    if (unanswered := row.get("unanswered", 0)) > _MOST_UNANSWERED * row["n"]:
+        why = f"neither run gave an answer to {unanswered} of {row['n']} samples of {where}"
+        return _Check(where, "unchecked", f"{why}, as their replies were cut off or unparsed")
     if answered < _FEWEST_TO_SHOW_A_LOSS and -tests[-1]["delta"] > limit:
         return _Check(where, "unchecked", f"{where} fell, and {answered} samples are too few to show a loss")
     if (hidden := max(-tested["ci95"][0] for tested in tests)) > limit:

@@ -135,6 +135,8 @@ def accuracy_rows(
     whole = paired_row(metric, pairs, sequential=sequential)
     whole["fixed_ids"] = [b.id for a, b in pairs if b.score > a.score]
     whole["broken_ids"] = [b.id for a, b in pairs if b.score < a.score]
+    if unanswered := sum(not (has_answer(a) or has_answer(b)) for a, b in pairs):
+        whole["unanswered"] = unanswered
     if sequential:  # only the headline has an interval that allows for the stop
         return whole, []
     parts = [paired_row(name, pairs, further=True) for name in _shared_metrics(pairs)]
@@ -145,6 +147,10 @@ def accuracy_rows(
     if len(by_subset) > 1:
         parts += [{"subset": subset, **paired_row(metric, part)} for subset, part in by_subset.items()]
     return whole, parts
+
+
+def has_answer(score: Score) -> bool:
+    return any(draw.outcome not in ("failed", "truncated", "unparsed") for draw in draws(score))
 
 
 def paired_row(
