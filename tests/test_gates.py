@@ -372,3 +372,11 @@ def test_a_run_and_a_sweep_write_junit(hbench, serve):
 
     hbench("-m", "model=vllm_api", f"model.url={serve(right_answer).url},{serve().url}", *settings, status=3)
     assert list(junit_cases("gates.xml").values()) == [[], ["failure"]]
+
+
+def test_a_slip_in_a_setting_leaves_no_earlier_pass_in_junit(hbench):
+    Path("gates.xml").write_text('<testsuites tests="1" errors="0"><testsuite/></testsuites>')
+
+    hbench("max_dorp=2", "junit=gates.xml", status=2)
+
+    assert 'errors="1"' in Path("gates.xml").read_text()

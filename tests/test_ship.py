@@ -51,7 +51,7 @@ def test_the_fastest_that_keeps_quality_wins_and_each_other_has_its_reason(hbenc
     assert "4 interleaved rounds" in reason(result, "good") and verdict["rounds"]["ci95"][0] > 1
     assert verdict["command"].startswith("PORT=8000 MODEL=quick ") and verdict["command"] in result.stdout
     best = verdict["candidates"][0]
-    assert best["cost_per_million_tokens"] == pytest.approx(1000 / best["output_tokens_per_s"], rel=0.5)
+    assert best["cost_per_million_tokens"] == pytest.approx(1000 / best["output_tokens_per_s"], rel=0.01)
     for said in (result.stdout, (result.run_dir / "report.html").read_text()):
         assert "Ship server.model=quick" in said
 
@@ -68,6 +68,39 @@ def test_the_next_fastest_replaces_one_that_fails_in_the_final(hbench):
 
     assert outcomes(result) == {"quick": "recommended", "good": "slower", "once": "failed"}
     assert "measured again" in reason(result, "once") and "interleaved rounds" in reason(result, "good")
+
+
+@pytest.mark.parametrize("slots", [1, 2])
+def test_a_job_that_misses_its_limits_in_the_final_is_not_shipped_at_that_load(hbench, slots):
+    load = ["load.limits.e2e_ms=550", "load.requests=12", f"load.max={slots}", "rounds=2"]
+
+    result = hbench(*SHIP, "server.model=quick,lucky", f"server.args.slots={slots}", write_sums(6), *load)
+
+    [lucky] = [row for row in result.summary["recommendation"]["candidates"] if "lucky" in row["job"]]
+    assert (lucky["outcome"] == "too slow", lucky["step"]) == (slots == 1, "concurrency=1")
+    assert f"measured again at concurrency {slots}, only" in lucky["reason"]
+
+
+def test_a_wordier_job_does_not_win_by_its_tokens(hbench):
+    settings = [each for each in SHIP if not each.startswith("traffic")]
+    write_jsonl("prompts.jsonl", [{"prompt": f"Say {n}"} for n in range(16)])
+    load = ["traffic=prompts.jsonl", "load.max=1", "load.requests=12", "junit=ship.xml", "rounds=2"]
+
+    verdict = hbench(*settings, "server.model=quick,chatty", write_sums(6), *load).summary["recommendation"]
+
+    assert verdict["unit"] == "requests_per_s" and "16.0 times" in verdict["text"]
+    assert verdict["rounds"]["faster"] == "server.model=quick"
+    assert 'tests="1" failures="0" errors="0"' in Path("ship.xml").read_text()
+
+
+def test_a_reference_that_never_answers_vouches_for_nothing(hbench):
+    jobs = ["server.model=thinking", "server.args.slots=1,2", "server.args.logprobs=true", "junit=ship.xml"]
+
+    result = hbench(*SHIP, *jobs, write_sums(8), "load.max=1", "load.requests=12", status=3)
+
+    assert "an answer to only 0 of 8 questions" in result.summary["recommendation"]["text"]
+    assert 'tests="1" failures="1"' in Path("ship.xml").read_text()
+    assert "neither run gave an answer" in hbench("compare", result.run_dir, "--max-drop=5", status=3).stderr
 
 
 def test_invalid_timings_are_not_called_slow(hbench, monkeypatch):
@@ -122,7 +155,8 @@ def test_equal_jobs_cannot_be_told_apart(hbench, monkeypatch):
 def test_none_qualifies(hbench, settings, expected):
     result = hbench(*SHIP, write_sums(6), "load.requests=12", *settings, status=3)
 
-    assert outcomes(result) == expected and "No job qualifies" in result.stdout
+    said = "Nothing could be decided without the reference" if "huge" in expected else "No job qualifies"
+    assert outcomes(result) == expected and said in result.stdout
     assert result.summary["recommendation"]["job"] is None
 
 
@@ -143,7 +177,7 @@ def test_quality_that_nothing_could_show_is_not_taken_as_kept(hbench):
 def test_an_interrupt_in_the_final_rounds_resumes(hbench):
     command = [*SHIP, "server.model=good,quick", write_sums(6), "run_dir=run"]
     process = hbench.spawn(*command)
-    wait_until(lambda: list(Path("run").glob("finals/*/predictions/*/*.jsonl")))
+    wait_until(lambda: list(Path("run").glob("finals/*/*/predictions/*/*.jsonl")))
 
     process.send_signal(signal.SIGINT)
 

@@ -28,7 +28,7 @@ from hbench.experiment.finals import measure_at_steps
 from hbench.experiment.pipeline import check_settings, limits_across_jobs, measure_together
 from hbench.models import ApiModel
 from hbench.reports import MlflowLogger
-from hbench.reports.junit import begin_junit, write_junit
+from hbench.reports.junit import begin_junit, write_junit, write_recommendation
 from hbench.store import RunFolder
 from hbench.store.folder import REPORTS, new_folder, refuse_others_reports
 from hbench.store.jsonl import write_json
@@ -167,7 +167,9 @@ def run_multirun(command: Command, composer: Composer) -> dict[str, Any]:
         finally:
             if any(job.row().get("status") != NOT_RUN for job in jobs):
                 summary = multirun().publish(mlflow, parent_run_id)
-        if junit:
+        if junit and "recommendation" in summary:
+            write_recommendation(junit, summary["recommendation"])
+        elif junit:
             broken = [
                 j.label for j, s in zip(jobs, statuses, strict=True) if s not in (0, GateError.exit_status)
             ]
@@ -188,18 +190,17 @@ def _measure_finalists(multirun: "Multirun", jobs: list[_MultirunJob]) -> None:
     """Measure the two fastest again, in rounds, since the best of many noisy figures flatters."""
     from hbench.comparison.recommendation import finalists
 
-    for job in jobs:
-        if multirun.final_error(job.label):  # the same command gives it another try
-            shutil.rmtree(multirun.final_path(job.label))
-    by_label = {job.label: job for job in jobs}
+    for path in multirun.failed_finals():  # the same command gives them another try
+        shutil.rmtree(path)
+    by_label, measured = {job.label: job for job in jobs}, list[Path]()
+    # A job that fails there, or misses its limits, gives way to a lighter load or to the next fastest.
     while len(pair := finalists(multirun.candidates())) == 2:
-        labels = [each.job for each in pair]
+        if set(paths := list(map(multirun.final_path, pair))) == set(measured):
+            break
+        labels, measured = [each.job for each in pair], paths
         print(f"\n== {' and '.join(labels)} again, in interleaved rounds ==", file=sys.stderr, flush=True)
         experiments = [by_label[label].experiment() for label in labels]
-        steps = [(each.best or {})["load"] for each in pair]
-        measure_at_steps(experiments, steps, list(map(multirun.final_path, labels)))
-        if not any(map(multirun.final_error, labels)):  # else the next fastest takes its place
-            break
+        measure_at_steps(experiments, [(each.best or {})["load"] for each in pair], paths)
 
 
 def _in_rounds(experiments: list[Experiment], launcher: Launcher) -> bool:

@@ -4,16 +4,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from hbench.analysis.divergence import LARGE_NATS
 from hbench.analysis.gates import Limits, apply_gates
+from hbench.analysis.latency import within_limit
+from hbench.analysis.paired import has_answer
 from hbench.analysis.pairing import ROUNDS, Match, RunEntry, counterparts
 from hbench.analysis.rounds import goodput_ratio
+from hbench.analysis.scores import wilson
 from hbench.comparison.rows import compare_matches
 from hbench.load.series import limit_text, shortfall
 from hbench.store import RunFolder
 
 Row = dict[str, Any]
 _UNITS = {"output_tokens_per_s": "output tokens/s", "requests_per_s": "requests/s"}
+_UNLIKE_LENGTHS = 1.25  # of replies, beyond which tokens a second would favour the wordier job
 
 
 @dataclass
@@ -29,8 +35,14 @@ class Candidate:
     caveat: str = ""  # why its speed may be higher than was measured
     rested_on: list[str] = field(default_factory=list)
     figures: Row = field(default_factory=dict)
-    best: Row | None = None  # the `perf` row of its fastest step within the limits
+    held: list[Row] = field(default_factory=list)  # the `perf` rows of its steps within the limits, by load
+    best: Row | None = None  # the fastest of them
     goodput: Row = field(default_factory=dict)  # that step's, or the rounds' once it is measured again
+
+    def hold(self, rows: list[Row]) -> None:
+        # More load within the limits need not mean more work done.
+        best = max(rows, key=lambda row: row["goodput"]["output_tokens_per_s"] or row["requests_per_s"])
+        self.held, self.best, self.goodput = rows, best, best["goodput"]
 
     def lose(self, outcome: str, reason: str) -> None:
         if self.outcome is None:
@@ -45,7 +57,7 @@ def assess(
     for job in jobs:
         own = {
             name: [row for row in summary[name] if row.get("job") == job["job"]]
-            for name in ("results", "perf", "capacity", "gates", "cost", "servers")
+            for name in ("results", "perf", "capacity", "gates", "cost", "servers", "warnings")
         }
         candidates.append(candidate := Candidate(job["job"], folders.get(job["job"]), own))
         if job["status"] != "finished":
@@ -63,6 +75,42 @@ def finalists(candidates: Sequence[Candidate]) -> list[Candidate]:
     return sorted(qualified, key=lambda each: -each.goodput[unit])[:2]
 
 
+def holds_up(candidate: Candidate, final: RunFolder) -> bool:
+    """Whether it held its best load in the final. If not, it is out, or left with its lighter loads."""
+    if error := final.manifest.server.get("error"):
+        candidate.lose("failed", f"It failed when it was measured again. {error}")
+        return False
+    best, capacity = candidate.best or {}, candidate.summary["capacity"][0]
+    if not (missed := _clearly_missed(final, capacity)):
+        return True
+    found = f"When it was measured again at {best['step'].replace('=', ' ')}, only {missed}."
+    if lighter := candidate.held[: candidate.held.index(best)]:
+        candidate.hold(lighter)
+        candidate.caveat = f" {found}"
+        candidate.figures |= {"capacity": lighter[-1]["load"][capacity["by"]], "lower_bound": False}
+    else:
+        candidate.lose("too slow", found)
+    return False
+
+
+def _clearly_missed(final: RunFolder, capacity: Row) -> str | None:
+    """The limit that too few of a final's requests met for it to be chance, in words."""
+    side = next((RunEntry("", final, entry) for entry in final.entries if entry.finished), None)
+    if not (side and side.perf and side.perf["valid"]):
+        return None
+    columns, load = side.timings, side.entry.load
+    # A turn's first requests all arrive at once, which those of a steady load do not.
+    order, steady = np.argsort(columns.sent_s), np.ones(len(columns), dtype=bool)
+    burst = 0 if load.get("rate") or load["concurrency"] == 1 else load["concurrency"]
+    for start in np.searchsorted(columns.sent_s[order], side.entry.started_s):
+        steady[order[start : start + burst]] = False
+    for name, limit_ms in capacity["limits"].items():
+        met = (within_limit(columns, name, limit_ms) & ~columns.failed)[steady]
+        if len(met) and 100 * wilson(float(met.mean()), len(met))[1] < capacity["percentile"]:
+            return f"{met.mean():.0%} of requests had {limit_text(name, limit_ms)}"
+    return None
+
+
 def recommend(candidates: Sequence[Candidate], remeasured: Mapping[str, RunFolder]) -> Row:
     """What `recommendation` holds in the summary. `remeasured` has the finalists' runs in rounds, by job."""
     best, unit = finalists(candidates), _unit([each for each in candidates if each.outcome is None])
@@ -75,6 +123,7 @@ def recommend(candidates: Sequence[Candidate], remeasured: Mapping[str, RunFolde
     for each in chosen:
         each.outcome = "tied" if chosen[1:] else "recommended"
         each.reason = f"{_speed(each, unit)}, {each.reason or _within(each)}. {each.quality}"
+        each.reason += each.caveat + _suspicions(each)
         if not ratio and (caution := each.summary["capacity"][0].get("caution")):  # rounds would confirm it
             each.reason += f" {caution}"
     winner = chosen[0] if len(chosen) == 1 else None
@@ -84,6 +133,13 @@ def recommend(candidates: Sequence[Candidate], remeasured: Mapping[str, RunFolde
         text = f"{chosen[0].job} and {chosen[1].job} cannot be told apart. {_why_tied(ratio)}"
     else:
         text = "No job qualifies, so ship none of them."
+        if candidates[0].outcome in ("failed", "unchecked") and not candidates[0].quality:
+            text = (
+                f"Nothing could be decided without the reference, {candidates[0].job}. {candidates[0].reason}"
+            )
+    qualified = [each for each in candidates if each.outcome in ("recommended", "tied", "slower")]
+    if (spread := _length_spread(qualified)) > _UNLIKE_LENGTHS:
+        text += f" Speed is in requests a second, as one job's replies are {spread:.1f} times another's in length."
     ranked = [*chosen, *(each for each in candidates if each not in chosen)]
     rested_on = {what for each in chosen or candidates for what in each.rested_on}
     rested_on = rested_on or {what for each in candidates for what in each.rested_on}
@@ -109,14 +165,17 @@ def _check_quality(candidate: Candidate, reference: Candidate, limits: Limits) -
             candidate.lose(
                 "worse", f"It misses {gate['gate']}={gate['limit']:g}: {'; '.join(gate['reasons'])}."
             )
-    if candidate is reference:
-        candidate.quality, candidate.figures["kl"] = "It is the reference for quality.", None
-        return None
     before, after = _questions(reference), _questions(candidate)
-    if not before or not after:
-        return candidate.lose(
-            "unchecked", f"Its quality could not be checked, as {reference.job} has no answers."
-        )
+    if candidate is reference:
+        answered = [has_answer(score) for side in before for score in side.scores]
+        if 2 * sum(answered) < len(answered):
+            few = f"It gave an answer to only {sum(answered)} of {len(answered)} questions."
+            candidate.lose("unchecked", few + _suspicions(candidate))
+        elif before:
+            candidate.quality = "It is the reference for quality."
+        return None
+    if not reference.quality or not after:
+        return candidate.lose("unchecked", f"Its quality could not be checked against {reference.job}.")
     by_entry = {id(side.entry): side for side in (*before, *after)}
     facing = counterparts([side.entry for side in before], [side.entry for side in after])
     comparison = compare_matches([Match(by_entry[id(a)], by_entry[id(b)]) for a, b in facing])
@@ -128,7 +187,8 @@ def _judge(candidate: Candidate, reference: str, comparison: Row, limits: Limits
     divergence, max_drop = comparison["divergence"], limits.max_drop or 0.0
     kl = candidate.figures["kl"] = max((row["kl"] for row in divergence), default=None)
     candidate.figures["change"] = _mean([row["delta"] for row in accuracy if "perplexity" not in row])
-    candidate.rested_on = ["accuracy"] * bool(accuracy) + ["divergence"] * bool(divergence)
+    telling = any("perplexity" in row or row["a"] > max_drop for row in accuracy)  # a loss could show
+    candidate.rested_on = ["accuracy"] * telling + ["divergence"] * bool(divergence)
     found = [_accuracy_text(row, several=len(accuracy) > 1) for row in accuracy]
     found += [f"divergence {kl:.2g} nats a token"] if divergence else []
     measured = f"{', '.join(found)}, against {reference}"
@@ -148,7 +208,7 @@ def _judge(candidate: Candidate, reference: str, comparison: Row, limits: Limits
         candidate.lose("worse", f"Its quality is not kept: {measured}. {limit}.")
     elif doubts := [reason for gate in gates.values() if not gate["passed"] for reason in gate["reasons"]]:
         candidate.lose("unchecked", f"Its quality is not established: {'; '.join(doubts)}.")
-    elif not divergence and not any("perplexity" in row or row["a"] > max_drop for row in accuracy):
+    elif not divergence and not telling:
         why = (
             f"{reference} scores too low for a loss to show" if accuracy else "the questions have no answers"
         )
@@ -185,11 +245,8 @@ def _check_speed(candidate: Candidate) -> None:
         candidate.caveat = " Its timings at the next load were invalid, so it may do more."
     elif not ending:
         candidate.caveat = " It met the limits at every load tried, so it may do more."
-    held = {step["step"] for step in capacity["steps"] if step["level"] <= capacity["capacity"]}
-    rows = [row for step, row in steps.items() if step in held]
-    # More load within the limits need not mean more work done.
-    candidate.best = max(rows, key=lambda row: row["goodput"]["output_tokens_per_s"] or row["requests_per_s"])
-    candidate.goodput = candidate.best["goodput"]
+    held = (step["step"] for step in capacity["steps"] if step["level"] <= capacity["capacity"])
+    candidate.hold([steps[step] for step in held])
     candidate.figures |= {"capacity": capacity["capacity"], "lower_bound": capacity["lower_bound"]}
     return None
 
@@ -212,7 +269,7 @@ def _run_off(pair: Sequence[Candidate], remeasured: Mapping[str, RunFolder], uni
     for each, row in zip(pair, rows, strict=True):
         each.goodput = row["goodput"]
         if missed := shortfall(row, each.summary["capacity"][0]["percentile"], steady=False):
-            each.reason = f"where only {missed} when it was measured again, so plan for less load"
+            each.reason = f"which is at its limit: {missed} when it was measured again"
     order = sorted((0, 1), key=lambda place: pair[place].goodput[unit])
     slower, faster = (pair[place] for place in order)
     timed = [(sides[place].entry.started_s, sides[place].timings) for place in order]
@@ -259,7 +316,24 @@ def _within(candidate: Candidate) -> str:
 
 def _unit(qualified: Sequence[Candidate]) -> str:
     counted = all(each.goodput["output_tokens_per_s"] is not None for each in qualified)
-    return "output_tokens_per_s" if counted else "requests_per_s"
+    alike = counted and _length_spread(qualified) <= _UNLIKE_LENGTHS
+    return "output_tokens_per_s" if alike else "requests_per_s"
+
+
+def _length_spread(candidates: Sequence[Candidate]) -> float:
+    """The longest mean reply of any job over the shortest."""
+    lengths: list[float] = [
+        sum(row["output_tokens"] for row in each.held)
+        / sum(row["requests"] - row["failed"] for row in each.held)
+        for each in candidates
+        if all(row["output_tokens"] for row in each.held)
+    ]
+    return max(lengths) / min(lengths) if lengths else 1.0
+
+
+def _suspicions(candidate: Candidate) -> str:
+    texts = dict.fromkeys(row["text"] for row in candidate.summary["warnings"])
+    return "".join(f" Suspect result: {text}" for text in texts)
 
 
 def _questions(candidate: Candidate) -> list[RunEntry]:
@@ -295,7 +369,11 @@ def _row(candidate: Candidate) -> Row:
     row |= {"step": best.get("step")} | {name: candidate.goodput.get(name) for name in _UNITS}
     row |= {name: best[name]["p50"] if best else None for name in ("ttft_ms", "tpot_ms", "e2e_ms")}
     at_best = (cost for cost in costs if best and cost.get("step") == best["step"])
-    row["cost_per_million_tokens"] = next((cost["per_million_tokens"] for cost in at_best), None)
+    cost = next(at_best, {})
+    row["cost_per_million_tokens"] = cost.get("per_million_tokens")
+    if cost.get("by") == "hour" and row["output_tokens_per_s"]:  # at the speed that is shown beside it
+        a_token = cost["total"] / best["duration_s"] / row["output_tokens_per_s"]
+        row["cost_per_million_tokens"] = float(f"{1e6 * a_token:.4g}")
     asked = [cost for cost in costs if not cost.get("step") and cost["per_right_answer"]]
     right = sum(cost["total"] / cost["per_right_answer"] for cost in asked)
     row["cost_per_right_answer"] = (

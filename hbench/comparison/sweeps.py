@@ -12,7 +12,7 @@ from hbench.analysis.paired import decide_headlines, paired_row
 from hbench.analysis.pairing import Match, RunEntry, against_first
 from hbench.analysis.scores import sample_metric
 from hbench.comparison.lookup import NOT_RUN, describe_run, multirun_jobs
-from hbench.comparison.recommendation import Candidate, assess, finalists, recommend
+from hbench.comparison.recommendation import Candidate, assess, finalists, holds_up, recommend
 from hbench.comparison.rows import compare_matches, perplexity_of
 from hbench.comparison.runs import unchecked_rows
 from hbench.reports import MlflowLogger
@@ -84,17 +84,23 @@ class Multirun:
         summary, folders = self.gather()
         candidates = assess(summary["jobs"], folders, summary, self.limits or Limits())
         for each in candidates:
-            if error := self.final_error(each.job):
-                each.lose("failed", f"It failed when it was measured again. {error}")
+            while each.outcome is None and (final := self._final(each)) and not holds_up(each, final):
+                pass  # it is out, or now stands at a lighter load, which may have had its final too
         return candidates
 
-    def final_error(self, label: str) -> str | None:
-        """Why a job's server failed in the final, if it did."""
-        path = self.final_path(label)
-        return RunFolder.open(path).manifest.server.get("error") if (path / "run.json").exists() else None
+    def final_path(self, candidate: Candidate) -> Path:
+        """The folder in which a job is measured again at its best load."""
+        folder = next(str(job["folder"]) for job in self.jobs if job["job"] == candidate.job)
+        return self.path / FINALS / folder / (candidate.best or {})["step"]
 
-    def final_path(self, label: str) -> Path:
-        return self.path / FINALS / next(str(job["folder"]) for job in self.jobs if job["job"] == label)
+    def failed_finals(self) -> list[Path]:
+        """The folders of the finals whose server failed."""
+        paths = (file.parent for file in self.path.glob(f"{FINALS}/*/*/run.json"))
+        return [path for path in paths if "error" in RunFolder.open(path).manifest.server]
+
+    def _final(self, candidate: Candidate) -> RunFolder | None:
+        path = self.final_path(candidate)
+        return RunFolder.open(path) if (path / "run.json").exists() else None
 
     def publish(self, mlflow: MlflowLogger | None, parent_run_id: str | None) -> dict[str, Any]:
         """Write and show the summary."""
@@ -123,14 +129,11 @@ class Multirun:
 
     def _recommendation(self, summary: dict[str, Any]) -> dict[str, Any]:
         candidates = self.candidates()
-        paths = {each.job: self.final_path(each.job) for each in finalists(candidates)}
-        finals = {
-            label: RunFolder.open(path) for label, path in paths.items() if (path / "run.json").exists()
-        }
+        pair = finalists(candidates)
+        finals = {each.job: final for each in pair if (final := self._final(each))}
         statuses = [job["status"] for job in summary["jobs"] if "cause" not in job]
-        if paths.keys() - finals.keys() and len(paths) > 1:
-            statuses.append(NOT_RUN)
-        statuses += [each.manifest.status for each in finals.values() if len(paths) > 1]
+        if len(pair) > 1:
+            statuses += [finals[each.job].manifest.status if each.job in finals else NOT_RUN for each in pair]
         if {NOT_RUN, "interrupted", "running"} & set(statuses):
             text = "The sweep is unfinished, so nothing is recommended. Resume it."
             return {"job": None, "tied": [], "text": text, "reasons": [text], "candidates": []}

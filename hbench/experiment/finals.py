@@ -25,7 +25,7 @@ def measure_at_steps(
             if any(
                 entry.load[key] != getattr(load, key) for entry in stored for key in ("requests", "limits")
             ):
-                shutil.rmtree(path)  # its job has since found another best load
+                shutil.rmtree(path)  # the limits or the rounds have changed since
     failures = measure_together(finals)
     for path in set(paths) - failures.keys():
         with RunFolder.claim(path) as folder:

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from hbench._process import outside_event_loop
+from hbench._secrets import scrub
 from hbench._settings import NonNegativeFloat, NonNegativeInt, digest, settings_of
 from hbench.analysis.gates import Limits
 from hbench.analysis.pairing import ROUNDS
@@ -41,7 +42,7 @@ from hbench.experiment.serving import ServerError, Serving, check_server
 from hbench.load import Load
 from hbench.records import Entry
 from hbench.reports import MlflowLogger
-from hbench.reports.junit import begin_junit
+from hbench.reports.junit import begin_junit, write_junit
 from hbench.reports.tracking.logger import BackgroundLogger
 from hbench.runners import LocalRunner, Runner
 from hbench.runners.base import JobsFailed
@@ -442,4 +443,6 @@ def _reporting_a_stop(folder: RunFolder, finisher: Finisher, serving: Serving | 
             raise  # the folder stays as it was, with the settings behind its scores
         folder.manifest.status = "failed" if isinstance(error, RunError) else "interrupted"
         finisher.report_partial(folder)
+        if finisher.junit and isinstance(error, RunError):
+            write_junit(finisher.junit, [], scrub(str(error)))
         raise

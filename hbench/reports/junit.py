@@ -41,6 +41,18 @@ def write_junit(path: str | Path, gates: Sequence[Row], error: str | None = None
     ]
     if error:
         cases.append(("run", "", {"passed": None, "reason": error}))
+    _write(path, cases)
+
+
+def write_recommendation(path: str | Path, verdict: Row) -> None:
+    """One test case, since a job that loses is a finding and no fault."""
+    reason = "\n".join(dict.fromkeys([verdict["text"], *verdict["reasons"]]))
+    _write(
+        path, [("recommendation", "", {"passed": bool(verdict["job"] or verdict["tied"]), "reason": reason})]
+    )
+
+
+def _write(path: str | Path, cases: Sequence[tuple[str, str, Row]]) -> None:
     results = [check["passed"] for _, _, check in cases]
     counts = {"tests": len(results), "failures": results.count(False), "errors": results.count(None)}
     totals = {"name": "hbench"} | {name: str(count) for name, count in counts.items()}

@@ -26,7 +26,7 @@ _CHOSEN = ("recommended", "tied")
 _RESTED_ON = {
     ("accuracy", "divergence"): "Quality rested on accuracy and on divergence.",
     ("accuracy",): "Quality rested on accuracy alone, since there were no log-probabilities to compare.",
-    ("divergence",): "Quality rested on divergence alone, since the questions have no answers.",
+    ("divergence",): "Quality rested on divergence alone, since accuracy could not show a loss.",
 }
 
 
@@ -79,7 +79,9 @@ def ranking_blocks(verdict: Row, names: Mapping[str, str], links: Mapping[str, s
     method = [_RESTED_ON.get(tuple(verdict.get("rested_on", ())), "")]
     if final := verdict["rounds"]:
         pair = f"{names[final['faster']]} and {names[final['slower']]}"
-        method.append(f"The speeds of {pair} are from their final rounds, and all else from the searches.")
+        method.append(
+            f"The speeds of {pair} are from their final rounds, and their latencies from the searches."
+        )
     return [ranking, *([Line(" ".join(method).strip(), "quiet")] if any(method) else [])]
 
 

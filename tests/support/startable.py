@@ -50,6 +50,13 @@ class Handler(BaseHTTPRequestHandler):
         self.send(200 if self.path == "/v1/models" else 404, {"data": [{"id": MODEL}]})
 
     def do_POST(self):
+        IN_FLIGHT.append(None)
+        try:
+            self.answer()
+        finally:
+            IN_FLIGHT.pop()
+
+    def answer(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         if time.monotonic() < READY_S:
             return self.send(503, {"error": "Loading model"})
@@ -62,6 +69,12 @@ class Handler(BaseHTTPRequestHandler):
         if not body.get("ignore_eos"):
             n = int([*re.findall(r"(\d+) \+", body["messages"][-1]["content"]), 1][0])
             tokens = ["The", " answer", " is", f" {2 * n + bool(wrong_every and n % wrong_every == 0)}"]
+        if MODEL == "chatty" and not body.get("ignore_eos"):
+            tokens = [" Well,"] * 60 + tokens
+        if MODEL == "thinking":
+            tokens = ["<think>", " Hm"]
+        if MODEL == "lucky" and STARTED_BEFORE and (OPTIONS.slots == 1 or len(IN_FLIGHT) > 1):
+            time.sleep(0.6)
         self.send_response(200)
         self.send_header("Content-Type", "text/event-stream")
         self.send_header("Transfer-Encoding", "chunked")
@@ -102,7 +115,8 @@ if __name__ == "__main__":
     start = {"model": MODEL, "pids": pids, "argv": sys.argv[1:], "greeting": os.environ.get("GREETING")}
     with Path("starts.jsonl").open("a") as starts:
         print(json.dumps(start), file=starts)
-    if MODEL == "once" and Path("starts.jsonl").read_text().count('"once"') > 1:
+    STARTED_BEFORE, IN_FLIGHT = Path("starts.jsonl").read_text().count(f'"{MODEL}"') > 1, []
+    if MODEL == "once" and STARTED_BEFORE:
         sys.exit("The GPU has fallen off the bus")
     if MODEL == "huge":
         sys.exit("torch.OutOfMemoryError: CUDA out of memory. Tried to allocate 20.00 GiB")
