@@ -67,7 +67,7 @@ def as_call(name, *arguments):
 def play(hbench, serve, endpoint):
     def played(actions, final, gold, *settings, form=in_text, status=0):
         answers = [{"answer_argument": each} for each in gold]
-        question = {"question": "Which?", "entities": {"Ada": "m.ada", PRESS: "m.press"}, "answer": answers}
+        question = {"question": "Which?", "entities": {"Ada ": " m.ada", PRESS: "m.press"}, "answer": answers}
         Path("questions.json").write_text(json.dumps([question]))
         server = serve(
             in_order(*(form(*each) for each in actions), f"**Final Answer:** {final}"), kind=CallingServer

@@ -66,9 +66,12 @@ class KnowledgeGraph(InstructedSet):
                 asked = msgspec.convert(row.values, _Question)
             except msgspec.ValidationError as error:
                 raise row.error(f"is no question about a graph ({error}). Correct it.") from None
+            asked.entities = {name.strip(): id.strip() for name, id in asked.entities.items()}
+            if not asked.question.strip():
+                raise row.error("is empty. Fill it in, or remove the row.", "question")
             if not (asked.answer and asked.entities and all(map(NAME.fullmatch, asked.entities.values()))):
                 raise row.error("needs an answer, and entities whose ids can end an IRI. Correct it.")
-            gold = sorted({str(each.answer_argument) for each in asked.answer})
+            gold = sorted({str(each.answer_argument).strip() for each in asked.answer})
             yield Sample(
                 id=str(place), fields={"question": asked.question, "entities": asked.entities}, gold=gold
             )
