@@ -59,7 +59,9 @@ def test_a_sweep_has_its_verdict_first_and_its_charts_drawn(hbench, serve, page)
     server = serve(right_answer, ttft_s=0.01, gap_s=0.01)
     result = hbench(*server.arguments, write_sums(24), "load=sweep", "load.concurrency=[2,8]")
 
-    open_report(page, result.run_dir).wait_for_selector("#charts figure:last-child polyline", state="attached")
+    open_report(page, result.run_dir).wait_for_selector(
+        "#charts figure:last-child polyline", state="attached"
+    )
 
     charts = {chart["title"]: chart["series"] for chart in page.evaluate("data.charts") if "series" in chart}
     assert page.locator(".chart > svg polyline").count() == sum(map(len, charts.values()))

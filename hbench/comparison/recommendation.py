@@ -133,13 +133,11 @@ def recommend(candidates: Sequence[Candidate], remeasured: Mapping[str, RunFolde
         text = f"{chosen[0].job} and {chosen[1].job} cannot be told apart. {_why_tied(ratio)}"
     else:
         text = "No job qualifies, so ship none of them."
-        if candidates[0].outcome in ("failed", "unchecked") and not candidates[0].quality:
-            text = (
-                f"Nothing could be decided without the reference, {candidates[0].job}. {candidates[0].reason}"
-            )
+        if not (first := candidates[0]).quality:
+            text = f"Nothing could be decided without the reference, {first.job}. {first.reason}"
     qualified = [each for each in candidates if each.outcome in ("recommended", "tied", "slower")]
     if (spread := _length_spread(qualified)) > _UNLIKE_LENGTHS:
-        text += f" Speed is in requests a second, as one job's replies are {spread:.1f} times another's in length."
+        text += f" Speed is in requests a second, as one job's replies are {spread:.1f} times as long."
     ranked = [*chosen, *(each for each in candidates if each not in chosen)]
     rested_on = {what for each in chosen or candidates for what in each.rested_on}
     rested_on = rested_on or {what for each in candidates for what in each.rested_on}
@@ -323,9 +321,9 @@ def _unit(qualified: Sequence[Candidate]) -> str:
 def _length_spread(candidates: Sequence[Candidate]) -> float:
     """The longest mean reply of any job over the shortest."""
     lengths: list[float] = [
-        sum(row["output_tokens"] for row in each.held)
-        / sum(row["requests"] - row["failed"] for row in each.held)
+        sum(row["output_tokens"] for row in each.held) / answered
         for each in candidates
+        for answered in [sum(row["requests"] - row["failed"] for row in each.held)]
         if all(row["output_tokens"] for row in each.held)
     ]
     return max(lengths) / min(lengths) if lengths else 1.0

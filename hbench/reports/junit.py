@@ -47,9 +47,8 @@ def write_junit(path: str | Path, gates: Sequence[Row], error: str | None = None
 def write_recommendation(path: str | Path, verdict: Row) -> None:
     """One test case, since a job that loses is a finding and no fault."""
     reason = "\n".join(dict.fromkeys([verdict["text"], *verdict["reasons"]]))
-    _write(
-        path, [("recommendation", "", {"passed": bool(verdict["job"] or verdict["tied"]), "reason": reason})]
-    )
+    check = {"passed": bool(verdict["job"] or verdict["tied"]), "reason": reason}
+    _write(path, [("recommendation", "", check)])
 
 
 def _write(path: str | Path, cases: Sequence[tuple[str, str, Row]]) -> None:

@@ -79,9 +79,7 @@ def ranking_blocks(verdict: Row, names: Mapping[str, str], links: Mapping[str, s
     method = [_RESTED_ON.get(tuple(verdict.get("rested_on", ())), "")]
     if final := verdict["rounds"]:
         pair = f"{names[final['faster']]} and {names[final['slower']]}"
-        method.append(
-            f"The speeds of {pair} are from their final rounds, and their latencies from the searches."
-        )
+        method.append(f"The speeds of {pair} are from the final, and their latencies from the search.")
     return [ranking, *([Line(" ".join(method).strip(), "quiet")] if any(method) else [])]
 
 
