@@ -22,6 +22,7 @@ _Reader = Callable[[_Call, Timings], float | None]
 PERCENTILES = (50, 75, 90, 95, 99)
 
 _MOST_SEGMENTS = 10
+_TAIL_DOUBT = 6.0  # by simulation: enough to cover the p99 of short, correlated runs with long tails
 
 
 @dataclass(frozen=True)
@@ -200,9 +201,13 @@ def latency_statistics(values_ms: Floats, segments: int = _MOST_SEGMENTS) -> dic
     if segments > 1:
         half = max(_half_width(values, segments), Z95 * values.std(ddof=1) / math.sqrt(len(values)))
         intervals["mean"] = max(0.0, figures["mean"] - half), figures["mean"] + half
-        for name, rank in zip(ranks, PERCENTILES, strict=True):
-            half = _half_width(values <= figures[name], segments)
-            intervals[name] = _percentile_interval(ordered, rank / 100, half)
+        counts = {
+            rank: _effective_count(values <= figures[name], rank / 100, segments)
+            for name, rank in zip(ranks, PERCENTILES, strict=True)
+        }
+        intervals |= {f"p{rank}": _percentile_interval(ordered, rank / 100, counts[rank]) for rank in counts}
+        # A run that missed its slow episodes has a tail that looks independent. Its body still tells.
+        intervals["p99"] = _p99_interval(ordered, min(counts[50], counts[90], counts[99]))
     return {name: round(float(figure), 3) for name, figure in figures.items()} | {
         "n": len(values),
         "ci95": {name: ends and [round(float(end), 3) for end in ends] for name, ends in intervals.items()},
@@ -216,12 +221,27 @@ def _half_width(values: Floats | Mask, segments: int) -> float:
     return float(t * np.std(means, ddof=1) / math.sqrt(segments))
 
 
-def _percentile_interval(ordered: Floats, share: float, half_width: float) -> tuple[float, float] | None:
+def _effective_count(below: Mask, share: float, segments: int) -> float:
+    """How many independent values would fix the share below a percentile as well as these do."""
+    half_width = _half_width(below, segments)
+    return min(len(below), share * (1 - share) * (Z95 / half_width) ** 2) if half_width else len(below)
+
+
+def _p99_interval(ordered: Floats, effective_n: float) -> tuple[float, float] | None:
+    """With too few independent values, the true p99 may lie above them all, and so does the upper end."""
+    interval = _percentile_interval(ordered, 0.99, effective_n)
+    if interval is None or 0.99**effective_n <= 0.025:
+        return interval
+    median, p99 = np.percentile(ordered, (50, 99))
+    beyond = median + (p99 - median) * math.exp(_TAIL_DOUBT / math.sqrt(max(1.0, effective_n)))
+    return interval[0], max(interval[1], beyond)
+
+
+def _percentile_interval(ordered: Floats, share: float, effective_n: float) -> tuple[float, float] | None:
     """Woodruff's interval: one for the share of values below the percentile, read back as values."""
     n = len(ordered)
     if share**n > 0.025:  # even the largest value may lie below the true percentile
         return None
-    effective_n = min(n, share * (1 - share) * (Z95 / half_width) ** 2) if half_width else n
     low, high = wilson(share, effective_n)
     # Wilson's interval leans toward one half, and a tail's doubt lies on its far side.
     high = max(high, 2 * share - low)

@@ -122,7 +122,40 @@ def test_intervals_cover_the_truth_even_when_neighbours_are_correlated(correlati
 
     for name, value in truth.items():
         coverage = np.mean([interval[name][0] <= value <= interval[name][1] for interval in intervals])
-        assert (0.85 if name == "p99" else 0.91) <= coverage < 1, name
+        assert coverage >= 0.93 if name == "p99" else 0.91 <= coverage < 1, name
+
+
+@pytest.mark.parametrize(
+    ("correlation", "count", "spread", "widest"),
+    [
+        (0, 2000, 0.5, 0.6),
+        (0.8, 500, 0.5, 1.5),
+        (0.95, 1000, 0.5, 2),
+        (0.99, 2000, 0.5, 3),
+        (0.95, 500, 1, 4),
+    ],
+)
+def test_the_interval_of_a_p99_covers_the_truth_in_short_runs(correlation, count, spread, widest):
+    noise = np.random.default_rng(0).normal(size=(200, count + 400)) * np.sqrt(1 - correlation**2)
+    runs = 100 * np.exp(spread * lfilter([1], [1, -correlation], noise)[:, 400:])
+    truth = 100 * np.exp(spread * norm.ppf(0.99))
+
+    low, high = np.transpose([latency_statistics(run)["ci95"]["p99"] for run in runs])
+
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.93
+    assert np.median(high - low) < widest * truth
+
+
+def test_the_interval_of_a_p99_covers_the_truth_in_a_queue():
+    draw, busy = np.random.default_rng(0), 0.8
+    service, gaps = draw.exponential(1, (200, 4000)), draw.exponential(1 / busy, (200, 4000))
+    backlog = np.cumsum(np.roll(service, 1, axis=1) - gaps, axis=1)
+    runs = (service + backlog - np.minimum.accumulate(np.minimum(backlog, 0), axis=1))[:, 2000:]
+    truth = np.log(100) / (1 - busy)  # the time in an M/M/1 queue is exponential
+
+    low, high = np.transpose([latency_statistics(run)["ci95"]["p99"] for run in runs])
+
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.93
 
 
 def test_an_interval_needs_enough_samples_and_more_than_one_wave():
