@@ -18,6 +18,8 @@ from hbench.models import ApiModel, Model, Replay
 from hbench.prompts import Retriever, ZeroRetriever
 from hbench.records import Request, Sample
 
+_MOST_DRAWS = 5_000_000
+
 
 @dataclass(kw_only=True)
 class Job:
@@ -85,7 +87,12 @@ class Job:
     @cached_property
     def requests(self) -> list[Request]:
         """The job's requests in the dataset's order, with a sample's repeats together."""
-        repeats = range(self.repeats)
+        repeats, samples = range(self.repeats), len(self.dataset.samples)
+        if self.repeats > (most := max(1, _MOST_DRAWS // max(1, samples))):
+            raise InputError(
+                f"repeats={self.repeats} makes {samples * self.repeats:,} requests of {self.dataset.label}, "
+                f"and {_MOST_DRAWS:,} is the most. Lower it to {most}, or set dataset.limit."
+            )
         return build_requests(
             self.inferencer, self.bound_retriever, self.model, self.seed, lambda id: repeats
         )
