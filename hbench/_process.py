@@ -1,6 +1,7 @@
 """How an hbench process runs: its clock, event loop, signals, children, crashes and exit status."""
 
 import asyncio
+import errno
 import os
 import signal
 import sys
@@ -8,13 +9,13 @@ import sysconfig
 import threading
 import time
 import traceback
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future, wait
-from contextlib import suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from contextvars import copy_context
 from functools import partial
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TextIO, TypeVar, cast
 
 from hbench._secrets import scrub
 from hbench.errors import HbenchError, RunError
@@ -25,6 +26,7 @@ EPOCH_OFFSET_NS = time.time_ns() - now_ns()
 Result = TypeVar("Result")
 
 INTERRUPTED = 130
+OWN_PROCESS = threading.Event()  # set where hbench is the program, and not a library in another's
 _NOT_THE_USERS = (
     f"{Path(__file__).parent}/",
     *(f"{sysconfig.get_path(name)}/" for name in ("stdlib", "platstdlib", "scripts")),
@@ -98,6 +100,34 @@ def raise_if_interrupted() -> None:
         raise KeyboardInterrupt
 
 
+@contextmanager
+def interrupt_held_back() -> Iterator[Callable[[], None]]:
+    """Hold the first Ctrl-C back until the yielded function is called, or the block ends."""
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield raise_if_interrupted
+        return
+    held: list[int] = []
+
+    def hold(number: int, _: object) -> None:
+        held.append(number)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def raise_if_held() -> None:
+        if held:
+            held.clear()
+            raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, hold)
+    try:
+        yield raise_if_held
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    raise_if_held()
+
+
 def outside_event_loop(work: Callable[[], Result]) -> Result:
     """Call `work`, in a thread if this one runs an event loop, as a notebook's does. Loops cannot nest."""
     try:
@@ -136,22 +166,62 @@ def run_async(work: Coroutine[Any, Any, Result]) -> Result:
             thread.cancel_async_work = None
 
 
+class _LastingOutput:
+    """A standard stream that discards what it is given once its reader has gone, as after `| head -1`."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._discarding():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._discarding():
+            self._stream.flush()
+
+    @contextmanager
+    def _discarding(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.ECONNRESET, errno.EIO):  # the last: a closed terminal
+                raise
+            with Path(os.devnull).open("wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+
+
+@contextmanager
+def outliving_its_output() -> Iterator[None]:
+    """Let the work inside go on when standard output or error is closed."""
+    with Path(os.devnull).open("w") as nowhere:
+        out, err = (cast(TextIO, _LastingOutput(each or nowhere)) for each in (sys.stdout, sys.stderr))
+        with redirect_stdout(out), redirect_stderr(err):
+            try:
+                yield
+            finally:
+                with suppress(OSError):  # a full disk, which Python reports as it exits
+                    out.flush()
+
+
 def exit_status(command: Callable[[], int]) -> int:
     """Run `command`, and turn whatever stops it into one message."""
-    try:
-        return command()
-    except KeyboardInterrupt as interrupt:
-        _report("Interrupted.", interrupt)
-        return INTERRUPTED
-    except BrokenPipeError:  # as in `hbench list | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except Exception as error:
-        if os.environ.get("HBENCH_TRACEBACK"):
-            raise
-        failure = as_failure(error)
-        _report(f"Error: {failure}", failure)
-        return failure.exit_status
+    with outliving_its_output():
+        try:
+            return command()
+        except KeyboardInterrupt as interrupt:
+            _report("Interrupted.", interrupt)
+            return INTERRUPTED
+        except Exception as error:
+            if os.environ.get("HBENCH_TRACEBACK"):
+                raise
+            failure = as_failure(error)
+            _report(f"Error: {failure}", failure)
+            return failure.exit_status
 
 
 def _report(message: str, error: BaseException) -> None:

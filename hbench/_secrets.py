@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from functools import cache
+from itertools import accumulate, pairwise
 from typing import Any, AnyStr
 from urllib.parse import quote, unquote
 
@@ -61,12 +62,33 @@ def _however_escaped(secret: str) -> re.Pattern[str]:
 def scrub_unmistakable(data: AnyStr) -> AnyStr:
     """Mask only the long keys. In answers and records, a short one such as 123456 may be honest text."""
     for secret in _known:
-        if len(secret) >= _SHORTEST_UNMISTAKABLE and not secret.isdigit():
+        if _is_unmistakable(secret):
             if isinstance(data, bytes):
                 data = data.replace(secret.encode(errors="replace"), MASK.encode())
             else:
                 data = data.replace(secret, MASK)
     return data
+
+
+def _is_unmistakable(secret: str) -> bool:
+    return len(secret) >= _SHORTEST_UNMISTAKABLE and not secret.isdigit()
+
+
+def scrub_packets(packets: list[bytes], *, is_answer: bool) -> list[bytes]:
+    """A raw reply with a `*` for each byte of a key, since its HTTP framing counts the bytes."""
+    if not _known:
+        return packets
+    clean = whole = b"".join(packets)
+    for secret in _known:
+        if not is_answer:
+            text = _however_escaped(secret).sub(lambda found: "*" * len(found[0]), clean.decode("latin-1"))
+            clean = text.encode("latin-1")
+        if not is_answer or _is_unmistakable(secret):
+            key = secret.encode(errors="replace")
+            clean = clean.replace(key, b"*" * len(key))
+    if clean == whole:
+        return packets
+    return [clean[start:end] for start, end in pairwise(accumulate(map(len, packets), initial=0))]
 
 
 def masked(settings: Any, name: str = "") -> Any:

@@ -11,7 +11,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from hbench._process import exit_status, interrupt_on_signals
+from hbench._process import OWN_PROCESS, exit_status, interrupt_on_signals
 from hbench._secrets import refuse_literal_keys, scrub
 from hbench._version import __version__
 from hbench.config import aisbench
@@ -47,7 +47,8 @@ Exit status: 0 done, 1 failed, 2 bad input, 3 a gate failed, 130 interrupted."""
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     interrupt_on_signals()
-    if arguments is None:  # the process is hbench's own
+    if arguments is None:
+        OWN_PROCESS.set()
         # Nearly all that a run makes lives to its end, so most searches for garbage would find none.
         gc.set_threshold(20_000, 20, 20)
         atexit.register(gc.freeze)

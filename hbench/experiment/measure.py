@@ -156,6 +156,7 @@ def load_run_of(folder: RunFolder, entry: Entry, job: Job, load: Load) -> LoadRu
         load=load,
         salt=f"{load.salt}/{entry.job}/{entry.step}",
         spool_path=folder.predictions_path(entry).with_suffix(".spool"),
+        follows_a_step=any(other.job == entry.job and other.finished for other in folder.entries),
     )
 
 
@@ -172,7 +173,7 @@ def send(
             runner.measure(
                 load_run, lambda record: on_warmed_up() if isinstance(record, WarmedUp) else recorder(record)
             )
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, RunError):
         _recover_spools(folder, entry, job.model)
         raise
     return recorder.repeated

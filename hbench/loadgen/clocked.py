@@ -4,17 +4,19 @@ Requests and raw replies are spooled to disk. The files outlive a kill, and give
 """
 
 import asyncio
+import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import msgspec
 
 from hbench._process import EPOCH_OFFSET_NS, elapsed_ms
+from hbench._secrets import scrub_packets
 from hbench.http.thin import Capture, ThinTransport
 from hbench.load.pacer import Pacer, watching
 from hbench.load.shape import Schedule
@@ -24,9 +26,10 @@ from hbench.store.jsonl import writing
 
 _LENGTH_BYTES = 4
 _encode = msgspec.msgpack.Encoder().encode
-_decode_body = msgspec.msgpack.Decoder(tuple[float | None, bytes]).decode
+_decode_body = msgspec.msgpack.Decoder(tuple[float | None, bytes, int]).decode
 _decode_request = msgspec.msgpack.Decoder(Request).decode
 _decode_reply = msgspec.msgpack.Decoder(tuple[int, int | None, int, Capture]).decode
+_decode_head = msgspec.msgpack.Decoder(tuple[int, int | None, int, msgspec.Raw]).decode
 _PREPARED_BYTES = 2 << 30  # past this, requests are encoded during the run
 _ENDLESS_PREPARED_S = 0.3  # spent on a run whose length in requests is not known
 _READY_BYTES = 64 << 20
@@ -35,50 +38,60 @@ _SENT, _ANSWERED, _FAILED = Traffic(sent=1), Traffic(answered=1), Traffic(answer
 _Item = tuple[bytes, int]  # an HTTP request, and its place in the spool
 
 
+class SpooledReply(NamedTuple):
+    """A request's record and its reply's, on their way from a worker's spool to the driver's copy."""
+
+    request: bytes
+    reply: bytes
+
+
 class RequestSpool:
     """Yields each request's time, its body, and its place in the file. `prepare` encodes them ahead."""
 
     def __init__(self, path: Path, schedule: Schedule, encode: Callable[[Request], bytes]) -> None:
         self._path, self._schedule, self._encode_body = _requests_path(path), iter(schedule), encode
-        with writing(self._path):
-            self._writer = self._path.open("wb")
-        self._reader = self._path.open("rb")
-        self.size_bytes = self._read_bytes = 0
+        # A body may hold a key, so the bodies' file gives up its name before anything is written.
+        self._body_writer, self._body_reader = _create(self._path), self._path.open("rb")
+        self._path.unlink()
+        self._writer, self._reader = _create(self._path), self._path.open("rb")
+        self.size_bytes = self._unread = 0
 
     def prepare(self) -> bool:
         """Encode one more request. False if there are no more."""
         if (scheduled := next(self._schedule, None)) is None:
             return False
         at_s, request = scheduled
-        records = _record(request) + _record((at_s, self._encode_body(request)))
+        body = _record((at_s, self._encode_body(request), self._writer.tell()))
         with writing(self._path):
-            self.size_bytes += self._writer.write(records)
+            self.size_bytes += self._writer.write(_record(request)) + self._body_writer.write(body)
             self._writer.flush()
+            self._body_writer.flush()
+        self._unread += 1
         return True
 
     def __iter__(self) -> Iterator[tuple[float | None, bytes, int]]:
-        while (place := self._read_bytes) < self.size_bytes or self.prepare():
-            request, body = _read(self._reader), _read(self._reader)
-            self._read_bytes += 2 * _LENGTH_BYTES + len(request) + len(body)
-            yield *_decode_body(body), place
+        while self._unread or self.prepare():
+            self._unread -= 1
+            yield _decode_body(_read(self._body_reader))
+
+    def record_at(self, place: int) -> bytes:
+        self._reader.seek(place)
+        return _read(self._reader)
 
     def close(self) -> None:
-        self._reader.close()
-        with writing(self._path):
+        with writing(self._path), self._reader, self._body_reader, self._body_writer:
             self._writer.close()
 
 
 class ReplySpool:
     """Takes replies at no cost, and writes them a few at a time, because they tend to end in bursts."""
 
-    def __init__(self, path: Path, epoch_offset_ns: int) -> None:
-        self._path, self._epoch_offset_ns = path, epoch_offset_ns
-        self._backlog: deque[tuple[int, int | None, int, Capture]] = deque()
-        with writing(path):
-            self._file = path.open("wb")
+    def __init__(self, path: Path, on_written: Callable[[int, bytes], None]) -> None:
+        self._path, self._on_written, self._file = path, on_written, _create(path)
+        self._backlog: deque[tuple[int, int | None, Capture]] = deque()
 
     def add(self, place: int, due_ns: int | None, capture: Capture) -> None:
-        self._backlog.append((place, due_ns, self._epoch_offset_ns, capture))
+        self._backlog.append((place, due_ns, capture))
 
     def write_some(self) -> None:
         if waiting := len(self._backlog):
@@ -91,8 +104,32 @@ class ReplySpool:
     def _write(self, count: int) -> None:
         with writing(self._path):
             for _ in range(count):
-                self._file.write(_record(self._backlog.popleft()))
+                place, due_ns, capture = self._backlog.popleft()
+                capture.packets = scrub_packets(capture.packets, is_answer=capture.status == 200)
+                self._file.write(record := _record((place, due_ns, EPOCH_OFFSET_NS, capture)))
+                self._on_written(place, record)
             self._file.flush()
+
+
+class SpoolCopy:
+    """The driver's copy of a worker's spool. `ahead_s` is how far that worker's clock is ahead."""
+
+    def __init__(self, path: Path, ahead_s: float) -> None:
+        self.path, self._ahead_ns = path, round(ahead_s * 1e9)
+        self._requests, self._replies = _create(_requests_path(path)), _create(path)
+
+    def add(self, spooled: SpooledReply) -> None:
+        _, due_ns, epoch_offset_ns, capture = _decode_head(memoryview(spooled.reply)[_LENGTH_BYTES:])
+        reply = _record((self._requests.tell(), due_ns, epoch_offset_ns - self._ahead_ns, capture))
+        with writing(self.path):
+            self._requests.write(_record(msgspec.Raw(spooled.request)))
+            self._requests.flush()
+            self._replies.write(reply)
+            self._replies.flush()
+
+    def close(self) -> None:
+        with writing(self.path), self._requests:
+            self._replies.close()
 
 
 def read_spool(path: Path) -> Iterator[tuple[Request, int | None, int, Capture]]:
@@ -107,6 +144,13 @@ def read_spool(path: Path) -> Iterator[tuple[Request, int | None, int, Capture]]
 def remove_spool(path: Path) -> None:
     path.unlink(missing_ok=True)
     _requests_path(path).unlink(missing_ok=True)
+
+
+def _create(path: Path) -> BinaryIO:
+    """A file that only its owner can read, since a server may repeat a key in a form that is not masked."""
+    with writing(path):
+        path.unlink(missing_ok=True)
+        return os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb")
 
 
 def _requests_path(path: Path) -> Path:
@@ -171,6 +215,8 @@ async def send_on_clock(
     spool_path: Path,
     on_traffic: Callable[[Traffic], None],
     on_health: Callable[[ClientHealth], None],
+    on_ended: Callable[[Capture], None],
+    on_spooled: Callable[[SpooledReply], None] | None,
     before_start: Callable[[], None],
 ) -> None:
     """Send the schedule, leaving the replies in the spool. Only `duration_s` stops an `endless` one."""
@@ -189,11 +235,16 @@ async def send_on_clock(
         answered = capture.status == 200 and not capture.error
         try:
             count(_ANSWERED if answered else _FAILED)
+            on_ended(capture)
             if not answered:
                 _react(model, transport, capture)
         except Exception as error:
             pacer.abort(error)
         pacer.finished()
+
+    def pass_on(place: int, reply: bytes) -> None:
+        if on_spooled:
+            on_spooled(SpooledReply(requests.record_at(place), reply))
 
     def chores() -> None:
         try:
@@ -212,7 +263,7 @@ async def send_on_clock(
         pacer = Pacer(supply, launch, cap=cap, duration_s=duration_s)
         await transport.preconnect(connections)
         before_start()
-        with closing(ReplySpool(spool_path, EPOCH_OFFSET_NS)) as replies, watching(on_health, chores):
+        with closing(ReplySpool(spool_path, pass_on)) as replies, watching(on_health, chores):
             try:
                 await pacer.run()
             except EncodingChanged:  # the run starts again, and so does its count

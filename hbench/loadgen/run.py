@@ -15,13 +15,14 @@ from hbench._process import calendar_s, run_async
 from hbench.datasets import Dataset
 from hbench.errors import RunError
 from hbench.http.exchange import Transport
-from hbench.http.thin import ThinTransport
+from hbench.http.thin import Capture, ThinTransport
 from hbench.inferencers import BaseApiInferencer, BaseInferencer
 from hbench.inferencers.base import build_requests, send_paced
 from hbench.load import Load
 from hbench.load.shape import Schedule, share_of
 from hbench.loadgen.clocked import EncodingChanged, parse_spool, remove_spool, send_on_clock
 from hbench.models import ApiModel, LocalModel, Model
+from hbench.models.connection import TimeoutStreak
 from hbench.prompts import Retriever
 from hbench.records import ClientHealth, Emit, Prediction, Request, Traffic
 from hbench.store.jsonl import writing
@@ -35,6 +36,28 @@ _PIECE = re.compile(r"\S{1,12}\s*|\s+")  # a word, or a few characters of a scri
 
 class WarmedUp:
     """Emitted when a process is about to start the clock on a server, with nothing in flight."""
+
+
+class _FirstReplyWatch:
+    """Raises `RunError` if requests keep timing out before any has been answered."""
+
+    def __init__(self, model: ApiModel, *, answered: bool) -> None:
+        self._model, self._answered, self._streak = model, answered, TimeoutStreak()
+
+    def see(self, ended: Capture | Prediction) -> None:
+        if self._answered:
+            return
+        if isinstance(ended, Capture):
+            self._answered = ended.status == 200 and not ended.error
+            span_ns = ended.sent_ns, ended.ended_ns
+        else:
+            calls = ended.turns or [ended]
+            self._answered = any(call.error is None for call in calls)
+            if not (timings := calls[0].timings):
+                return
+            span_ns = int(timings.sent_s * 1e9), int(timings.sent_s * 1e9 + timings.e2e_ms * 1e6)
+        if ended.error_kind == "timeout" and self._streak.is_long_with(object(), *span_ns):
+            raise self._streak.error(self._model.endpoint())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +76,8 @@ class LoadRun:
     spool_path: Path  # each process adds its index to the name
     share: tuple[int, int] = (0, 1)  # this process's index, and how many processes split the schedule
     disguise: bool = False  # send other prompts than the dataset's own
+    follows_a_step: bool = False  # so timeouts may be this load's doing, and are a result
+    emits_spool: bool = False  # for a driver to keep a copy of it
 
     def run(self, emit: Emit, before_start: Callable[[], None] = lambda: None) -> None:
         """Warm up, then measure. `before_start` is called when all is ready, and may block for others."""
@@ -103,7 +128,7 @@ class LoadRun:
     def _run_served(
         self, model: ApiModel, inferencer: BaseApiInferencer, emit: Emit, before_start: Callable[[], None]
     ) -> None:
-        spool_path = self.spool_path.with_name(f"{self.spool_path.name}-{self.share[0]}")
+        spool_path = self.own_spool_path
         with writing(spool_path):
             spool_path.parent.mkdir(parents=True, exist_ok=True)
         named: dict[str | None, None] = {}
@@ -134,6 +159,11 @@ class LoadRun:
         load, transport = self.load, model.load_transport()
         health: list[ClientHealth] = []
         started = asyncio.Event()
+        watch = _FirstReplyWatch(model, answered=self.follows_a_step)
+
+        def emit_watched(prediction: Prediction) -> None:
+            emit(prediction)
+            watch.see(prediction)
 
         def start() -> None:
             emit(WarmedUp())
@@ -159,6 +189,8 @@ class LoadRun:
                         spool_path=spool_path,
                         on_traffic=emit,
                         on_health=health.append,
+                        on_ended=watch.see,
+                        on_spooled=emit if self.emits_spool else None,
                         before_start=start,
                     )
                 else:  # it needs each reply at once, so parsing cannot wait
@@ -170,7 +202,7 @@ class LoadRun:
                         inferencer,
                         model,
                         chain(ahead, rest),
-                        emit,
+                        emit_watched,
                         on_health=health.append,
                         cap=self._cap,
                         duration_s=load.duration_s,
@@ -193,6 +225,10 @@ class LoadRun:
             while True:
                 await asyncio.sleep(_SPARES_EVERY_S)
                 await transport.preconnect(max(_OPEN_LOOP_CONNECTIONS[0], self._connections // 16))
+
+    @property
+    def own_spool_path(self) -> Path:
+        return self.spool_path.with_name(f"{self.spool_path.name}-{self.share[0]}")
 
     @property
     def _cap(self) -> int | None:

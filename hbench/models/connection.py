@@ -3,7 +3,8 @@
 import asyncio
 import random
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from email.utils import parsedate_to_datetime
 
 from hbench.errors import InputError, RunError
@@ -23,6 +24,34 @@ _GATEWAY_STATUSES = (502, 503, 504)
 _FIRST_WAIT_S = 0.5
 _LONGEST_BACKOFF_S = 30.0
 _LONGEST_WAIT_S = 600.0
+_TIMEOUTS_IN_A_ROW = 8
+_SAMPLES_TIMED_OUT = 3
+
+
+class TimeoutStreak:
+    """The requests that have timed out since the last reply."""
+
+    def __init__(self) -> None:
+        self._count, self._first_ended_ns = 0, 0
+        self._samples: set[Hashable] = set()
+
+    def is_long_with(self, sample: Hashable, sent_ns: int, ended_ns: int) -> bool:
+        """Count one more. True once they are too many to be one stall, or one or two hard questions."""
+        self._count += 1
+        self._first_ended_ns = self._first_ended_ns or ended_ns
+        self._samples.add(sample)
+        return (
+            self._count >= _TIMEOUTS_IN_A_ROW
+            and len(self._samples) >= _SAMPLES_TIMED_OUT
+            and sent_ns >= self._first_ended_ns
+        )
+
+    def error(self, endpoint: Endpoint) -> RunError:
+        return RunError(
+            f"Every request to {endpoint.url} times out: {self._count} in a row got no whole reply in "
+            f"{endpoint.timeout_s:g} s. If the server is stuck, restart it. If it is only slow, raise "
+            "model.timeout_s, or lower load.concurrency or model.max_out_len."
+        )
 
 
 @dataclass
@@ -36,12 +65,37 @@ class ServerConnection:
     may_repeat: bool = True  # False in a load run, which sends each request once
     alive_ns: int = 0  # when the server last showed life
     _probe: asyncio.Task[Exchange] | None = None
+    _streak: TimeoutStreak | None = None
+    _quickest: tuple[int, str, bytes] | None = field(default=None, repr=False)  # its time, path and body
+    _trying_quickest: bool = False
 
     async def send(self, path: str, body: bytes) -> Exchange:
         exchange = await self.transport.send(path, body)
         if not _is_silent(exchange):
             self.alive_ns = exchange.ended_ns
+        if exchange.error_kind == "timeout" and self.may_repeat:
+            await self._raise_if_all_time_out(exchange)
+        elif exchange.status == 200 and not exchange.error:
+            self._streak, took_ns = None, exchange.ended_ns - exchange.sent_ns
+            if self._quickest is None or took_ns < self._quickest[0]:
+                self._quickest = took_ns, path, body
         return exchange
+
+    async def _raise_if_all_time_out(self, failed: Exchange) -> None:
+        """A health check shows nothing here, since a stuck engine's web server still answers it."""
+        streak = self._streak = self._streak or TimeoutStreak()
+        is_long = streak.is_long_with(asyncio.current_task(), failed.sent_ns, failed.ended_ns)
+        if not is_long or self._trying_quickest:
+            return
+        if self._quickest:  # hard questions hold their places, and in time fill them all
+            self._trying_quickest = True
+            try:
+                if (await self.transport.send(*self._quickest[1:])).error_kind != "timeout":
+                    self._streak = None
+            finally:
+                self._trying_quickest = False
+        if self._streak is streak:
+            raise streak.error(self.endpoint)
 
     async def raise_if_gone(self, failed: Exchange, probe_path: str) -> None:
         """Probe the server after a request's last retry, or each request left would wait out its own."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from hbench._extras import require
+from hbench._process import OWN_PROCESS
 from hbench._settings import PositiveFloat, PositiveInt
 from hbench.errors import InputError
 from hbench.runners.local import PooledRunner, assign_devices
@@ -21,7 +22,12 @@ _OWN_WORKERS = 2
 
 _CONNECT_S = 5
 NO_DASHBOARD = "127.0.0.1:0"  # Dask serves some pages even without one, by default to every network
-_LOGGERS_IN_USE = ("distributed.client", "tornado.application", "asyncio")
+OWN_SCHEDULER = {
+    "dashboard": False,
+    "dashboard_address": NO_DASHBOARD,
+    "worker_ttl": "365d",  # or a driver that wakes from a long suspension would find all its workers overdue
+}
+_LOGGERS_IN_USE = ("distributed", "distributed.client", "tornado.application", "asyncio")
 _SILENT = logging.CRITICAL + 1
 
 
@@ -66,13 +72,13 @@ class DaskRunner(PooledRunner):
                     n_workers=size,
                     threads_per_worker=1,
                     dashboard_address=None,
-                    scheduler_kwargs={"dashboard_address": NO_DASHBOARD, "dashboard": False},
+                    scheduler_kwargs=dict(OWN_SCHEDULER),
                     worker_dashboard_address=NO_DASHBOARD,
                     silence_logs=logging.CRITICAL,
                 )
                 stack.callback(close_quietly, cluster)
                 client = connect(cluster, stack)
-            return DaskPool(client, size, self.wait_s, environments, stack.pop_all().close)
+            return DaskPool(client, size, self.wait_s, self.give_up_s, environments, stack.pop_all().close)
 
     def _present(self, client: Any) -> int:
         if not client.nthreads():
@@ -99,8 +105,9 @@ def close_quietly(closable: Any) -> None:
 
 
 def silence_dask(stack: ExitStack) -> None:
-    """Turn Dask's log off for good, since its loop outlives a cluster and reports each closed connection."""
-    logging.getLogger("distributed").setLevel(_SILENT)
+    """Turn Dask's log off until the stack closes."""
+    if OWN_PROCESS.is_set():  # for good, since its loop outlives a cluster and reports each closed connection
+        logging.getLogger("distributed").setLevel(_SILENT)
     for logger in map(logging.getLogger, _LOGGERS_IN_USE):
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(_SILENT)

@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from hbench._process import as_failure, raise_if_interrupted, usable_cores
-from hbench._settings import NonNegativeInt, PositiveInt
+from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
 from hbench.errors import HbenchError
 from hbench.loadgen.run import LoadRun
 from hbench.models import ApiModel
@@ -30,6 +30,7 @@ class PooledRunner(Runner):
 
     partitioner: Partitioner = field(default_factory=WorkersPartitioner)
     retries: NonNegativeInt = 2
+    give_up_s: PositiveFloat = 60.0  # how long a worker may be frozen or out of reach
 
     def __post_init__(self) -> None:
         self._pool: WorkerPool | None = None
@@ -113,7 +114,7 @@ class LocalRunner(PooledRunner):
     def _start_pool(self) -> "WorkerPool":
         from hbench.runners.workers.pool import ProcessPool
 
-        return ProcessPool(assign_devices(self.workers, self.gpus))
+        return ProcessPool(assign_devices(self.workers, self.gpus), self.give_up_s)
 
 
 def assign_devices(workers: int, gpus: Sequence[str] | None) -> list[dict[str, str]]:

@@ -13,7 +13,7 @@ from hbench._extras import require
 from hbench._settings import NonNegativeInt, PositiveFloat, PositiveInt
 from hbench._text import unbroken
 from hbench.errors import InputError
-from hbench.runners.dask import NO_DASHBOARD, close_quietly, connect, silence_dask
+from hbench.runners.dask import NO_DASHBOARD, OWN_SCHEDULER, close_quietly, connect, silence_dask
 from hbench.runners.local import PooledRunner
 
 if TYPE_CHECKING:
@@ -72,7 +72,9 @@ class SlurmRunner(PooledRunner):
             print(f"Submitting {self.workers} Slurm jobs. Their logs are in {logs}.", file=sys.stderr)
             environments = [{"OMP_NUM_THREADS": str(self.cores)}] * self.workers
             client = connect(cluster, stack)
-            return DaskPool(client, self.workers, self.wait_s, environments, stack.pop_all().close)
+            return DaskPool(
+                client, self.workers, self.wait_s, self.give_up_s, environments, stack.pop_all().close
+            )
 
     def _cluster_settings(self, logs: Path) -> dict[str, Any]:
         place = (
@@ -94,5 +96,5 @@ class SlurmRunner(PooledRunner):
             # Whoever reaches a scheduler can run code on its workers, and a cluster has other users.
             "security": True,
             "shared_temp_directory": str(logs),
-            "scheduler_options": place | {"dashboard": False, "dashboard_address": NO_DASHBOARD},
+            "scheduler_options": place | OWN_SCHEDULER,
         }

@@ -1,13 +1,16 @@
 """Work for the runners, and plug-ins that report or misbehave."""
 
+import os
 import re
+import signal
 from pathlib import Path
 
-from tests.support import read_jsonl, write_jsonl
+from hbench.experiment.finish import Finisher
+from tests.support import read_jsonl, wait_until, write_jsonl
 from tests.support.server import prompt_of
 
 PLUGINS = """
-import json, os, signal, time
+import ctypes, json, os, signal, time
 from dataclasses import dataclass
 
 from hbench.evaluators import Number
@@ -25,6 +28,8 @@ class Watched(GenInferencer):
     log: str
     raise_on: str = "never"
     die_on: str = "never"
+    freeze_once_on: str = "never"
+    hold_the_interpreter_on: str = "never"
 
     def run(self, requests, *rest):
         print("Output of a plug-in does no harm.")
@@ -37,6 +42,11 @@ class Watched(GenInferencer):
             raise ValueError("no such sum")
         if self.die_on in str(request.prompt):
             os.kill(os.getpid(), signal.SIGKILL)
+        if self.freeze_once_on in str(request.prompt) and "freeze" not in open(self.log).read().split('"'):
+            log(self.log, event="freeze")
+            os.kill(os.getpid(), signal.SIGSTOP)
+        if self.hold_the_interpreter_on in str(request.prompt):
+            ctypes.PyDLL(None).sleep(3)
         return await super().do_request(request, model)
 
     def notes(self):
@@ -104,3 +114,27 @@ def plug_in(group, name, **settings):
 
 def logged(group):
     return read_jsonl(f"{group}.log")
+
+
+def check_that_an_interrupt_stops_the_sending(hbench, serve, monkeypatch, *runner):
+    """Interrupts a run of four requests at a time, each of which takes 50 ms or more."""
+    sent_by_report, report = [], Finisher.report_partial
+
+    def answer(body):
+        if len(server.bodies) == 40:
+            os.kill(os.getpid(), signal.SIGINT)
+        return adder(body)
+
+    def report_once_idle(*arguments):
+        wait_until(lambda: not server.in_flight)
+        sent_by_report.append(len(server.bodies))
+        report(*arguments)
+
+    monkeypatch.setattr(Finisher, "report_partial", report_once_idle)
+    server = serve(answer, ttft_s=0.05)
+
+    result = hbench(*server.arguments, *sums("sums.jsonl", 600), "load.concurrency=4", *runner, status=130)
+
+    assert sent_by_report == [len(server.bodies)]
+    assert len(server.bodies) <= 40 + 80  # a second's worth
+    assert len(server.bodies) - 4 <= len(result.predictions) == result.summary["perf"][0]["requests"]

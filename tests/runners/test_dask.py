@@ -1,6 +1,7 @@
 import asyncio
 import os
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -89,6 +90,29 @@ def test_killing_a_worker_loses_no_sample_and_counts_none_twice(hbench, serve, c
 
     assert (result.summary["perf"][0]["requests"], result.headline["correct"]) == (9, 6)
     assert os.getpid() not in {line["pid"] for line in logged("evaluator")}
+
+
+def test_a_frozen_dask_worker_stops_sending_and_is_given_up(hbench, serve, cluster):
+    frozen, _ = (cluster.add_worker(KEY=f"key-of-worker-{number}") for number in (1, 2))
+
+    def from_frozen():
+        return sum(each["Authorization"].endswith("1") for each in server.headers)
+
+    async def answer(body):
+        if from_frozen() >= 5:
+            frozen.send_signal(signal.SIGSTOP)
+        await asyncio.sleep(0.1 * server.headers[-1]["Authorization"].endswith("1"))
+        return adder(body)
+
+    server = serve(answer, ttft_s=0.02)
+    work = [*sums("sums.jsonl", 200), "load.concurrency=2", "model.api_key_env=KEY", "runner.give_up_s=8"]
+    driver = hbench.spawn(*server.arguments, *work, *cluster.arguments, env={"KEY": "key-of-the-driver"})
+
+    result = hbench.finish(driver)
+
+    assert re.search(r"worker at tcp\S+ was frozen or out of reach for 8 s .* go to another", result.stderr)
+    assert [score["outcome"] for score in result.scores] == outcomes_of(200)
+    assert from_frozen() < 80  # of its 100: the process that sends is not the one that was frozen
 
 
 def test_the_loss_of_the_driver_or_the_scheduler_ends_the_work(hbench, serve, cluster):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from hbench.runners import SlurmRunner
-from tests.runners.support import adder, outcomes_of, sums
+from tests.runners.support import adder, check_that_an_interrupt_stops_the_sending, outcomes_of, sums
 from tests.support import ROOT, free_port, need, wait_until, write_jsonl
 from tests.support.docs import console_commands
 
@@ -111,6 +111,10 @@ def test_the_manuals_jobs_begin_with_the_first_gpu_and_all_end(hbench, serve, sl
     assert asked and all(each.endswith("gpu:1") for each in asked)
     wait_until(lambda: not output_of("squeue", "--noheader"))
     assert "workers: 100" in hbench(*hundred, "--cfg", "job").stdout
+
+
+def test_an_interrupt_stops_the_jobs_sending(hbench, serve, slurm, monkeypatch):
+    check_that_an_interrupt_stops_the_sending(hbench, serve, monkeypatch, *SLURM, "runner.workers=1")
 
 
 def test_a_job_that_slurm_refuses_is_reported(hbench, serve, slurm):

@@ -3,11 +3,13 @@
 import time
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hbench._process import calendar_s
 from hbench.errors import RunError
-from hbench.loadgen.run import LoadRun
+from hbench.loadgen.clocked import SpoolCopy, SpooledReply, remove_spool
+from hbench.loadgen.run import LoadRun, WarmedUp
 from hbench.records import ClientHealth, Emit, Prediction, Reply, Timings
 from hbench.runners.base import release
 from hbench.runners.workers.pool import WorkerPool
@@ -29,6 +31,8 @@ class DistributedLoadRun:
         self._workers: list[str] = []
         self._clocks: dict[str, _Clock] = {}
         self._sending: set[str] = set()
+        self._spool_paths: dict[str, Path] = {}
+        self._copies: dict[str, SpoolCopy] = {}  # of their spools, for when a worker or the driver is lost
 
     def run(self, load_run: LoadRun, most: int | None) -> None:
         count = min(self._pool.size, most or self._pool.size)
@@ -36,19 +40,25 @@ class DistributedLoadRun:
             self._pool.receive(needed=count)
         self._workers = self._pool.ready[:count]
         self._clocks = {worker: min(self._ping(worker) for _ in range(_PINGS)) for worker in self._workers}
+        try:
+            with self._pool.stopping_on_error(self._sending, self._take):
+                self._send(load_run)
+        finally:
+            for copy in self._copies.values():
+                copy.close()
+
+    def _send(self, load_run: LoadRun) -> None:
         for place, worker in enumerate(self._workers):
-            self._pool.call(worker, partial(_send_share, replace(load_run, share=(place, count))))
+            share = replace(load_run, share=(place, len(self._workers)), emits_spool=True)
+            self._spool_paths[worker] = share.own_spool_path
+            self._pool.call(worker, partial(_send_share, share))
+            self._sending.add(worker)
         self._await_all("ready")
         # Telling each in turn takes time, and the last must still hear before the start.
         start_s = calendar_s() + _LEAD_S + 2 * sum(clock.round_trip_s for clock in self._clocks.values())
         for worker, clock in self._clocks.items():
             self._pool.send(worker, "start", start_s + clock.offset_s)
-        self._sending = set(self._workers)
-        try:
-            self._await_all("done")
-        except KeyboardInterrupt:
-            self._collect_what_finished()
-            raise
+        self._await_all("done")
 
     def _ping(self, worker: str) -> _Clock:
         sent_s = calendar_s()
@@ -63,26 +73,32 @@ class DistributedLoadRun:
             worker, message = self._next()
             if message.kind == kind:
                 pending.discard(worker)
-            self._take(worker, message)
-
-    def _collect_what_finished(self) -> None:
-        """The replies are in the workers' spools until they stop. A second Ctrl-C gives them up."""
-        for worker in self._sending:
-            self._pool.send(worker, "stop")
-        while self._sending:
-            self._take(*self._pool.receive())
 
     def _take(self, worker: str, message: WorkerMessage) -> None:
-        if message.kind in ("done", "failed", "lost"):
+        if message.kind in ("done", "failed", "stopped", "lost"):
             self._sending.discard(worker)
-        elif message.kind == "records" and worker in self._clocks:
-            for record in message.value:
-                self._emit(_on_drivers_clock(record, self._clocks[worker]))
+            if message.kind != "lost":  # it has read its own spool, and reported every reply
+                self._drop_copy(worker)
+        for record in message.value if message.kind == "records" else ():
+            if isinstance(record, SpooledReply):
+                if worker not in self._copies:
+                    self._copies[worker] = SpoolCopy(self._spool_paths[worker], self._clocks[worker].offset_s)
+                self._copies[worker].add(record)
+                continue
+            if isinstance(record, WarmedUp):  # it may be starting again, without a field that was refused
+                self._drop_copy(worker)
+            self._emit(_on_drivers_clock(record, self._clocks[worker]))
+
+    def _drop_copy(self, worker: str) -> None:
+        if copy := self._copies.pop(worker, None):
+            copy.close()
+            remove_spool(copy.path)
 
     def _next(self) -> tuple[str, WorkerMessage]:
         worker, message = self._pool.receive()
         while worker not in self._workers:
             worker, message = self._pool.receive()
+        self._take(worker, message)
         if message.kind == "failed":
             raise message.value.error
         if message.kind == "lost":

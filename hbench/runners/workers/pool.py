@@ -6,8 +6,8 @@ import sys
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -15,12 +15,14 @@ from queue import Empty, SimpleQueue
 
 import cloudpickle
 
-from hbench._process import is_users, raise_if_interrupted
+from hbench._process import interrupt_held_back, is_users, raise_if_interrupted
 from hbench._version import __version__
 from hbench.errors import InputError, RunError
 from hbench.runners.workers.worker import Worker, WorkerMessage, WorkerProcess
 
 _POLL_EVERY_S = 0.5
+_WAKE_EVERY_S = 0.05  # to notice an interrupt
+_LAST_RECORDS_S = 10.0  # of silence, from workers that have been told to stop
 _FLUSH_S_PER_WORKER = 0.01  # which holds all the workers to 100 batches a second
 _MOST_FAILED_STARTS = 3
 
@@ -37,6 +39,7 @@ class WorkerPool(ABC):
         self._gone: set[str] = set()
         self._polled_s, self._failed_starts = 0.0, 0
         self._enough_since_s = time.monotonic()
+        self._raise_if_interrupted: Callable[[], None] = raise_if_interrupted
 
     @abstractmethod
     def deliver(self, worker: str, frame: bytes) -> None: ...
@@ -62,15 +65,56 @@ class WorkerPool(ABC):
     def receive(self, needed: int = 1) -> tuple[str, WorkerMessage]:
         """The next message; `joined` for a new worker. Waits only so long with fewer than `needed`."""
         while True:
-            raise_if_interrupted()
+            self._raise_if_interrupted()
             if time.monotonic() - self._polled_s > _POLL_EVERY_S:
                 self._check_enough_workers(needed)
                 self.poll()
                 self._polled_s = time.monotonic()
             with suppress(Empty):
-                worker, frame = self.inbox.get(timeout=_POLL_EVERY_S)
+                worker, frame = self.inbox.get(timeout=_WAKE_EVERY_S)
                 if worker not in self._gone and (message := self._admitted(worker, pickle.loads(frame))):
                     return worker, message
+
+    @contextmanager
+    def stopping_on_error(
+        self, busy: Collection[str], take: Callable[[str, WorkerMessage], None]
+    ) -> Iterator[None]:
+        """If the block is interrupted or fails, stop the workers then in `busy`, and `take` what they have.
+
+        Ctrl-C takes effect between messages, so that none is half saved. A second one ends the wait.
+        """
+        try:
+            with interrupt_held_back() as self._raise_if_interrupted:
+                yield
+        except BaseException:
+            with suppress(Exception):  # the cause may be a full disk or a lost scheduler, and is told once
+                self._stop(set(busy) - self._gone, take)
+            raise
+        finally:
+            self._raise_if_interrupted = raise_if_interrupted
+
+    def _stop(self, workers: set[str], take: Callable[[str, WorkerMessage], None]) -> None:
+        for worker in workers:
+            self._gone.add(worker)  # it exits, and is replaced if the pool is used again
+            self.ready.remove(worker)
+            self.send(worker, "stop")
+        others, silent_s = [], 0.0
+        while workers and silent_s < _LAST_RECORDS_S:
+            raise_if_interrupted()
+            try:
+                worker, frame = self.inbox.get(timeout=_WAKE_EVERY_S)
+            except Empty:
+                silent_s += _WAKE_EVERY_S
+                continue
+            if worker not in workers:
+                others.append((worker, frame))
+                continue
+            silent_s, message = 0.0, pickle.loads(frame)
+            if message.kind in ("stopped", "lost"):
+                workers.remove(worker)
+            take(worker, message)
+        for other in others:
+            self.inbox.put(other)
 
     def _admitted(self, worker: str, message: WorkerMessage) -> WorkerMessage | None:
         if message.kind == "lost":
@@ -83,7 +127,7 @@ class WorkerPool(ABC):
             if self._failed_starts >= _MOST_FAILED_STARTS * self.size:
                 raise RunError(f"Workers do not start: the last one {message.value}. Check their install.")
         elif worker in self.ready:
-            return message
+            return None if message.kind == "stopped" else message  # by another's signal; `lost` follows
         elif message.kind == "hello":
             if message.value != __version__:
                 raise RunError(f"A worker has hbench {message.value}, not {__version__}. Install the same.")
@@ -141,9 +185,9 @@ def _set_up(folders: list[str], sources: dict[str, bytes], flush_every_s: float,
 class ProcessPool(WorkerPool):
     """Workers on this machine. One that dies is replaced by one with the same devices."""
 
-    def __init__(self, environments: list[dict[str, str]]) -> None:
+    def __init__(self, environments: list[dict[str, str]], give_up_s: float) -> None:
         super().__init__(len(environments), wait_s=math.inf)
-        self._environments = environments
+        self._environments, self._give_up_s = environments, give_up_s
         self._processes: dict[str, WorkerProcess] = {}
         self._readers: dict[int, threading.Thread] = {}
         self._numbers = count(1)
@@ -155,7 +199,7 @@ class ProcessPool(WorkerPool):
         for place, environment in enumerate(self._environments):
             if place not in self._readers or not self._readers[place].is_alive():
                 name = f"worker {next(self._numbers)}"
-                self._processes[name] = WorkerProcess(environment)
+                self._processes[name] = WorkerProcess(environment, self._give_up_s)
                 self._readers[place] = threading.Thread(target=self._read, args=[name], daemon=True)
                 self._readers[place].start()
 

@@ -51,9 +51,10 @@ class ShardScheduler:
             self._waiting += (_Piece(number, shard, left) for left in own)
             if notes := shard.work.shortfall([len(left) for left in own], workers_at_once):
                 self._emit(shard, TaskNotes("the driver", notes))
-        while self._waiting or self._running:
-            self._assign(workers_at_once)
-            self._take(*self._pool.receive())
+        with self._pool.stopping_on_error(self._running, self._save):
+            while self._waiting or self._running:
+                self._assign(workers_at_once)
+                self._take(*self._pool.receive())
         self._release()
         raise_first(self._failures, self._shards)
 
@@ -71,16 +72,21 @@ class ShardScheduler:
                 worker, partial(_do, piece.number, work, list(piece.left.values()), (place, workers_at_once))
             )
 
+    def _save(self, worker: str, message: WorkerMessage) -> None:
+        piece = self._running[worker]
+        for record in message.value if message.kind == "records" else ():
+            if isinstance(record, Traffic):
+                piece.in_flight += record.sent - record.answered
+            key = piece.shard.work.key(record)
+            if key is None or piece.left.pop(key, None) is not None:
+                self._emit(piece.shard, record)
+
     def _take(self, worker: str, message: WorkerMessage) -> None:
         if not (piece := self._running.get(worker)):
+            _tell_if_lost(message)
             return
         if message.kind == "records":
-            for record in message.value:
-                if isinstance(record, Traffic):
-                    piece.in_flight += record.sent - record.answered
-                key = piece.shard.work.key(record)
-                if key is None or piece.left.pop(key, None) is not None:
-                    self._emit(piece.shard, record)
+            self._save(worker, message)
             return
         del self._running[worker]
         if piece.in_flight:  # they will never be answered, and the progress bar should not wait for them
@@ -96,7 +102,8 @@ class ShardScheduler:
             print(f"A worker {message.value}. Its {len(piece.left)} samples go to another.", file=sys.stderr)
             if len(piece.left) < piece.left_at_start:  # workers may come and go, so long as the piece shrinks
                 piece.failures = -1
-            cause = f"The worker {message.value}, perhaps for want of memory."
+            guess = ", perhaps for want of memory" * ("give_up_s" not in message.value)
+            cause = f"The worker {message.value}{guess}."
             self._retry(piece, WorkerFailure(RunError(cause), permanent=False))
         elif piece.left:
             self._retry(
@@ -120,10 +127,16 @@ class ShardScheduler:
             self._pool.call(worker, Worker.release)
         while pending:
             worker, message = self._pool.receive()
+            _tell_if_lost(message)
             if message.kind == "failed":
                 self._failures.setdefault(self._shards[0].entry, message.value.error)
             if message.kind in ("done", "failed", "lost"):
                 pending.discard(worker)
+
+
+def _tell_if_lost(message: WorkerMessage) -> None:
+    if message.kind == "lost":
+        print(f"An idle worker {message.value}.", file=sys.stderr)
 
 
 def _partitioned(partitioner: Partitioner, shard: Shard, workers: int) -> list[dict[Hashable, Any]]:
