@@ -267,7 +267,7 @@ def test_scores_that_a_failed_scoring_leaves_are_marked_as_earlier(hbench, serve
     run = [*serve(adder).arguments, *sums("a.jsonl", 3), "run_dir=run"]
     hbench(*run)
 
-    failed = hbench(*run, "mode=eval", *plug_in("evaluator", "WatchedScoring", raise_on="'2 +'"), status=1)
+    failed = hbench(*run, *plug_in("evaluator", "WatchedScoring", raise_on="'2 +'"), status=1)
     mended = hbench(*run)
 
     assert "these scores are an earlier command's" in failed.stdout
