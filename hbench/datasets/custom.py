@@ -38,7 +38,7 @@ _LISTS = ("options", "choices")
 _BETWEEN_ANSWERS = re.compile(r"\s*(?:[,;、，&|+]|\band\b|\s)[\s,]*(?:and\b\s*)?")
 _LIKE_AN_ASSERTION = re.compile(r"(?:not-)?(?:i?contains(?:-any|-all)?|equals|regex|starts-with|llm-rubric):")
 # What OpenAI evals, Inspect and chat files call the question and the answer.
-_OTHER_NAMES = {"question": ("messages", "input"), "answer": ("ideal", "target")}
+_OTHER_NAMES = {"question": ("messages", "input", "prompt"), "answer": ("ideal", "target")}
 _OF_INSPECT = {"id", "input", "choices", "answer", "metadata", "sandbox", "files", "setup"}
 _OF_PROMPTFOO = ("vars", "assert", "tests", "__expected", "__expected1")
 _PLAIN_EXPECTED = re.compile(r"expected[ _-]?(\d*)", re.IGNORECASE)
@@ -382,6 +382,9 @@ def _column_among(rows: Sequence[Row], names: Sequence[str]) -> str | None:
 def _prompt_column(rows: Sequence[Row]) -> str | None:
     """The column that holds each row's whole prompt, if one does."""
     column = _column_among(rows, ["question", *_OTHER_NAMES["question"]])
+    if column and column.lower() == "prompt":  # traffic, unless other columns may hold its answers
+        alone = {name.lower() for name in rows[0].values} <= {"id", "prompt", "max_tokens"}
+        return column if alone and not _is_chat(rows[0], column) else None
     if column is None or column.lower() == "messages" or any(_is_chat(row, column) for row in rows):
         return column
     # Beside a column such as `instruction`, an `input` is only a part of the prompt.
