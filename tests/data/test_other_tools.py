@@ -153,6 +153,12 @@ def test_letters_may_point_into_a_system_message(job):
     assert scored(made, "A").outcome == "correct"
 
 
+def test_a_column_of_prompts_is_sent_as_it_is(job):
+    assert sent(job("Prompt\nPeru?\n", "rows.csv")) == [("user", "Peru?")]
+    with pytest.raises(InputError, match="no column 'question'"):
+        sent(job("prompt,completion\nPeru?,Lima\n", "other.csv"))
+
+
 def test_a_column_called_expected_is_not_promptfoos(job):
     with pytest.raises(InputError, match="no column 'question'"):
         sent(job("query,expected\nPeru?,Lima\n", "rows.csv"))
