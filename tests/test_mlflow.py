@@ -166,6 +166,17 @@ def test_a_sweep_is_named_by_its_values_and_survives_a_move(
     assert not (hbench.folder / "outputs/mlartifacts").exists()
 
 
+def test_showing_a_sweep_logs_a_job_that_was_scored_again_meanwhile(hbench, serve, client):
+    hbench("-m", *serve(right_answer).arguments, write_sums(2), "seed=1,2", "run_dir=s", ON)
+    hbench(
+        "mode=eval", "run_dir=s/seed=2", "evaluator=exact", "evaluator.strict=true", "mlflow.enabled=false"
+    )
+
+    hbench("mode=viz", "run_dir=s", ON)
+
+    assert sorted(run.data.metrics.get("sums/accuracy", -1) for run in runs(client)) == [-1, 0, 100]
+
+
 def test_the_first_releases_store_opens_whole_in_another_folder(hbench):
     release.lay_out(hbench.folder / "old")
     uri = f"sqlite:///{(hbench.folder / 'old').rename('new')}/mlflow/mlflow.db"

@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from mlflow.entities import Run
 
 _STATUSES = {"finished": "FINISHED", "failed": "FAILED", "interrupted": "KILLED", "running": "KILLED"}
+_METRICS_TAG = "hbench.metrics"
 _JOB_TAG = "hbench.job"  # the swept values of a sweep's job
 # What hbench last wrote, which shows whether the user has since changed it.
 _NAME_TAG, _DESCRIBED_TAG = "hbench.name", "hbench.description"
@@ -110,7 +111,7 @@ class MlflowLogger:
         return None
 
     def end_parent(self, run_id: str, path: Path, status: str) -> None:
-        """Describe the sweep whose summary is written, and log those of its jobs that are not yet."""
+        """Describe the sweep whose summary is written, and log the jobs that are new or have changed."""
         with _forgiving("The sweep's results are safe."), self._connect() as client:
             from mlflow.entities import Metric, RunTag
 
@@ -122,7 +123,8 @@ class MlflowLogger:
                 child = _find(client, parent.info.experiment_id, folder.manifest.id)
                 if not (child or folder.entries):
                     continue
-                child = child or client.get_run(self._log(client, folder, run_id, lambda: None))
+                if child is None or (folder.entries and _is_outdated(client, child, folder)):
+                    child = client.get_run(self._log(client, folder, run_id, lambda: None))
                 client.set_tag(child.info.run_id, _JOB_TAG, job["job"])
                 client.set_tag(child.info.run_id, _PARENT_TAG, run_id)
                 client.update_run(child.info.run_id, name=_name_of(folder, job["job"]))
@@ -227,6 +229,13 @@ class MlflowLogger:
         return run_id
 
 
+def _is_outdated(client: "MlflowClient", run: "Run", folder: RunFolder) -> bool:
+    """Whether the folder's figures changed while MLflow was down or switched off."""
+    summary = json.loads((folder.path / "summary.json").read_bytes())
+    metrics = _as_stored(client, _content(folder, summary, None).metrics)
+    return bool(run.data.tags.get(_METRICS_TAG) != digest(sorted(metrics.items())))
+
+
 def _write(
     client: "MlflowClient", experiment: str, folder: RunFolder, content: _Content, earlier: "Run | None"
 ) -> str:
@@ -234,7 +243,7 @@ def _write(
     from mlflow.entities import Dataset, DatasetInput, Metric, Param, RunTag
 
     content.metrics = _as_stored(client, content.metrics)
-    metrics_digest = {"hbench.metrics": digest(sorted(content.metrics.items()))}
+    metrics_digest = {_METRICS_TAG: digest(sorted(content.metrics.items()))}
     if earlier and _only_gains(client, earlier, content, metrics_digest):
         run = earlier
         # A name that was given in the UI stays until hbench's own changes.
