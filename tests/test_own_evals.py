@@ -73,6 +73,25 @@ def test_several_evaluators_each_get_rows(replayed, serve):
     }
 
 
+def test_the_report_gives_a_further_judges_reasons(replayed, serve):
+    judge = serve(lambda body: "Too curt. Rating: [[4]]")
+
+    run = replayed("evaluator=[exact,judge]", f"judge.url={judge.url}", "evaluator.scale=5")
+
+    assert (run.run_dir / "report.html").read_text().count(r'["judge","scored 0.8 of 1\nToo curt.') == 2
+
+
+def test_a_fields_row_counts_the_answers_that_have_it(hbench):
+    golds = [{"a": 1, "b": 2}, {"a": 1}, {"a": 1}]
+    write_jsonl("q.jsonl", [{"question": f"Q{n}", "answer": gold} for n, gold in enumerate(golds)])
+    write_jsonl("r.jsonl", [{"prediction": '{"a": 1}'}] * 3)
+
+    rows = hbench("model=replay", "model.path=r.jsonl", "dataset.path=q.jsonl").summary["results"]
+
+    assert [(row["value"], row["n"]) for row in rows if "field." in row["metric"]] == [(100, 3), (0, 1)]
+    assert "fields 1 of 1, field.a 1 of 1\n" in hbench("show", "last", "--id", "1").stdout
+
+
 def test_an_experiment_lists_its_evaluators_and_their_judge(replayed, serve):
     Path("own/experiment").mkdir(parents=True)
     judge = serve(lambda body: "Verdict: correct")
@@ -264,4 +283,5 @@ def test_the_page_finds_the_best_of_three_prompts(hbench, serve):
     assert "+My order 9 came in the wrong size." in compared.stdout
     assert rescored.summary["results"] == sweep.summary["results"]
     assert (len(model.bodies), len(judge.bodies)) == (12, 12)
+    assert "repeat the sweep's command" in hbench("mode=eval", "run_dir=outputs/tickets", status=2).stderr
     assert (sweep.run_dir / "report.html").exists()

@@ -150,7 +150,7 @@ def result_rows(entry: Entry, scores: Sequence[Score], group_rows: Sequence[Row]
     if not replaced and len(by_subset) > 1:
         whole["average"] = "by sample"
         rows += [by_subset_row(metric, list(by_subset.values()))]
-    further = [_metric_row(name, scores) | _counts(whole) for name in _metric_names(scores)]
+    further = [_metric_row(name, scores, whole) for name in _metric_names(scores)]
     further += [_figure_row(figure, whole) for figure in entry.figures]
     if not entry.load_run:  # which goes round its dataset, and those are no draws that were asked for
         further += [row | _counts(whole) for row in _repeat_rows(scores)]
@@ -178,18 +178,25 @@ def _figure_row(figure: Figure, whole: Row) -> Row:
 
 def _subset_rows(metric: str, scores: Sequence[Score]) -> list[Row]:
     main = score_row(metric, scores)
-    further = [_metric_row(name, scores) for name in _metric_names(scores) if name != metric]
-    return [main, *(row | _counts(main) for row in further)]
+    return [main, *(_metric_row(name, scores, main) for name in _metric_names(scores) if name != metric)]
 
 
 def _metric_names(scores: Sequence[Score]) -> list[str]:
     return list(dict.fromkeys(name for score in scores for draw in draws(score) for name in draw.metrics))
 
 
-def _metric_row(name: str, scores: Sequence[Score]) -> Row:
+def _metric_row(name: str, scores: Sequence[Score], main: Row) -> Row:
+    """A further metric's row. Its counts leave out the draws that it does not apply to."""
     parts = [points_of(name, score) for score in scores]
     clusters = [(sum(points for points, _ in part), sum(out_of for _, out_of in part)) for part in parts]
-    return {"metric": name, **_percent_fields(clusters)}
+    outcomes = [
+        draw.outcome
+        for score, part in zip(scores, parts, strict=True)
+        for draw, (_, out_of) in zip(draws(score), part, strict=True)
+        if out_of
+    ]
+    counts = {"n": len(outcomes), "failed": outcomes.count("failed")}
+    return {"metric": name, **_percent_fields(clusters), **_counts(main | counts)}
 
 
 def pass_at(k: int, correct: int, drawn: int) -> float:

@@ -308,9 +308,20 @@ def _answered(row: Row) -> list[tuple[str, str]]:
             f"{logprob:9.3f}  {json.dumps(text, ensure_ascii=False)}" for text, logprob in row["logprobs"]
         )
         fields.append(("logprobs", "\n".join(scored)))
-    for name in ("status", "result", "error", "traceback", "answer", "metrics"):
+    for name in ("status", "result", "error", "traceback", "answer"):
         fields += _given(row, name)
+    fields += [("metrics", text)] if (text := _metrics_text(row.get("metrics") or {})) else []
     return [field for field in fields if field != ("result", plain_text(row["answer"]))]
+
+
+def _metrics_text(metrics: Row) -> str:
+    """A pair is points out of a total. A total of 0 marks a metric that does not apply to the sample."""
+    numbers = {name: value if isinstance(value, list | tuple) else [value] for name, value in metrics.items()}
+    return ", ".join(
+        f"{name} {' of '.join(f'{number:g}' for number in each)}"
+        for name, each in numbers.items()
+        if len(each) == 1 or each[1]
+    )
 
 
 def _given(row: Row, name: str) -> list[tuple[str, str]]:

@@ -21,6 +21,7 @@ from hbench.records import Prediction, Reply, Score
 from hbench.reports.blocks import Block, Command, Diff, Line, Page, Row, Table, counted, is_worded, measure
 from hbench.reports.html.charts import charts, label_of
 from hbench.reports.run_layout import score_units
+from hbench.store.folder import further_entries
 
 _MOST_SAMPLES = 20_000
 _MOST_UNSCORED = 100  # of each load step, and as many failures again
@@ -215,6 +216,7 @@ class _Paragraphs:
         for item in items:
             for pane in item.content:
                 spent += 100 + len(pane["answer"]) + len(pane["gold"]) + len(pane["note"])
+                spent += sum(20 + len(text) for _, text in pane.get("further", ()))
                 for section in pane["sections"]:
                     for part in section[1]:
                         if part not in self._numbers:
@@ -238,11 +240,20 @@ def _fill(items: Sequence[_Item], paragraphs: _Paragraphs) -> None:
             entries[id(run_entry)] = run_entry
             waiting.setdefault(id(run_entry), {}).setdefault(sample_id, []).append((item.content[-1], score))
     for key, run_entry in entries.items():
+        for name, entry in further_entries(run_entry.entry).items():
+            for own in run_entry.folder.scores(entry):
+                for pane, _ in waiting[key].get(own.id, []):
+                    pane.setdefault("further", []).append([name, _verdict_text(own)])
         for prediction in run_entry.predictions():
             for pane, score in waiting[key].get(prediction.id, []):
                 if prediction.repeat < _MOST_DRAWS or prediction.error is not None:
                     found = _sections(prediction, score, first=not pane["sections"])
                     pane["sections"] += [[name, paragraphs.split(text)] for name, text in found]
+
+
+def _verdict_text(score: Score) -> str:
+    graded = f" {score.score:.3g} of 1" if score.outcome == "scored" else ""
+    return clipped(f"{score.outcome}{graded}\n{score.note or ''}".strip(), 2_000)
 
 
 def _pane(name: str, sample_id: str, score: Score | None) -> dict[str, Any]:

@@ -42,6 +42,7 @@ function showPane(parent, pane, source) {
   if (pane.answer || pane.gold) parts.push(["extracted answer", pane.answer]);
   if (pane.gold) parts.push(["gold", pane.gold]);
   if (pane.note) parts.push(["note", pane.note]);
+  for (const [name, text] of pane.further ?? []) parts.push([`evaluator ${name}`, text]);
   for (const [name, text] of parts) {
     add(element, "h4", name);
     if (/^(status|episode)\b/.test(name)) {
