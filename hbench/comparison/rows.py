@@ -24,7 +24,7 @@ from hbench.analysis.rounds import between_rounds
 from hbench.analysis.scores import EARLY_STOP, Row, draws, sample_metric
 from hbench.analysis.speed import decide_speeds, latency_rows, throughput_rows
 from hbench.analysis.timings import TimingColumns, measured, request_columns
-from hbench.store.folder import FORMAT, NOT_OF_THE_RUN, WORDING, config_of, further_entries
+from hbench.store.folder import FORMAT, JUDGES, NOT_OF_THE_RUN, WORDING, config_of, further_entries
 
 _BOOKKEEPING = {*NOT_OF_THE_RUN, "max_failed", "sandbox", "early_stop", "dataset_load"}
 _BOOKKEEPING |= {"data_root", "leave_out", "skip_missing", "left_out"}
@@ -158,6 +158,12 @@ def _compare_scores(match: Match, found: _Findings) -> None:
     if not stopped and (groups := b.entry.details.get("groups")):
         found.parts += _group_rows(groups, [match], b.entry.dataset)
     _compare_further_scores(match, found)
+    for name, judge in a.entry.details.get(JUDGES, {}).items():
+        if b.entry.details.get(JUDGES, {}).get(name, judge) != judge:
+            found.notes.append(
+                f"{a.name} and {b.name} had different judges or rubrics, which itself moves "
+                f"{f'the scores of {name}' if name else 'the score'}. Score both alike with mode=eval."
+            )
     if prompts := match.changed_percent("prompt"):
         found.notes.append(f"{prompts:.3g}% of the prompts differ between {a.name} and {b.name}.")
     for side, scores in zip((a, b), zip(*match.pairs, strict=True), strict=True):
