@@ -312,3 +312,9 @@ def test_a_folder_store_takes_a_run_and_gives_it_back(hbench, monkeypatch):
     assert (run.data.metrics["sums.accuracy"], run.data.tags["hbench.warnings"]) == (0, "one_answer")
     assert "hbench ui --tracking-uri ./mlruns" in result.stdout
     hbench("compare", "a", run.info.run_id, "--tracking-uri", "./mlruns")
+
+
+def test_a_descriptions_command_is_code_that_can_be_copied():
+    text = names.description({"results": [], "perf": []}, ["hbench", "model.url=http://a_b:8000"])
+
+    assert text.splitlines()[2] == "    hbench model.url=http://a_b:8000"

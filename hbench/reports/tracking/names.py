@@ -14,7 +14,18 @@ from typing import Any
 from hbench._secrets import scrub
 from hbench._settings import digest, flattened
 from hbench.records import Entry, names_in
-from hbench.reports.blocks import COUNTS, Block, Line, Row, interval, markdown, number, table, text_column
+from hbench.reports.blocks import (
+    COUNTS,
+    Block,
+    Command,
+    Line,
+    Row,
+    interval,
+    markdown,
+    number,
+    table,
+    text_column,
+)
 from hbench.reports.run_layout import headlines
 from hbench.store.folder import NOT_OF_THE_RUN
 
@@ -56,7 +67,7 @@ def description(summary: Row, command: Sequence[str], steps: str = "", model: st
         for rows in (headlines(summary["results"]), summary["perf"])
     )
     places = [text_column(key) for key in ("job", "model", "dataset", "step")]
-    blocks: list[Block] = [Line(shlex.join(command)[:_LONGEST_COMMAND])] if command else []
+    blocks: list[Block] = [Command("Run with", shlex.join(command)[:_LONGEST_COMMAND])] if command else []
     if steps:
         blocks.append(
             Line(f"A column that names no step holds the heaviest, {steps}. Its chart has them all.")
