@@ -76,7 +76,12 @@ def run_command(words: list[str]) -> dict[str, Any]:
     from hbench.config.instantiate import to_experiment
 
     refuse_literal_keys(words)
-    command = _with_runs_found(_parsed(words))
+    command = _parsed(words)
+    if (junit := _text(command, "junit")) and not ("${" in junit or command.cfg or command.text("dry_run")):
+        from hbench.reports.junit import begin_junit
+
+        begin_junit(junit)  # now, so that a slip in a setting leaves no earlier pass behind
+    command = _with_runs_found(command)
     if sweep := sweep_to_show(command):
         from hbench.cli.multirun import show_multirun
 
