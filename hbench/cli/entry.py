@@ -15,7 +15,7 @@ from hbench._process import OWN_PROCESS, exit_status, interrupt_on_signals
 from hbench._secrets import refuse_literal_keys, scrub
 from hbench._version import __version__
 from hbench.config import aisbench
-from hbench.config.command import SUBCOMMANDS, Command
+from hbench.config.command import SUBCOMMANDS, Command, key_of
 from hbench.errors import InputError
 
 _HELP = """\
@@ -85,6 +85,7 @@ def run_command(words: list[str]) -> dict[str, Any]:
     if sweep := sweep_to_show(command):
         from hbench.cli.multirun import show_multirun
 
+        command = _logging_as_before(command, sweep)
         return show_multirun(sweep, to_experiment(compose(command), command).mlflow)
     command = with_stored_settings(command)
     composer = Composer(command)
@@ -101,6 +102,17 @@ def run_command(words: list[str]) -> dict[str, Any]:
     experiment = to_experiment(configs, command)
     with _remembering(experiment.run_dir):
         return run_experiment(experiment)
+
+
+def _logging_as_before(command: Command, sweep: Path) -> Command:
+    """The command with the `mlflow.` settings that the sweep was given, unless it has its own."""
+    from hbench.comparison.lookup import multirun_jobs
+    from hbench.store import RunFolder
+
+    job = next((path for path in multirun_jobs(sweep) if (path / "run.json").exists()), None)
+    stored = Command.parse(RunFolder.open(job).manifest.command[1:], stored=True).overrides if job else ()
+    given = set(map(key_of, command.overrides))
+    return command.plus(*(w for w in stored if key_of(w).startswith("mlflow.") and key_of(w) not in given))
 
 
 def _text(command: Command, key: str) -> str | None:
