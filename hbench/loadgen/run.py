@@ -24,7 +24,7 @@ from hbench.loadgen.clocked import EncodingChanged, parse_spool, remove_spool, s
 from hbench.models import ApiModel, LocalModel, Model
 from hbench.models.connection import TimeoutStreak
 from hbench.prompts import Retriever
-from hbench.records import ClientHealth, Emit, Prediction, Request, Traffic
+from hbench.records import ClientHealth, Emit, Prediction, Reply, Request, Traffic
 from hbench.store.jsonl import writing
 
 _BUILT_AHEAD = 4096  # by an inferencer that cannot use the spool
@@ -51,7 +51,7 @@ class _FirstReplyWatch:
             self._answered = ended.status == 200 and not ended.error
             span_ns = ended.sent_ns, ended.ended_ns
         else:
-            calls = ended.turns or [ended]
+            calls: list[Reply] | list[Prediction] = ended.turns or [ended]
             self._answered = any(call.error is None for call in calls)
             if not (timings := calls[0].timings):
                 return

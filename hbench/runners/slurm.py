@@ -1,10 +1,12 @@
 """Workers as Slurm jobs, through dask-jobqueue."""
 
 import shutil
+import signal
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +20,17 @@ from hbench.runners.local import PooledRunner
 
 if TYPE_CHECKING:
     from hbench.runners.workers.pool import WorkerPool
+
+
+@contextmanager
+def _keeping_ctrl_c() -> Iterator[None]:
+    """Importing dask_jobqueue makes Ctrl-C exit with status 0, which would pass for a finished run."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGINT) is not handler:
+            signal.signal(signal.SIGINT, handler)
 
 
 @dataclass(kw_only=True)
@@ -44,7 +57,8 @@ class SlurmRunner(PooledRunner):
             raise InputError("runner=slurm finds no sbatch. Run it on a login node, or use runner=dask.")
 
     def _start_pool(self) -> "WorkerPool":
-        from dask_jobqueue.slurm import SLURMCluster
+        with _keeping_ctrl_c():
+            from dask_jobqueue.slurm import SLURMCluster
 
         from hbench.runners.workers.dask_pool import DaskPool
 

@@ -3,6 +3,7 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -114,6 +115,9 @@ def test_the_manuals_jobs_begin_with_the_first_gpu_and_all_end(hbench, serve, sl
 
 
 def test_an_interrupt_stops_the_jobs_sending(hbench, serve, slurm, monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("dask_jobqueue")]:
+        monkeypatch.delitem(sys.modules, name)  # its import takes over Ctrl-C
+
     check_that_an_interrupt_stops_the_sending(hbench, serve, monkeypatch, *SLURM, "runner.workers=1")
 
 
