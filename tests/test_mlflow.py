@@ -318,3 +318,12 @@ def test_a_descriptions_command_is_code_that_can_be_copied():
     text = names.description({"results": [], "perf": []}, ["hbench", "model.url=http://a_b:8000"])
 
     assert text.splitlines()[2] == "    hbench model.url=http://a_b:8000"
+
+
+def test_showing_a_sweep_logs_where_the_sweep_did(hbench, serve, client):
+    logged = "mlflow.experiment=team", ON
+    hbench("-m", *serve(right_answer).arguments, write_sums(2), "seed=1,2", "run_dir=s", *logged)
+
+    hbench("mode=viz", "run_dir=s", ON)
+
+    assert client.get_experiment_by_name("hbench") is None

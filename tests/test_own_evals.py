@@ -188,6 +188,25 @@ def test_a_corrected_answer_is_no_flip_between_two_prompts(hbench, replayed):
     assert "their 1 shared samples" in str(comparison["notes"])
 
 
+def test_scores_of_one_rubric_are_not_taken_for_anothers(hbench, replayed, serve):
+    judge = serve(lambda body: "Verdict: correct")
+    Path("rubric.txt").write_text("Be kind. {reply}")
+    for name in "ab":
+        replayed(
+            "evaluator=[exact,judge]",
+            f"judge.url={judge.url}",
+            "evaluator.prompt_path=rubric.txt",
+            f"run_dir={name}",
+        )
+    Path("rubric.txt").write_text("Be harsh. {reply}")
+
+    def warned_after_scoring(name):
+        hbench("mode=eval", f"run_dir={name}")
+        return "different judges or rubrics" in str(compare(["a", "b"])["notes"])
+
+    assert [warned_after_scoring(name) for name in "ba"] == [True, False]
+
+
 def test_scores_that_are_replaced_are_kept(hbench, replayed, serve):
     judge = serve(lambda body: "Verdict: correct")
     run = replayed("evaluator=[exact,judge]", f"judge.url={judge.url}")
