@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from bench.targets import Target
+from bench.targets import Target, linear_growth
 from hbench.evaluators import CodeTests
 from hbench.evaluators.contest import ContestTests
 from hbench.evaluators.cruxeval import CruxEval
@@ -40,12 +40,4 @@ def _seconds(name: str, unit: str, length: int) -> float:
 
 def measure(length: int = 200_000) -> Iterator[Target]:
     for name in READERS:
-        long = {unit: _seconds(name, unit, length) for unit in REPEATED}
-        slowest = max(long, key=long.__getitem__)
-        ratio = long[slowest] / min(_seconds(name, slowest, length // 10) for _ in range(3))
-        yield Target(
-            f"{name}: time for {length:,} characters over time for a tenth, slowest of {len(long)} patterns",
-            f"{ratio:.1f}x ({long[slowest]:.2f} s, repeating {slowest!r})",
-            "at most 20x; linear is 10x and quadratic 100x",
-            ratio <= 20,
-        )
+        yield linear_growth(name, _seconds, REPEATED, length)

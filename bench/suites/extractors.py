@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 
-from bench.targets import Target
+from bench.targets import Target, linear_growth
 from hbench.evaluators import Auto, Choice, Contains, Evaluator, ExactMatch, Number
 from hbench.records import Prediction, Sample
 
@@ -70,12 +70,4 @@ def _seconds(name: str, unit: str, length: int) -> float:
 
 def measure(length: int = 1_000_000) -> Iterator[Target]:
     for name in EVALUATORS:
-        long = {unit: _seconds(name, unit, length) for unit in REPEATED}
-        slowest = max(long, key=long.__getitem__)
-        ratio = long[slowest] / min(_seconds(name, slowest, length // 10) for _ in range(3))
-        yield Target(
-            f"{name}: time for {length:,} characters over time for a tenth, slowest of {len(long)} patterns",
-            f"{ratio:.1f}x ({long[slowest]:.2f} s, repeating {slowest!r})",
-            "at most 20x; linear is 10x and quadratic 100x",
-            ratio <= 20,
-        )
+        yield linear_growth(name, _seconds, REPEATED, length)
