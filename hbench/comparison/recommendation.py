@@ -367,7 +367,7 @@ def _row(candidate: Candidate) -> Row:
     row |= {"step": best.get("step")} | {name: candidate.goodput.get(name) for name in _UNITS}
     row |= {name: best[name]["p50"] if best else None for name in ("ttft_ms", "tpot_ms", "e2e_ms")}
     at_best = (cost for cost in costs if best and cost.get("step") == best["step"])
-    cost = next(at_best, {})
+    cost: Row = next(at_best, {})
     row["cost_per_million_tokens"] = cost.get("per_million_tokens")
     if cost.get("by") == "hour" and row["output_tokens_per_s"]:  # at the speed that is shown beside it
         a_token = cost["total"] / best["duration_s"] / row["output_tokens_per_s"]

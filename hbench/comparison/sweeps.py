@@ -91,7 +91,7 @@ class Multirun:
     def final_path(self, candidate: Candidate) -> Path:
         """The folder in which a job is measured again at its best load."""
         folder = next(str(job["folder"]) for job in self.jobs if job["job"] == candidate.job)
-        return self.path / FINALS / folder / (candidate.best or {})["step"]
+        return self.path / FINALS / folder / str((candidate.best or {})["step"])
 
     def failed_finals(self) -> list[Path]:
         """The folders of the finals whose server failed."""
