@@ -89,6 +89,8 @@ def test_a_fields_row_counts_the_answers_that_have_it(hbench):
     rows = hbench("model=replay", "model.path=r.jsonl", "dataset.path=q.jsonl").summary["results"]
 
     assert [(row["value"], row["n"]) for row in rows if "field." in row["metric"]] == [(100, 3), (0, 1)]
+    compared = json.loads(hbench("compare", "run-1", "run-1", "--json").stdout)["accuracy"]
+    assert [(row["b"], row["n"]) for row in compared if "field." in row["metric"]] == [(100, 3), (0, 1)]
     assert "fields 1 of 1, field.a 1 of 1\n" in hbench("show", "last", "--id", "1").stdout
 
 

@@ -158,6 +158,8 @@ def paired_row(
 ) -> Row:
     """One metric's row. Failed draws count as zeros, and `answered` is the same test without them."""
     name = metric if further else None
+    if name:  # a field's metric, say, applies only to the questions that have the field
+        pairs = [p for p in pairs if any(out_of for s in p for _, out_of in points_of(name, s))] or pairs
     row = {"metric": metric, **_tested(pairs, name, sequential)}
     row["failed"] = [sum(pair[side].outcome == "failed" for pair in pairs) for side in (0, 1)]
     if any(row["failed"]):
