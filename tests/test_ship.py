@@ -98,7 +98,7 @@ def test_a_reference_that_never_answers_vouches_for_nothing(hbench):
 
     result = hbench(*SHIP, *jobs, write_sums(8), "load.max=1", "load.requests=12", status=3)
 
-    assert "an answer to only 0 of 8 questions" in result.summary["recommendation"]["text"]
+    assert "8 of 8 questions without an answer" in result.summary["recommendation"]["text"]
     assert 'tests="1" failures="1"' in Path("ship.xml").read_text()
     assert "neither run gave an answer" in hbench("compare", result.run_dir, "--max-drop=5", status=3).stderr
 
@@ -161,11 +161,11 @@ def test_none_qualifies(hbench, settings, expected):
 
 
 def test_quality_that_nothing_could_show_is_not_taken_as_kept(hbench):
-    """With no data on disk the bundled questions are asked, which these servers all get wrong."""
+    write_jsonl("hard.jsonl", [{"question": f"What is {n} + {n}?", "answer": -1} for n in range(1, 5)])
     write_jsonl("prompts.jsonl", [{"question": f"Say {n}"} for n in range(40)])
     settings = [each for each in SHIP if not each.startswith("traffic")]
 
-    result = hbench(*settings, "server.model=good,quick", "traffic=prompts.jsonl", "dataset.limit=4")
+    result = hbench(*settings, "server.model=good,quick", "traffic=prompts.jsonl", "dataset.path=hard.jsonl")
 
     assert outcomes(result) == {"good": "recommended", "quick": "unchecked"}
     sent = read_jsonl(

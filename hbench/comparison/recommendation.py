@@ -167,7 +167,7 @@ def _check_quality(candidate: Candidate, reference: Candidate, limits: Limits) -
     if candidate is reference:
         answered = [has_answer(score) for side in before for score in side.scores]
         if 2 * sum(answered) < len(answered):
-            few = f"It gave an answer to only {sum(answered)} of {len(answered)} questions."
+            few = f"It left {answered.count(False)} of {len(answered)} questions without an answer."
             candidate.lose("unchecked", few + _suspicions(candidate))
         elif before:
             candidate.quality = "It is the reference for quality."

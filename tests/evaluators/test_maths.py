@@ -112,7 +112,7 @@ def test_the_reference_solutions_of_math500_are_right():
 def test_another_benchmarks_worked_solutions_are_refused(hbench):
     result = hbench("model=replay", "dataset=math500", f"dataset.path={shared('data/gsm8k')}", status=2)
 
-    assert "worked solution" in result.stderr
+    assert "holds gsm8k's questions, not math500's" in result.stderr
 
 
 def test_scores_in_worker_processes(hbench):
