@@ -116,10 +116,10 @@ def recommend(candidates: Sequence[Candidate], remeasured: Mapping[str, RunFolde
     best, unit = finalists(candidates), _unit([each for each in candidates if each.outcome is None])
     fastest = best[0].goodput[unit] if best else 0  # like with like: the others are not measured again
     ratio = _run_off(best, remeasured, unit) if best[1:] else None
-    chosen = [each for each in best if each.outcome is None]
+    chosen = sorted((each for each in best if each.outcome is None), key=lambda each: -each.goodput[unit])
     for each in candidates:
         if each.outcome is None and each not in best:
-            each.lose("slower", f"It is slower: {_share(each, unit, fastest)}.")
+            each.lose("slower", f"It is slower: {_share(each, unit, fastest)} in the search.")
     for each in chosen:
         each.outcome = "tied" if chosen[1:] else "recommended"
         each.reason = f"{_speed(each, unit)}, {each.reason or _within(each)}. {each.quality}"
@@ -130,7 +130,7 @@ def recommend(candidates: Sequence[Candidate], remeasured: Mapping[str, RunFolde
     if winner:
         text = f"Ship {winner.job}."
     elif chosen:
-        text = f"{chosen[0].job} and {chosen[1].job} cannot be told apart. {_why_tied(ratio)}"
+        text = f"Ship {chosen[0].job} or {chosen[1].job}: they cannot be told apart. {_why_tied(ratio)}"
     else:
         text = "No job qualifies, so ship none of them."
         if not (first := candidates[0]).quality:
@@ -289,7 +289,7 @@ def _why_tied(ratio: Row | None) -> str:
         return "Both keep quality, but the rounds that would compare their speed gave no valid timings."
     return (
         f"Both keep quality, and in {ratio['count']} interleaved rounds their speeds differ by "
-        f"{_times(ratio)}. Ship either, or raise rounds."
+        f"{_times(ratio)}. More rounds may part them."
     )
 
 
