@@ -130,7 +130,7 @@ def recommend(candidates: Sequence[Candidate], remeasured: Mapping[str, RunFolde
     if winner:
         text = f"Ship {winner.job}."
     elif chosen:
-        text = f"Ship {chosen[0].job} or {chosen[1].job}: they cannot be told apart. {_why_tied(ratio)}"
+        text = f"Ship {chosen[0].job} or {chosen[1].job}. They cannot be told apart. {_why_tied(ratio)}"
     else:
         text = "No job qualifies, so ship none of them."
         if not (first := candidates[0]).quality:
