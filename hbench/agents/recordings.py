@@ -113,6 +113,6 @@ def _script(prediction: Prediction) -> Script:
             said = msgspec.convert(entry, Message)
             script[entry["by"]].append(Reply(text=said.content, tool_calls=list(said.tool_calls)))
     if prediction.error is not None:
-        for replies in script.values():
-            replies.append(Reply(error=prediction.error))
+        for role, replies in script.items():
+            replies.append(Reply(error=prediction.error.removeprefix(f"The {role} failed: ")))
     return script

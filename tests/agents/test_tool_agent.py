@@ -169,6 +169,28 @@ def test_a_run_is_replayed_with_its_roles_and_judged_afresh(hbench, agent):
     assert replayed.summary["perf"] == []
 
 
+def test_a_replay_gives_a_customers_failure_in_the_same_words(hbench, agent):
+    broken = agent(lambda body: web.json_response({"error": {"message": "down"}}, status=400))
+    command = with_customer(agent(shopper), broken)
+    played = hbench(*command, status=1)
+    path = next(played.run_dir.glob("predictions/*/*.jsonl"))
+
+    replayed = hbench("model=replay", f"model.path={path}", *command[1:4], status=1)
+
+    assert replayed.scores[0]["note"] == played.scores[0]["note"] == "The customer failed: HTTP 400: down"
+
+
+def test_calls_of_one_reply_that_share_an_id_all_run(hbench, agent):
+    twice = [{"id": "0", "function": {"name": "pay", "arguments": '{"amount": 1}'}}] * 2
+    body = {"choices": [{"message": {"tool_calls": twice}, "finish_reason": "tool_calls"}]}
+    server = agent(lambda sent: "Done." if turn_of(sent) else web.json_response(body))
+
+    result = hbench(*server.arguments, *OWN)
+
+    counts = result.predictions[0]["details"]["episode"]
+    assert (counts["calls"], counts["malformed_calls"]) == (2, 0)
+
+
 def test_malformed_calls_are_counted_apart_from_refused_ones(hbench, agent):
     malformed = [("pay", '{"amount": '), ("pay", "[1]"), ("pay", ""), call("pay", amount="one")]
     malformed += [call("pay", amount=1, tip=1), call("steal")]

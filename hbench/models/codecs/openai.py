@@ -186,7 +186,10 @@ class OpenAIStyle(ApiModel):
     def parse_response(self, body: Any, headers: Mapping[str, str]) -> Reply:
         if not {"message", "text"} & body["choices"][0].keys():
             raise ValueError("a choice with no message")
-        return self.parse_stream_response(body).as_reply()
+        delta = self.parse_stream_response(body)
+        # Each call is whole here, so two that share an id are still two.
+        delta.tool_calls = tuple(enumerate(call for _, call in delta.tool_calls))
+        return delta.as_reply()
 
     def parse_stream_response(self, event: Any) -> Delta:
         delta = Delta(model=event.get("model"))
