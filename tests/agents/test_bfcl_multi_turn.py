@@ -48,6 +48,15 @@ def test_replay_gives_the_recorded_verdicts(hbench, folder):
     assert 0 < result.headline["correct"] < 160
 
 
+def test_a_row_with_more_turns_than_its_entry_is_refused(hbench, folder):
+    row = next(gold_rows(folder, "base"))
+    row["result"].append([[{"ls": "{}"}]])
+
+    result = hbench(*replay([row]), *FIRST, status=2)
+
+    assert "5 turns of multi_turn_base_0, which has only 4" in result.stderr
+
+
 def test_a_model_that_makes_the_gold_calls_passes(hbench, serve, folder):
     rows = [next(gold_rows(folder, subset)) for subset in SUBSETS]
     replies = iter([each for row in rows for turn in row["result"] for each in [*turn, None]])

@@ -16,7 +16,9 @@ from hbench._text import suggest
 from hbench.agents.bfcl.calls import NO_CALL, python_calls, read_results
 from hbench.agents.bfcl.systems import Entry, Turns, constants
 from hbench.agents.environment import ToolDataset
-from hbench.agents.recordings import Recordings
+from hbench.agents.recordings import Recordings, Script
+from hbench.agents.tool_episode import AGENT
+from hbench.agents.tools import is_readable
 from hbench.datasets.benchmark.bfcl import json_schema
 from hbench.errors import InputError, MissingDataError
 from hbench.files import read_rows
@@ -86,7 +88,15 @@ class BfclMultiTurn(ToolDataset):
             each for each in SUBSETS if any(id.startswith(f"multi_turn_{each}_") for id in recordings)
         ]
         # The recording's own runner has applied its limit, and the authors judge whatever it saved.
-        return replace(self, subsets=self.subsets or recorded or None, max_steps=None), recordings
+        played = replace(self, subsets=self.subsets or recorded or None, max_steps=None)
+        for sample in (sample for sample in played.samples if sample.id in recordings):
+            turns, asked = _turns_in(recordings[sample.id][0]), len(_entry(sample).question)
+            if turns > asked:  # the rest would go unplayed, and the row could pass
+                raise InputError(
+                    f"{path} has {turns} turns of {sample.id}, which has only {asked}. "
+                    "Correct the row, or set dataset.path to the edition that it was played on."
+                )
+        return played, recordings
 
     def notes(self, *, load_run: bool) -> list[str]:
         notes = [f"The systems are those of bfcl-eval {_version()}."] if find_spec("bfcl_eval") else []
@@ -139,6 +149,11 @@ class BfclMultiTurn(ToolDataset):
 
 def _entry(sample: Sample) -> Entry:
     return msgspec.convert(sample.fields["entry"], Entry)
+
+
+def _turns_in(script: Script) -> int:
+    """Each turn ends with the one reply that has no calls to run."""
+    return sum(not (reply.tool_calls and all(map(is_readable, reply.tool_calls))) for reply in script[AGENT])
 
 
 def _package_data() -> Path:
