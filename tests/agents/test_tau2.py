@@ -205,6 +205,16 @@ def test_a_recording_that_is_cut_short_or_broke_down_is_no_success(hbench):
     assert "1 of its tasks have no episode" in result.stdout
 
 
+def test_a_recording_with_uneven_trials_says_why_its_two_scores_differ(hbench):
+    chosen = [task for task in read("domains/airline/tasks.json") if task["id"] in ("7", "8")]
+    episodes = [simulation(chosen[0], trial=trial) for trial in range(3)]
+
+    result = hbench(*results_file(chosen, [*episodes, simulation(chosen[1], gold=False)]), *data("airline"))
+
+    assert (rows(result)["success_rate"], rows(result)["pass^1"]) == (75, 50)
+    assert "1 to 3 episodes each" in result.stdout
+
+
 def customer_of(*replies):
     return in_order(*replies, "Thanks. ###STOP###")
 

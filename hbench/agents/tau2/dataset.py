@@ -138,6 +138,11 @@ class Tau2(ToolDataset):
             notes.append(f"The tasks are those of the results file{customer}.")
             if results.unplayed:
                 notes.append(f"{results.unplayed} of its tasks have no episode, and are not in the score.")
+            if len(counts := results.trial_counts) > 1:
+                notes.append(
+                    f"Its tasks have {min(counts)} to {max(counts)} episodes each. success_rate counts each "
+                    "episode once, and pass^1 each task."
+                )
             return notes
         base = self._tasks if self.split == "base" else self._data.tasks(self.tasks, "base")
         edition = _EDITIONS.get(own := digest(base))

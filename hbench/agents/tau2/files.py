@@ -230,6 +230,7 @@ class Results:
 
     tasks: list[Task]  # those that have an episode
     unplayed: int
+    trial_counts: set[int]  # how many episodes the tasks have
     solo: bool
     max_steps: int | None
     max_errors: int | None
@@ -253,9 +254,9 @@ def read_results(path: Path, domain: str, stop_tool: str) -> tuple[Results, Reco
     if not (tasks := [task for task in file.tasks if task.id in recordings]):
         raise InputError(f"{path} has no simulations. Give a results file with at least one.")
     unplayed = len(file.tasks) - len(tasks)
-    return Results(tasks, unplayed, solo, info.max_steps, info.max_errors, info.user_info.llm), dict(
-        recordings
-    )
+    counts = set(map(len, recordings.values()))
+    results = Results(tasks, unplayed, counts, solo, info.max_steps, info.max_errors, info.user_info.llm)
+    return results, dict(recordings)
 
 
 def _script(simulation: _Simulation, stop_tool: str | None) -> Script:
