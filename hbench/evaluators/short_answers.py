@@ -16,13 +16,17 @@ from hbench.records import Prediction, Sample, Score
 
 _NO_PUNCTUATION = str.maketrans("", "", string.punctuation)
 _ARTICLE = re.compile(r"\b(?:a|an|the)\b")
+_GIVEN = r"(?:stated|mentioned|specified|given|provided|answerable)"
+_PASSAGE = r"(?:passage|text|context)"
 _ABSTAINS = re.compile(
-    r"\bunanswerable\b|^\W{0,4}(?:no answer|n/a|not (?:stated|mentioned|specified|given|answerable))\W{0,4}$"
-    r"|\b(?:cannot|can't|can not) be (?:answered|determined)"
-    r"|\b(?:passage|text|context) (?:does not|doesn't) (?:say|state|mention|specify|give|provide|contain)",
+    rf"\bunanswerable\b|^\W{{0,4}}(?:no answer|n/a|not {_GIVEN})\W{{0,4}}$"
+    r"|\b(?:cannot|can['’]t|can not) be (?:answered|determined)"
+    rf"|\b{_PASSAGE} (?:does not|doesn['’]t) (?:say|state|mention|specify|give|provide|contain|include)"
+    rf"|(?:\bnot|n['’]t) {_GIVEN} in the {_PASSAGE}|\bno (?:information|mention) in the {_PASSAGE}",
     re.IGNORECASE,
 )
-_DECIMAL = re.compile(r"[$£€(\"']{0,2}(\d[\d,]{0,40}(?:\.\d{0,20})?|\.\d{1,20})[%.,;:)\"']{0,3}")
+# A number, with the punctuation, Markdown or LaTeX around it.
+_DECIMAL = re.compile(r"[$£€(\"'*\\]{0,6}(\d[\d,]{0,40}(?:\.\d{0,20})?|\.\d{1,20})[%.,;:)\"'*$\\]{0,8}")
 _LIST_SEPARATOR = re.compile(r";|, (?:and )?| and ")
 _GROUP_SEPARATOR = r"(?:[. \u00a0\u202f]|\\[, ]|\{\.\})"
 _GROUPED = re.compile(rf"(?<![\d.,])[1-9]\d{{0,2}}(?:{_GROUP_SEPARATOR}\d{{3}}){{1,5}}(?!\d)")

@@ -106,6 +106,10 @@ def test_reasoning_without_an_answer_and_a_failure_are_no_abstention():
     [
         ("100 - 25.7 = 74.3\nAnswer: 74.3%", "74.3", 1, 1),
         ("743", "74.3", 0, 0),
+        ("Answer: $74.3\\%$", "74.3", 1, 1),
+        ("Answer: \\(74.3\\)", "74.3", 1, 1),
+        ("Answer: $7.5$", "75", 0, 0),
+        ("**74.3** percent", "74.3", 1, 1),
         ("4,034.0", "4034", 1, 1),
         ("28 yards", "28-yard", 0, 0.5),
         ("27-yard", "28-yard", 0, 0),
@@ -176,3 +180,19 @@ def test_a_true_answer_too_short_for_bleu_is_right():
         1,
         0,
     ]
+
+
+@pytest.mark.parametrize(
+    "reply, abstains",
+    [
+        ("The passage doesn’t say.", True),
+        ("The passage does not include this.", True),
+        ("Not mentioned in the passage.", True),
+        ("That isn't provided in the text.", True),
+        ("There is no information in the passage about that.", True),
+        ("not mentioned in the treaty", False),
+        ("As stated in the passage, Paris.", False),
+    ],
+)
+def test_saying_that_the_passage_lacks_the_answer_is_abstaining(reply, abstains):
+    assert ShortAnswer(no_answer="unanswerable").score(*pair(reply, "unanswerable")).score == abstains
