@@ -10,6 +10,9 @@ import pytest
 from hbench.errors import InputError
 from hbench.evaluators import Choice
 from hbench.evaluators.likelihood import LogLikelihood
+from hbench.experiment import Job
+from hbench.inferencers import PPLInferencer
+from hbench.models import HuggingFace
 from tests.evaluators.support import pair
 from tests.support import shared
 from tests.support.benchmarks import dataset
@@ -161,3 +164,11 @@ def test_wikitext_is_respaced_and_counted_as_it_was_written(tmp_path):
     }
     assert first.fields["original_size"] == {"words": 25, "bytes": len(article) + 1}
     assert figures["word_perplexity"] == pytest.approx(2.71828, abs=1e-4)
+
+
+def test_wikitext_says_that_generating_gives_no_score(tmp_path):
+    (tmp_path / "wiki.test.raw").write_text(" = Lee = \n Lee sang . \n")
+    parts = {"model": HuggingFace(name="unused"), "dataset": dataset("wikitext", path=tmp_path)}
+    assert "generating gives no score" in Job(**parts).notes()[-1]
+    others = [*Job(**parts).notes(load_run=True), *Job(**parts, inferencer=PPLInferencer()).notes()]
+    assert not any("no score" in note for note in others)

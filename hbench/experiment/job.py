@@ -65,6 +65,12 @@ class Job:
         notes = self.still_true(self.dataset.notes(load_run=load_run))
         if self.dataset.prompt is not None:
             notes += retriever.template.notes(self.dataset.samples[0], generating=generating)
+        by_likelihood_only = isinstance(self.dataset.prompt, dict) and self.dataset.prompt.keys() == {"ppl"}
+        if by_likelihood_only and generating and not load_run and not self.scored_samples:
+            notes.append(
+                f"{self.dataset.label} has no answers, so generating gives no score. For its perplexity, "
+                "use inferencer=ppl with model=vllm_completions or model=hf_local."
+            )
         if self.dataset.json_schema and generating and not isinstance(self.model, ApiModel | Replay):
             notes.append(
                 "A local model is neither shown dataset.json_schema nor held to it: the replies are only "
