@@ -190,3 +190,16 @@ def test_a_real_model_sees_its_images_as_in_transformers(tmp_path):
     assert (
         seen.text == processor.decode(tokens[0, seen.input_tokens :], skip_special_tokens=True) != blind.text
     )
+
+
+@pytest.mark.parametrize(
+    "reply, gold, right",
+    [
+        ("Answer: $74.3$", "74.3", True),
+        (r"\(74.3\)", "74.3", True),
+        (r"$24\%$", "0.24", True),
+        ("$7.4$", "74", False),
+    ],
+)
+def test_chartqa_reads_a_number_in_latex(reply, gold, right):
+    assert RelaxedAccuracy().score(*pair(reply, gold)).score == right

@@ -25,6 +25,7 @@ from hbench.records import Prediction, Sample, Score
 _RELAXED = 0.05
 _WORDS_OF_A_SENTENCE = 3
 _FIRST_NUMBER = re.compile(r"[$€£]?(-?\d[\d,]*(?:\.\d+)?) ?(?:%|[^\W\d]+)?")
+_NUMBER_IN_LATEX = re.compile(r"(?:\$\$?|\\\() ?(-?[\d.]+(?:\\?%)?) ?(?:\$\$?|\\\))")
 _LABELLED_LETTER = re.compile(r"(?:\w+ )?\(?([A-Za-z])\)?")
 _OPTION_LABEL = re.compile(r"\([A-Z]\)")
 _LIST = re.compile(r"\[[^\[\]]{0,400}\]")
@@ -58,6 +59,8 @@ class RelaxedAccuracy(Evaluator):
 
 
 def _number(text: str) -> float | None:
+    if wrapped := _NUMBER_IN_LATEX.fullmatch(text):
+        text = wrapped[1].replace("\\", "")
     with suppress(ValueError):
         return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     return None
