@@ -196,3 +196,15 @@ def test_a_true_answer_too_short_for_bleu_is_right():
 )
 def test_saying_that_the_passage_lacks_the_answer_is_abstaining(reply, abstains):
     assert ShortAnswer(no_answer="unanswerable").score(*pair(reply, "unanswerable")).score == abstains
+
+
+@pytest.mark.parametrize(
+    "reply, right",
+    [
+        ("It is not **Paris**, it is Lyon.", False),
+        ("It isn't **Paris** but Lyon.", False),
+        ("It is **Paris**, not Lyon.", True),
+    ],
+)
+def test_a_bold_span_that_is_denied_is_not_the_answer(reply, right):
+    assert ShortAnswer().score(*pair(reply, "Paris")).score == right

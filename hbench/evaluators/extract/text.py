@@ -96,6 +96,7 @@ _GIVES_LETTER = re.compile(r"^\W{0,4}[A-J][.)\n]|\b[A-J]\W{0,4}$")
 # What tells one question from another: `seats`, `40`, `座`; not `how`
 _TELLING_WORD = re.compile(rf"\d+|[{CJK}]|[^\W\d{CJK}]{{4,}}")
 # `. Wait`, `. But the`, `maybe`, `let me re-check`, `等等,`; not `they wait for`, `To check, 9 * 2`
+_DENIALS = (" not ", "Not ", "n't ", "不是", "不是 ")
 _DOUBT = re.compile(
     r"[.!?\n]\W{0,4}(?:wait|but|however|though|actually|unless|or|oh|no(?=[,.]))\b|\d\?"
     r"|\b(?:wait|actually) ?(?:[,.!:—-]|$)|\b(?:re-?|double[- ])(?:check|consider|think|examin|calculat)"
@@ -396,6 +397,8 @@ def text_readings(reply: str, *, cut_off: bool = False, question: str = "") -> l
     if cut_off:
         return _tidied([first]) if newline and len(first.split()) <= 5 and first[-1] != ":" else []
     bold = BOLD.findall(text)
+    if len(bold) == 1 and text.partition("**")[0].endswith(_DENIALS):
+        bold = []
     if first.endswith(":"):
         first = text.rpartition("\n")[2]
     return _tidied([*(bold if len(bold) == 1 and not bold[0].endswith(":") else []), first, text])
