@@ -48,13 +48,11 @@ def test_replay_gives_the_recorded_verdicts(hbench, folder):
     assert 0 < result.headline["correct"] < 160
 
 
-def test_a_row_with_more_turns_than_its_entry_is_refused(hbench, folder):
+def test_a_row_with_more_turns_than_its_entry_is_wrong(hbench, folder):
     row = next(gold_rows(folder, "base"))
     row["result"].append([[{"ls": "{}"}]])
 
-    result = hbench(*replay([row]), *FIRST, status=2)
-
-    assert "5 turns of multi_turn_base_0, which has only 4" in result.stderr
+    assert hbench(*replay([row]), *FIRST).headline["wrong"] == 1
 
 
 def test_a_model_that_makes_the_gold_calls_passes(hbench, serve, folder):

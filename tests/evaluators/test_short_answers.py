@@ -204,7 +204,10 @@ def test_saying_that_the_passage_lacks_the_answer_is_abstaining(reply, abstains)
         ("It is not **Paris**, it is Lyon.", False),
         ("It isn't **Paris** but Lyon.", False),
         ("It is **Paris**, not Lyon.", True),
+        ("Paris\n\nWait, no. It is Lyon.", False),
+        ("**Lyon**. Oops, I meant **Paris**.", True),
+        ("Paris\n\nWait, it's correct.", True),
     ],
 )
-def test_a_bold_span_that_is_denied_is_not_the_answer(reply, right):
+def test_what_is_denied_or_taken_back_is_not_the_answer(reply, right):
     assert ShortAnswer().score(*pair(reply, "Paris")).score == right

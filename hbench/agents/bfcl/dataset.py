@@ -90,12 +90,11 @@ class BfclMultiTurn(ToolDataset):
         # The recording's own runner has applied its limit, and the authors judge whatever it saved.
         played = replace(self, subsets=self.subsets or recorded or None, max_steps=None)
         for sample in (sample for sample in played.samples if sample.id in recordings):
-            turns, asked = _turns_in(recordings[sample.id][0]), len(_entry(sample).question)
-            if turns > asked:  # the rest would go unplayed, and the row could pass
-                raise InputError(
-                    f"{path} has {turns} turns of {sample.id}, which has only {asked}. "
-                    "Correct the row, or set dataset.path to the edition that it was played on."
-                )
+            script, asked = recordings[sample.id][0], len(_entry(sample).question)
+            # The authors fail a row of too many turns as they do one of too few, so it is cut short.
+            if _turns_in(script) > asked:
+                while _turns_in(script) >= asked:
+                    script[AGENT].pop()
         return played, recordings
 
     def notes(self, *, load_run: bool) -> list[str]:

@@ -64,6 +64,8 @@ _RETRACTS = re.compile(
     r"\b(?:wait|oops|correction|on second thoughts?)[,.:!—]+(?: (?:that's|that is) (?:wrong|not right)[,.])?",
     re.IGNORECASE,
 )
+# `no. It is Lyon.`, `I meant Lyon`; not `it's correct`
+_REPLACES = re.compile(r"(?:no[,.!] it(?:'s| is)|it should be|I meant) ([^\n]{1,40})", re.IGNORECASE)
 # A sign is an ornament only before something else, and a dash only where it cannot be a minus.
 _ORNAMENT = (
     r"(?:[✅✔✓☑👉➡→⇒•]\ufe0f?|[-=]>|#{2,4} |(?<=\n)> )(?= ?[\w*$\\]| ?\(\w)"
@@ -95,8 +97,8 @@ _ANSWER_CUE = re.compile(r"\n\W{0,2}(?:Answer|A|Solution|Assistant|答案?):")
 _GIVES_LETTER = re.compile(r"^\W{0,4}[A-J][.)\n]|\b[A-J]\W{0,4}$")
 # What tells one question from another: `seats`, `40`, `座`; not `how`
 _TELLING_WORD = re.compile(rf"\d+|[{CJK}]|[^\W\d{CJK}]{{4,}}")
-# `. Wait`, `. But the`, `maybe`, `let me re-check`, `等等,`; not `they wait for`, `To check, 9 * 2`
 _DENIALS = (" not ", "Not ", "n't ", "不是", "不是 ")
+# `. Wait`, `. But the`, `maybe`, `let me re-check`, `等等,`; not `they wait for`, `To check, 9 * 2`
 _DOUBT = re.compile(
     r"[.!?\n]\W{0,4}(?:wait|but|however|though|actually|unless|or|oh|no(?=[,.]))\b|\d\?"
     r"|\b(?:wait|actually) ?(?:[,.!:—-]|$)|\b(?:re-?|double[- ])(?:check|consider|think|examin|calculat)"
@@ -396,6 +398,9 @@ def text_readings(reply: str, *, cut_off: bool = False, question: str = "") -> l
     first, newline, _ = text.partition("\n")
     if cut_off:
         return _tidied([first]) if newline and len(first.split()) <= 5 and first[-1] != ":" else []
+    # "Paris. Wait, no. It is Lyon.", and not "Wait, let me check. It is in France."
+    if replaced := _REPLACES.fullmatch(last_retraction(text)):
+        return _tidied([replaced[1]])
     bold = BOLD.findall(text)
     if len(bold) == 1 and text.partition("**")[0].endswith(_DENIALS):
         bold = []
