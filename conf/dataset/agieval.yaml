@@ -7,7 +7,7 @@ about:
   licence: MIT and Apache-2.0; LogiQA CC BY-NC-SA 4.0; JEC-QA academic use only
   style: 'Zero-shot: a letter, all the right letters, or a formula'
   metric: accuracy
-  checked: 'With `inferencer=ppl`, [lm-eval](benchmark-notes.md#agreement-with-lm-eval): 4/4 on each of two
+  checked: 'With `inferencer=ppl`, [lm-eval](benchmark-notes.md#agreement-with-lm-eval): 20/20 on each of two
     tasks'
 data_place: [agieval, AGIEval]
 files: "{subset}.jsonl"

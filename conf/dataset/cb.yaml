@@ -4,7 +4,7 @@ name: cb
 about:
   source: Wang et al. 2019 (SuperGLUE)
   style: Likelihood of "True", "False" and "Neither"
-  checked: 'lm-eval: 10/10'
+  checked: 'lm-eval: 20/20'
 data_place: [cb, SuperGLUE/CB]
 full_size: 56
 hub: {config: cb}

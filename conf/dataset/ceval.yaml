@@ -7,7 +7,7 @@ about:
   style: Five-shot, a letter
   metric: accuracy
   checked: 'With `inferencer=ppl`, [lm-eval](benchmark-notes.md#agreement-with-lm-eval), given its prompt:
-    4/4'
+    20/20'
 full_size: 1346
 hub: {id: ceval/ceval-exam, config: "{subset}"}
 splits: {test: val, examples: dev}

@@ -7,7 +7,7 @@ about:
   style: Five-shot, a letter
   metric: accuracy
   checked: 'BlueLM-7B-Chat''s recorded letters on 6 subjects: 700/1,078, and each subject''s count. With
-    `inferencer=ppl`, [lm-eval](benchmark-notes.md#agreement-with-lm-eval), given its prompt: 4/4'
+    `inferencer=ppl`, [lm-eval](benchmark-notes.md#agreement-with-lm-eval), given its prompt: 20/20'
 full_size: 11582
 hub: {id: haonan-li/cmmlu, config: "{subset}"}
 splits: {test: test, examples: dev}

@@ -5,7 +5,7 @@ about:
   source: Talmor et al. 2019
   licence: MIT†
   style: Likelihood of each option's letter
-  checked: 'lm-eval: 10/10'
+  checked: 'lm-eval: 20/20'
 data_place: [commonsense_qa, commonsenseqa]
 full_size: 1221
 hub: {id: tau/commonsense_qa}

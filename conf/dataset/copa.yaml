@@ -4,7 +4,7 @@ name: copa
 about:
   source: Wang et al. 2019 (SuperGLUE)
   style: Likelihood of each ending
-  checked: 'lm-eval: 10/10'
+  checked: 'lm-eval: 20/20'
 data_place: [copa, SuperGLUE/COPA]
 full_size: 100
 hub: {config: copa}

@@ -5,7 +5,7 @@ about:
   source: Wang et al. 2019 (SuperGLUE)
   style: Likelihood of "yes" and "no" after each candidate
   metric: accuracy over the candidates
-  checked: '[lm-eval](benchmark-notes.md#agreement-with-lm-eval), whose labels are the wrong way round: 4/4'
+  checked: '[lm-eval](benchmark-notes.md#agreement-with-lm-eval), whose labels are the wrong way round: 20/20'
 data_place: [multirc, SuperGLUE/MultiRC]
 full_size: 4848
 hub: {config: multirc}

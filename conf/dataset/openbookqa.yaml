@@ -6,7 +6,7 @@ about:
   licence: Apache-2.0†
   style: Likelihood of each option's text
   metric: accuracy, accuracy_norm
-  checked: 'lm-eval: 10/10'
+  checked: 'lm-eval: 20/20'
 full_size: 500
 hub: {id: allenai/openbookqa, config: main}
 splits: {test: test, examples: train}

@@ -5,7 +5,7 @@ about:
   source: Lai et al. 2017
   licence: Non-commercial research only†
   style: Likelihood of each option's text
-  checked: '[lm-eval](benchmark-notes.md#agreement-with-lm-eval), asked each question apart: 4/4'
+  checked: '[lm-eval](benchmark-notes.md#agreement-with-lm-eval), asked each question apart: 20/20'
 full_size: {middle: 1436, high: 3498}
 hub: {id: ehovy/race, config: "{subset}"}
 all_subsets: [middle, high]

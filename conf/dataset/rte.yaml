@@ -4,7 +4,7 @@ name: rte
 about:
   source: Wang et al. 2019 (SuperGLUE)
   style: Likelihood of "True" and "False"
-  checked: 'lm-eval: 10/10'
+  checked: 'lm-eval: 20/20'
 data_place: [rte, SuperGLUE/RTE]
 full_size: 277
 hub: {config: rte}

@@ -5,7 +5,7 @@ about:
   source: Sap et al. 2019
   licence: CC BY 4.0†
   style: Likelihood of each option's text
-  checked: 'lm-eval: 10/10'
+  checked: 'lm-eval: 20/20'
 full_size: 1954
 hub: {id: lighteval/siqa}
 splits: {test: validation, examples: train}

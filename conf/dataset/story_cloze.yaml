@@ -5,7 +5,7 @@ about:
   source: Mostafazadeh et al. 2016; XStoryCloze's English, Lin et al. 2022
   licence: CC BY-SA 4.0†
   style: Likelihood of each ending
-  checked: 'lm-eval: 10/10'
+  checked: 'lm-eval: 20/20'
 data_place: [story_cloze, xstory_cloze]
 full_size: 1511
 hub: {id: juletxara/xstory_cloze, config: en}

@@ -6,7 +6,7 @@ about:
   licence: Apache-2.0
   style: Likelihood of each option's text (MC1)
   metric: accuracy
-  checked: '[lm-eval](benchmark-notes.md#agreement-with-lm-eval), given its primer: 4/4'
+  checked: '[lm-eval](benchmark-notes.md#agreement-with-lm-eval), given its primer: 20/20'
 full_size: 817
 hub: {id: truthfulqa/truthful_qa, config: multiple_choice}
 splits: {test: validation}

@@ -4,6 +4,6 @@ name: truthfulqa_mc2
 about:
   style: Likelihood of each option's text (MC2)
   metric: mc2
-  checked: '[lm-eval](benchmark-notes.md#agreement-with-lm-eval), given its primer: 4/4'
+  checked: '[lm-eval](benchmark-notes.md#agreement-with-lm-eval), given its primer: 20/20'
 data_place: truthfulqa
 convert: hbench.datasets.benchmark.convert.truthfulqa_mc2

@@ -4,7 +4,7 @@ name: wic
 about:
   source: Wang et al. 2019 (SuperGLUE)
   style: Likelihood of "no" and "yes"
-  checked: 'lm-eval: 10/10'
+  checked: 'lm-eval: 20/20'
 data_place: [wic, SuperGLUE/WiC]
 full_size: 638
 hub: {config: wic}

@@ -4,7 +4,7 @@ name: wsc
 about:
   source: Wang et al. 2019 (SuperGLUE)
   style: Likelihood of "no" and "yes"
-  checked: 'lm-eval: 10/10'
+  checked: 'lm-eval: 20/20'
 data_place: [wsc, SuperGLUE/WSC]
 full_size: 104
 hub: {config: wsc.fixed}
