@@ -94,4 +94,6 @@ def test_every_imported_library_is_declared_and_locked():
 
     libraries = imported - sys.stdlib_module_names - {"hbench"}
     assert {name for name in libraries if not declared & set(map(canonical, providers[name]))} == set()
-    assert declared <= set(map(canonical, (ROOT / "requirements.lock").read_text().split()))
+    # The lock records the tests' environment, which leaves out ALFWorld: it is GPL, and slow to compile.
+    locked = declared - set(map(canonical, project["optional-dependencies"]["alfworld"]))
+    assert locked <= set(map(canonical, (ROOT / "requirements.lock").read_text().split()))

@@ -354,7 +354,7 @@ def test_a_recommendations_charts_label_every_job_clear_of_the_others(runs, page
 
 @pytest.mark.parametrize(
     ("keeps", "heading", "commands"),
-    [(2, "cannot be told apart", 2), (0, "No job qualifies, so ship none of them", 0)],
+    [(2, "Ship f16.gguf, .* or f16.gguf, parallel=.", 2), (0, "No job qualifies, so ship none of them", 0)],
 )
 def test_a_tie_or_no_winner_is_said_as_plainly(runs, page, tmp_path, keeps, heading, commands):
     candidates = Multirun.open(runs["ship"].run_dir).candidates()
@@ -365,7 +365,7 @@ def test_a_tie_or_no_winner_is_said_as_plainly(runs, page, tmp_path, keeps, head
     publish_multirun_reports(tmp_path, runs["ship"].summary | {"recommendation": verdict}, [], [])
 
     read(page, Result(0, "", "", tmp_path))
-    assert page.inner_text("#verdict h2").endswith(heading)
+    assert re.fullmatch(heading, page.inner_text("#verdict h2"))
     assert (page.locator("#verdict code").count(), page.locator("#key-figures").count()) == (commands, 0)
     assert "It ran out of memory." in page.inner_text("#lead") and page.errors == []
 
