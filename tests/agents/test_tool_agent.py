@@ -237,6 +237,7 @@ def test_a_call_that_the_output_limit_cut_off_is_not_malformed(hbench, agent):
         ("percent", "its verdict is 100"),
     ],
 )
+@pytest.mark.slow
 def test_a_broken_tool_costs_one_episode(hbench, agent, fault, cause):
     limit = ["inferencer.tool_timeout_s=3"] * ("took over" in cause)
     server, threads = agent(pays), set(threading.enumerate())
@@ -259,6 +260,7 @@ def test_a_flood_is_cut(hbench, agent):
     assert 200_000 < max(len(body["messages"][-1]["content"]) for body in server.bodies) < 200_100
 
 
+@pytest.mark.slow
 def test_an_episode_ends_at_its_limits(hbench, agent):
     async def answer(body):
         question = body["messages"][0]["content"]
