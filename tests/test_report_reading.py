@@ -40,7 +40,7 @@ def write_ship(hbench):
             write_run(hbench, f"ship/{name}", fill)
             jobs.append({"job": label, "folder": name, "status": "finished"})
 
-    def without_a_final(self, summary):
+    def without_a_final(self, summary, folders):
         candidates = self.candidates()
         while runners_up := finalists(candidates)[1:]:
             runners_up[0].lose("slower", "It is slower.")

@@ -32,7 +32,7 @@ class Candidate:
     outcome: str | None = None  # failed, unchecked, worse, too slow, slower, tied or recommended
     reason: str = ""
     quality: str = ""  # what its quality was found to be
-    caveat: str = ""  # why its speed may be higher than was measured
+    caveat: str = ""  # what to bear in mind about its speed
     rested_on: list[str] = field(default_factory=list)
     figures: Row = field(default_factory=dict)
     held: list[Row] = field(default_factory=list)  # the `perf` rows of its steps within the limits, by load
@@ -163,7 +163,7 @@ def _check_quality(candidate: Candidate, reference: Candidate, limits: Limits) -
             candidate.lose(
                 "worse", f"It misses {gate['gate']}={gate['limit']:g}: {'; '.join(gate['reasons'])}."
             )
-    before, after = _questions(reference), _questions(candidate)
+    before = _questions(reference)
     if candidate is reference:
         answered = [has_answer(score) for side in before for score in side.scores]
         if 2 * sum(answered) < len(answered):
@@ -172,7 +172,7 @@ def _check_quality(candidate: Candidate, reference: Candidate, limits: Limits) -
         elif before:
             candidate.quality = "It is the reference for quality."
         return None
-    if not reference.quality or not after:
+    if not (reference.quality and (after := _questions(candidate))):
         return candidate.lose("unchecked", f"Its quality could not be checked against {reference.job}.")
     by_entry = {id(side.entry): side for side in (*before, *after)}
     facing = counterparts([side.entry for side in before], [side.entry for side in after])
@@ -191,20 +191,15 @@ def _judge(candidate: Candidate, reference: str, comparison: Row, limits: Limits
     found += [f"divergence {kl:.2g} nats a token"] if divergence else []
     measured = f"{', '.join(found)}, against {reference}"
 
-    gates = {
-        gate["gate"]: gate
-        for gate in apply_gates(replace(limits, max_drop=max_drop if accuracy else None), comparison)
-    }
+    gates = apply_gates(replace(limits, max_drop=max_drop if accuracy else None), comparison)
     unsettled = [row for row in accuracy if row.get("perplexity", {}).get("rise", -row["delta"]) > max_drop]
-    if any(gate["outcome"] == "failed" for gate in gates.values()):
-        limit = next(
-            f"{name}={gate['limit']:g}" for name, gate in gates.items() if gate["outcome"] == "failed"
-        )
+    if failed := next((gate for gate in gates if gate["outcome"] == "failed"), None):
+        limit = f"{failed['gate']}={failed['limit']:g}"
         candidate.lose("worse", f"It answers worse than {limit} allows: {measured}.")
     elif limits.max_kl is None and kl is not None and kl > LARGE_NATS:
         limit = f"Over {LARGE_NATS:g} nats is too far, unless max_kl= allows it"
         candidate.lose("worse", f"Its quality is not kept: {measured}. {limit}.")
-    elif doubts := [reason for gate in gates.values() if not gate["passed"] for reason in gate["reasons"]]:
+    elif doubts := [reason for gate in gates if not gate["passed"] for reason in gate["reasons"]]:
         candidate.lose("unchecked", f"Its quality is not established: {'; '.join(doubts)}.")
     elif not divergence and not telling:
         why = (

@@ -81,7 +81,9 @@ class Multirun:
         return summary, folders
 
     def candidates(self) -> list[Candidate]:
-        summary, folders = self.gather()
+        return self._assessed(*self.gather())
+
+    def _assessed(self, summary: dict[str, Any], folders: dict[str, RunFolder]) -> list[Candidate]:
         candidates = assess(summary["jobs"], folders, summary, self.limits or Limits())
         for each in candidates:
             while each.outcome is None and (final := self._final(each)) and not holds_up(each, final):
@@ -116,7 +118,7 @@ class Multirun:
         if self.recommends:
             if "baseline" in summary:
                 summary["baseline"] |= {"perf": [], "unchecked": [], "notes": []}
-            summary["recommendation"] = self._recommendation(summary)
+            summary["recommendation"] = self._recommendation(summary, folders)
         write_json(self.path / "summary.json", summary)
         publish_multirun_reports(self.path, summary, sides, matches)
         if mlflow and parent_run_id:
@@ -127,8 +129,8 @@ class Multirun:
             mlflow.end_parent(parent_run_id, self.path, worst or "finished")
         return summary
 
-    def _recommendation(self, summary: dict[str, Any]) -> dict[str, Any]:
-        candidates = self.candidates()
+    def _recommendation(self, summary: dict[str, Any], folders: dict[str, RunFolder]) -> dict[str, Any]:
+        candidates = self._assessed(summary, folders)
         pair = finalists(candidates)
         finals = {each.job: final for each in pair if (final := self._final(each))}
         statuses = [job["status"] for job in summary["jobs"] if "cause" not in job]
